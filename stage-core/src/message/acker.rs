@@ -1,0 +1,111 @@
+use super::{
+    AckError, Acknowledger, Action, Message, Receipt,
+    action::Call,
+    ledger::{Ledger, Port},
+};
+use futures::future::BoxFuture;
+use parking_lot::Mutex;
+use slab::Slab;
+use std::{
+    any::Any,
+    fmt,
+    sync::{Arc, atomic::Ordering},
+};
+
+/// Makes messages that report back to an [`Acknowledger`]. Clones share everything.
+pub struct Acker<A: Acknowledger> {
+    ledger: Arc<Ledger>,
+    store: Arc<TokenStore<A>>,
+}
+
+/// A `u64` token is its own ticket. Any other waits here, in a slot that is reused.
+struct TokenStore<A: Acknowledger> {
+    acknowledger: A,
+    tokens: Mutex<Slab<A::Token>>,
+}
+
+impl<A: Acknowledger> Acker<A> {
+    /// Success acks and failure rejects, until changed.
+    pub fn new(acknowledger: A) -> Self {
+        let store = Arc::new(TokenStore { acknowledger, tokens: Mutex::default() });
+        Self { ledger: Arc::new(Ledger::new(store.clone())), store }
+    }
+
+    /// What the source is told about a message that succeeded.
+    #[must_use]
+    pub fn on_success(self, action: Action) -> Self {
+        self.ledger.on_success.store(action.to_bits(), Ordering::Relaxed);
+        self
+    }
+
+    /// What the source is told about a message that failed.
+    #[must_use]
+    pub fn on_failure(self, action: Action) -> Self {
+        self.ledger.on_failure.store(action.to_bits(), Ordering::Relaxed);
+        self
+    }
+
+    /// A message whose `token` goes to the acknowledger when it is settled or dropped.
+    #[inline]
+    pub fn message<T>(&self, data: T, token: A::Token) -> Message<T> {
+        let ticket = match (&token as &dyn Any).downcast_ref::<u64>() {
+            Some(&ticket) => ticket,
+            None => self.store.tokens.lock().insert(token) as u64,
+        };
+        Message::from_parts(data, Receipt::new(Some(self.ledger.issue()), ticket))
+    }
+
+    /// The acknowledger that this was made with.
+    pub fn acknowledger(&self) -> &A {
+        &self.store.acknowledger
+    }
+
+    /// How many messages were made that the acknowledger has not finished with.
+    pub fn unsettled(&self) -> usize {
+        self.ledger.unsettled()
+    }
+
+    /// How many tokens the acknowledger has failed on.
+    pub fn failures(&self) -> u64 {
+        self.ledger.failures()
+    }
+
+    /// Waits until no message is unsettled. Cancelling it loses nothing.
+    ///
+    /// A producer awaits this in `terminate`, before it closes its connection.
+    pub async fn settled(&self) {
+        self.ledger.start_sweep();
+        self.ledger.wait_until(|ledger| ledger.unsettled() == 0).await;
+    }
+}
+
+impl<A: Acknowledger> Port for TokenStore<A> {
+    fn call(&self, call: Call, mut tickets: Vec<u64>) -> BoxFuture<'_, Result<(), AckError>> {
+        let tokens = match (&mut tickets as &mut dyn Any).downcast_mut::<Vec<A::Token>>() {
+            Some(tokens) => std::mem::take(tokens),
+            None => {
+                let mut stored = self.tokens.lock();
+                tickets.into_iter().map(|ticket| stored.remove(ticket as usize)).collect()
+            }
+        };
+        match call {
+            Call::Ack => self.acknowledger.ack(tokens),
+            Call::Reject => self.acknowledger.reject(tokens),
+            Call::Requeue(delay) => self.acknowledger.requeue(tokens, delay),
+            Call::Release => self.acknowledger.release(tokens),
+            Call::Forget => Box::pin(async { Ok(()) }),
+        }
+    }
+}
+
+impl<A: Acknowledger> Clone for Acker<A> {
+    fn clone(&self) -> Self {
+        Self { ledger: self.ledger.clone(), store: self.store.clone() }
+    }
+}
+
+impl<A: Acknowledger> fmt::Debug for Acker<A> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Acker").field("unsettled", &self.unsettled()).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,75 @@
+use crate::Failure;
+use async_trait::async_trait;
+use std::{error::Error, fmt, time::Duration};
+
+/// Tells a source what became of its messages.
+///
+/// Every token given to [`Acker::message`](crate::Acker::message) comes back in exactly one call,
+/// unless its [`Lease`](crate::Lease) was lost. The calls of one [`Acker`](crate::Acker) run one
+/// at a time, and what is settled meanwhile arrives together in the next. A failed call is logged
+/// and counted but not repeated, so retry inside it if the source allows that.
+#[async_trait]
+pub trait Acknowledger: Send + Sync + 'static {
+    /// What identifies a message to its source.
+    type Token: Send + 'static;
+
+    /// These messages are done with.
+    async fn ack(&self, tokens: Vec<Self::Token>) -> Result<(), AckError>;
+
+    /// These messages failed and must not come again.
+    async fn reject(&self, tokens: Vec<Self::Token>) -> Result<(), AckError>;
+
+    /// These messages should come again, after `delay`.
+    async fn requeue(&self, tokens: Vec<Self::Token>, delay: Duration) -> Result<(), AckError>;
+
+    /// These messages are handed back through no fault of theirs: they never started, or a
+    /// shutdown cut them off. Override it if the source counts failed deliveries.
+    async fn release(&self, tokens: Vec<Self::Token>) -> Result<(), AckError> {
+        self.requeue(tokens, Duration::ZERO).await
+    }
+}
+
+/// A source could not be told about some messages. It will probably deliver them again.
+#[derive(Clone, Debug)]
+pub struct AckError {
+    cause: Failure,
+    tokens: Vec<String>,
+}
+
+impl AckError {
+    /// The whole call failed.
+    pub fn new(cause: impl Into<Failure>) -> Self {
+        Self { cause: cause.into(), tokens: Vec::new() }
+    }
+
+    /// Only these tokens failed. Their `Debug` form is logged.
+    #[must_use]
+    pub fn for_tokens(mut self, tokens: impl IntoIterator<Item: fmt::Debug>) -> Self {
+        self.tokens.extend(tokens.into_iter().map(|token| format!("{token:?}")));
+        self
+    }
+
+    /// The tokens that failed, in their `Debug` form. Empty if the whole call did.
+    pub fn tokens(&self) -> &[String] {
+        &self.tokens
+    }
+
+    /// What went wrong.
+    pub fn failure(&self) -> &Failure {
+        &self.cause
+    }
+}
+
+impl fmt::Display for AckError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        const SHOWN: usize = 10;
+        write!(f, "acknowledgement failed: {}", self.cause)?;
+        match self.tokens.len() {
+            0 => Ok(()),
+            1..=SHOWN => write!(f, " (tokens {})", self.tokens.join(", ")),
+            n => write!(f, " (tokens {} and {} more)", self.tokens[..SHOWN].join(", "), n - SHOWN),
+        }
+    }
+}
+
+impl Error for AckError {}

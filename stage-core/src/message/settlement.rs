@@ -1,0 +1,162 @@
+use super::{AckError, Message, Outcome, Receipt, ledger::Calls, receipt::State};
+use futures::future::BoxFuture;
+use std::{fmt, mem, sync::Arc};
+use tokio::{runtime::Handle, sync::oneshot};
+
+/// Settles many messages with one call per source and action.
+///
+/// ```
+/// use stage_core::{AckError, Message, Outcome, Settlement};
+///
+/// async fn ack_all(messages: Vec<Message<String>>) -> Result<(), AckError> {
+///     let mut settlement = Settlement::new();
+///     for message in messages {
+///         settlement.add(message, Outcome::Succeeded);
+///     }
+///     settlement.send().await
+/// }
+/// ```
+#[derive(Default)]
+#[must_use = "its messages are requeued unless it is sent"]
+pub struct Settlement {
+    sources: Vec<Calls>,
+    watchers: Vec<(oneshot::Sender<Outcome>, Outcome)>,
+    tally: Tally,
+    /// The size of the last group, as a guess at the next.
+    expected: usize,
+}
+
+/// The messages of a settlement, counted.
+#[derive(Clone, Debug, Default)]
+pub struct Tally {
+    /// Those with [`Outcome::Succeeded`].
+    pub succeeded: u64,
+    /// Those with [`Outcome::Failed`].
+    pub failed: u64,
+    /// Those with [`Outcome::Released`].
+    pub released: u64,
+    /// Those whose lease was lost.
+    pub lost: u64,
+    /// Those on which the acknowledger failed.
+    pub ack_failures: u64,
+    /// The first error of an acknowledger.
+    pub error: Option<AckError>,
+}
+
+impl Tally {
+    /// All the messages.
+    pub fn total(&self) -> u64 {
+        self.succeeded + self.failed + self.released
+    }
+}
+
+impl Settlement {
+    /// A settlement of no messages.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Adds a message, and gives its data back.
+    pub fn add<T>(&mut self, message: Message<T>, outcome: Outcome) -> T {
+        let (data, mut receipt) = message.into_parts();
+        self.add_receipt(&mut receipt, outcome);
+        data
+    }
+
+    /// Tells the sources. All calls are made even if one fails; the first error is returned.
+    ///
+    /// If this is cancelled after its first poll, the calls finish in the background.
+    pub async fn send(mut self) -> Result<(), AckError> {
+        let mut sending = FinishOnDrop(Some(Box::pin(async move { self.deliver().await.error })));
+        let error = match &mut sending.0 {
+            Some(calls) => calls.await,
+            None => None,
+        };
+        sending.0 = None;
+        error.map_or(Ok(()), Err)
+    }
+
+    #[doc(hidden)]
+    #[inline]
+    pub fn add_receipt(&mut self, receipt: &mut Receipt, outcome: Outcome) {
+        *match outcome {
+            Outcome::Succeeded => &mut self.tally.succeeded,
+            Outcome::Failed(_) => &mut self.tally.failed,
+            Outcome::Released => &mut self.tally.released,
+        } += 1;
+        match receipt.state {
+            State::Open => {
+                let (call, ticket) = (receipt.call(&outcome), receipt.ticket);
+                self.tally.lost += u64::from(receipt.is_lost());
+                if let Some(calls) = self.calls_for(receipt) {
+                    calls.add(call, ticket);
+                }
+                receipt.state = State::Settled;
+            }
+            // With no ticket to send, this only waits its turn behind the early call.
+            State::Sent => drop(self.calls_for(receipt)),
+            State::AckFailed => self.tally.ack_failures += 1,
+            State::Settled | State::WentBack => {}
+        }
+        if let Some(extra) = &mut receipt.extra {
+            self.watchers.extend(extra.watchers.drain(..).map(|to| (to, outcome.clone())));
+        }
+    }
+
+    #[inline]
+    fn calls_for(&mut self, receipt: &Receipt) -> Option<&mut Calls> {
+        let ledger = receipt.ledger.as_ref()?;
+        let known = self.sources.iter().rposition(|calls| Arc::ptr_eq(&calls.ledger, ledger));
+        let index = known.unwrap_or_else(|| {
+            self.sources.push(Calls::new(ledger.clone(), self.expected));
+            self.sources.len() - 1
+        });
+        self.sources.get_mut(index)
+    }
+
+    #[doc(hidden)]
+    pub fn tally(&self) -> &Tally {
+        &self.tally
+    }
+
+    /// Like `send`, but leaves the settlement ready for reuse, and stops short if cancelled.
+    #[doc(hidden)]
+    pub async fn deliver(&mut self) -> Tally {
+        while let Some(calls) = self.sources.pop() {
+            if let Some((count, error)) = calls.make().await {
+                self.tally.ack_failures += count;
+                self.tally.error.get_or_insert(error);
+            }
+        }
+        for (watcher, outcome) in self.watchers.drain(..) {
+            let _ = watcher.send(outcome);
+        }
+        self.expected = self.tally.succeeded as usize;
+        mem::take(&mut self.tally)
+    }
+}
+
+impl Drop for Settlement {
+    fn drop(&mut self) {
+        self.sources.drain(..).for_each(Calls::abandon);
+    }
+}
+
+impl fmt::Debug for Settlement {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Settlement").field("messages", &self.tally.total()).finish()
+    }
+}
+
+/// The acknowledger owns the tokens by now, so cancelling its call would lose them.
+struct FinishOnDrop(Option<BoxFuture<'static, Option<AckError>>>);
+
+impl Drop for FinishOnDrop {
+    fn drop(&mut self) {
+        if let Some(calls) = self.0.take()
+            && let Ok(runtime) = Handle::try_current()
+        {
+            runtime.spawn(calls);
+        }
+    }
+}

@@ -1,0 +1,218 @@
+use super::{Ending, Keep, SubscribeOptions, SubscriptionId};
+use crate::{
+    Failure, PushError, SettingError,
+    dispatch::{Dispatcher, Subscribers, move_front},
+    isolate::catch_sync,
+};
+use std::{collections::VecDeque, mem};
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct BufferPolicy {
+    pub(crate) size: usize,
+    /// `None` makes pushers wait; otherwise a full buffer sheds.
+    pub(crate) keep: Option<Keep>,
+}
+
+/// Where a stage's events meet its subscribers' demand. Plain state: no lock, no task.
+pub(crate) struct Exchange<T> {
+    pub(crate) subscribers: Subscribers<T>,
+    dispatcher: Box<dyn Dispatcher<T>>,
+    buffer: VecDeque<T>,
+    policy: BufferPolicy,
+    pub(crate) paused: bool,
+    /// The stage is ending, so pushes are refused.
+    closing: bool,
+    /// A stop was requested, so a pause no longer holds.
+    stopping: bool,
+    pub(crate) ending: Option<Ending>,
+    /// The dispatcher failed, and is not called again.
+    pub(crate) fault: Option<Failure>,
+    /// Discarded events, to be handed to the hook once the lock is released.
+    pub(crate) shed: Vec<T>,
+    pub(crate) emitted: u64,
+    pub(crate) discarded: u64,
+}
+
+impl<T: 'static> Exchange<T> {
+    pub(crate) fn new(dispatcher: Box<dyn Dispatcher<T>>, policy: BufferPolicy) -> Self {
+        Self {
+            subscribers: Subscribers::new(),
+            dispatcher,
+            buffer: VecDeque::new(),
+            policy,
+            paused: false,
+            closing: false,
+            stopping: false,
+            ending: None,
+            fault: None,
+            shed: Vec::new(),
+            emitted: 0,
+            discarded: 0,
+        }
+    }
+
+    /// Runs code of the dispatcher. A failure is kept for the stage's task, whoever the caller is.
+    #[inline]
+    fn guarded<R>(&mut self, f: impl FnOnce(&mut Self) -> Result<R, Failure>) -> Option<R> {
+        if self.fault.is_some() {
+            return None;
+        }
+        catch_sync(|| f(self)).flatten().map_err(|fault| self.fault = Some(fault)).ok()
+    }
+
+    fn flowing(&self) -> bool {
+        (!self.paused || self.stopping) && self.ending.is_none()
+    }
+
+    pub(crate) fn buffered(&self) -> usize {
+        self.buffer.len() + self.dispatcher.held()
+    }
+
+    /// How many events the stage should produce now.
+    pub(crate) fn demand(&mut self) -> usize {
+        if !self.flowing() || !self.buffer.is_empty() {
+            return 0;
+        }
+        self.guarded(|this| {
+            let demand = this.dispatcher.demand(&this.subscribers);
+            Ok(match this.dispatcher.held() {
+                // Whatever comes next may be for the partition that is already behind.
+                held @ 1.. if this.policy.keep.is_none() => {
+                    demand.min(this.policy.size.saturating_sub(held))
+                }
+                _ => demand,
+            })
+        })
+        .unwrap_or(0)
+    }
+
+    pub(crate) fn subscribe(
+        &mut self,
+        options: &SubscribeOptions<T>,
+    ) -> Result<SubscriptionId, SettingError> {
+        options.demand.check()?;
+        let id = self.subscribers.next_id();
+        self.guarded(|this| Ok(this.dispatcher.subscribe(id, options))).transpose()?;
+        self.subscribers.insert(id, options.demand);
+        Ok(id)
+    }
+
+    /// Adds `ask` to a manual subscription, and renews the window of any.
+    pub(crate) fn top_up(&mut self, id: SubscriptionId, ask: usize) {
+        if self.subscribers.top_up(id, ask) {
+            self.guarded(|this| {
+                this.dispatcher.demanded(id);
+                Ok(())
+            });
+            if self.buffered() > 0 {
+                self.dispatch();
+            }
+        }
+    }
+
+    /// True the first time.
+    pub(crate) fn cancel(&mut self, id: SubscriptionId) -> bool {
+        let first = self.deactivate(id);
+        self.dispatch();
+        first
+    }
+
+    fn deactivate(&mut self, id: SubscriptionId) -> bool {
+        let first = self.subscribers.cancel(id);
+        if first {
+            self.guarded(|this| {
+                this.dispatcher.cancel(id);
+                Ok(())
+            });
+        }
+        first
+    }
+
+    /// Removes a subscriber. What it left `unhandled`, and its inbox, go to the others if they
+    /// can; the rest is left in `unhandled`.
+    pub(crate) fn leave(&mut self, id: SubscriptionId, unhandled: &mut VecDeque<T>) -> bool {
+        let first = self.deactivate(id);
+
+        unhandled.append(&mut self.subscribers.remove(id));
+        if !unhandled.is_empty() && self.dispatcher.redispatches() {
+            if self.ending.is_some() {
+                self.discard(unhandled.drain(..));
+            } else {
+                // Held events are newer, so they queue again behind the returned ones.
+                unhandled.extend(std::iter::from_fn(|| self.dispatcher.evict(Keep::Last)));
+                unhandled.append(&mut self.buffer);
+                mem::swap(unhandled, &mut self.buffer);
+            }
+        }
+        self.dispatch();
+        first
+    }
+
+    pub(crate) fn emit(&mut self, events: &mut VecDeque<T>) {
+        let count = events.len();
+        self.emitted += count as u64;
+        if self.ending.is_some() {
+            return self.discard(events.drain(..));
+        }
+        move_front(events, &mut self.buffer, count);
+        self.dispatch();
+    }
+
+    pub(crate) fn push(&mut self, event: T) -> Result<(), PushError<T>> {
+        if self.closing {
+            return Err(PushError::Closed(event));
+        }
+        if !self.takes_push() {
+            return Err(PushError::Full(event));
+        }
+        self.emitted += 1;
+        self.buffer.push_back(event);
+        self.dispatch();
+        Ok(())
+    }
+
+    /// Whether a push would get an answer other than "full".
+    pub(crate) fn takes_push(&mut self) -> bool {
+        self.closing
+            || self.policy.keep.is_some()
+            || self.buffered() < self.policy.size
+            || self.demand() > 0
+    }
+
+    pub(crate) fn dispatch(&mut self) {
+        if self.flowing() {
+            self.guarded(|this| this.dispatcher.dispatch(&mut this.buffer, &mut this.subscribers));
+        }
+        if let Some(keep) = self.policy.keep {
+            for _ in self.policy.size..self.buffered() {
+                let event = keep.evict(&mut self.buffer).or_else(|| self.dispatcher.evict(keep));
+                self.discard(event);
+            }
+        }
+    }
+
+    fn discard(&mut self, events: impl IntoIterator<Item = T>) {
+        let before = self.shed.len();
+        self.shed.extend(events);
+        self.discarded += (self.shed.len() - before) as u64;
+    }
+
+    pub(crate) fn close(&mut self, stopping: bool) {
+        self.closing = true;
+        self.stopping |= stopping;
+        self.dispatch();
+    }
+
+    /// Subscribers see `ending` once they have taken what they were sent.
+    pub(crate) fn end(&mut self, ending: Ending) {
+        if self.ending.is_none() {
+            self.closing = true;
+            self.ending = Some(ending);
+            let mut left: VecDeque<T> =
+                std::iter::from_fn(|| self.dispatcher.evict(Keep::Last)).collect();
+            left.append(&mut self.buffer);
+            self.discard(left);
+            self.subscribers.wake_all();
+        }
+    }
+}

@@ -1,0 +1,179 @@
+use super::policy::Policy;
+use crate::{Failure, log_limit::LogLimit};
+use futures::stream::BoxStream;
+use parking_lot::Mutex;
+use serde::Serialize;
+use std::{
+    future::poll_fn,
+    mem,
+    sync::{Arc, Weak},
+    task::{Context, Poll, Wake, Waker, ready},
+};
+use tokio::task::JoinSet;
+
+/// How the jobs of a [`WorkerPool`](crate::WorkerPool) ended.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct PoolReport {
+    /// Jobs that returned `Ok`, at the first try or after restarts.
+    pub succeeded: u64,
+    /// Jobs whose last try returned an error, panicked or timed out.
+    pub failed: u64,
+}
+
+/// Workers that share one stream. Whoever is free polls it, so no item waits beside an idle worker
+/// and none is taken before a worker is free.
+pub(super) struct Crew<T> {
+    feed: Mutex<Option<BoxStream<'static, T>>>,
+    roster: Arc<Mutex<Roster>>,
+    /// The waker that the stream is polled with, whoever polls it.
+    caller: Waker,
+    policy: Policy<T>,
+    log: LogLimit,
+}
+
+#[derive(Default)]
+struct Roster {
+    /// Workers that wait for an item, with their ids.
+    idle: Vec<(usize, Waker)>,
+    /// By id, whether a worker is among the idle.
+    waiting: Vec<bool>,
+    /// An item may be there, and no worker has been called to look.
+    called: bool,
+    /// A worker was called and has not looked yet.
+    searching: bool,
+    /// Wakes the task that spawns workers.
+    foreman: Option<Waker>,
+    hire: bool,
+}
+
+impl Roster {
+    /// Has one more worker look at the stream.
+    fn call(&mut self) -> Option<Waker> {
+        self.called = true;
+        if mem::replace(&mut self.searching, true) {
+            return None;
+        }
+        let Some((id, worker)) = self.idle.pop() else {
+            self.hire = true;
+            return self.foreman.take();
+        };
+        self.waiting[id] = false;
+        Some(worker)
+    }
+}
+
+struct Caller(Weak<Mutex<Roster>>);
+
+impl Wake for Caller {
+    fn wake(self: Arc<Self>) {
+        self.wake_by_ref();
+    }
+
+    fn wake_by_ref(self: &Arc<Self>) {
+        let worker = self.0.upgrade().and_then(|roster| roster.lock().call());
+        worker.into_iter().for_each(Waker::wake);
+    }
+}
+
+impl<T: Send + 'static> Crew<T> {
+    /// Runs `job` on every item, at most `workers` at once. Workers are spawned as they are needed.
+    pub(super) async fn run<J, Fut>(
+        feed: BoxStream<'static, T>,
+        workers: usize,
+        job: Arc<J>,
+        policy: Policy<T>,
+    ) -> Result<PoolReport, Failure>
+    where
+        J: Fn(T) -> Fut + Send + Sync + 'static,
+        Fut: Future<Output = Result<(), Failure>> + Send + 'static,
+    {
+        let roster = Arc::new(Mutex::new(Roster { hire: true, ..Roster::default() }));
+        let caller = Arc::new(Caller(Arc::downgrade(&roster))).into();
+        let feed = Mutex::new(Some(feed));
+        let crew = Arc::new(Self { feed, roster, caller, policy, log: LogLimit::new(5) });
+        let (mut tasks, mut hired) = (JoinSet::new(), 0);
+        let mut total = PoolReport::default();
+        poll_fn(|cx| {
+            let mut roster = crew.roster.lock();
+            let hire = mem::take(&mut roster.hire) && hired < workers;
+            hired += usize::from(hire);
+            roster.waiting.resize(hired, false);
+            roster.foreman = (hired < workers).then(|| cx.waker().clone());
+            drop(roster);
+            if hire {
+                tasks.spawn(crew.clone().work(hired - 1, job.clone()));
+            }
+            while let Some(report) = ready!(tasks.poll_join_next(cx)) {
+                total.succeeded += report.as_ref().map_or(0, |report| report.succeeded);
+                total.failed += report?.failed;
+            }
+            Poll::Ready(Ok(total))
+        })
+        .await
+    }
+
+    async fn work<Fut>(self: Arc<Self>, id: usize, job: Arc<impl Fn(T) -> Fut>) -> PoolReport
+    where
+        Fut: Future<Output = Result<(), Failure>>,
+    {
+        let (mut report, mut parked) = (PoolReport::default(), false);
+        while let Some(item) = poll_fn(|cx| self.poll_item(cx, id, &mut parked)).await {
+            let Err(error) = self.policy.run(&*job, item).await else {
+                report.succeeded += 1;
+                continue;
+            };
+            report.failed += 1;
+            if let Some(suppressed) = self.log.admit() {
+                tracing::error!(%error, suppressed, "job failed");
+            }
+        }
+        report
+    }
+
+    fn poll_item(&self, cx: &mut Context<'_>, id: usize, parked: &mut bool) -> Poll<Option<T>> {
+        if mem::take(parked) && self.roster.lock().waiting[id] {
+            // A stale wake-up, left by an earlier job.
+            *parked = true;
+            return Poll::Pending;
+        }
+        let budget = ready!(tokio::task::coop::poll_proceed(cx));
+        let mut feed = self.feed.lock();
+        self.roster.lock().called = false;
+        let mut stream_cx = Context::from_waker(&self.caller);
+        let next =
+            feed.as_mut().map_or(Poll::Ready(None), |feed| feed.as_mut().poll_next(&mut stream_cx));
+        let mut roster = self.roster.lock();
+        match next {
+            Poll::Ready(Some(item)) => {
+                // There may be more, and this worker is about to be busy.
+                roster.searching = false;
+                let next_worker = roster.call();
+                drop((roster, feed));
+                next_worker.into_iter().for_each(Waker::wake);
+                budget.made_progress();
+                Poll::Ready(Some(item))
+            }
+            Poll::Ready(None) => {
+                roster.waiting.fill(false);
+                let (idle, stream) = (mem::take(&mut roster.idle), feed.take());
+                drop((roster, feed, stream));
+                idle.into_iter().for_each(|(_, waker)| waker.wake());
+                Poll::Ready(None)
+            }
+            // The stream woke itself, to yield, or an item came just now.
+            Poll::Pending if roster.called => {
+                drop((roster, feed));
+                cx.waker().wake_by_ref();
+                Poll::Pending
+            }
+            Poll::Pending => {
+                roster.searching = false;
+                roster.waiting[id] = true;
+                roster.idle.push((id, cx.waker().clone()));
+                *parked = true;
+                Poll::Pending
+            }
+        }
+    }
+}

@@ -1,0 +1,8 @@
+//! A pool of workers that run one async job per item.
+
+mod crew;
+mod policy;
+mod worker_pool;
+
+pub use crew::PoolReport;
+pub use worker_pool::WorkerPool;

@@ -1,0 +1,35 @@
+use crate::{Failure, Restart, isolate};
+use std::{collections::VecDeque, time::Duration};
+
+/// What a pool does about a job that hangs or fails.
+pub(super) struct Policy<T> {
+    pub(super) timeout: Option<Duration>,
+    pub(super) restart: Option<(Restart, Copier<T>)>,
+}
+
+type Copier<T> = fn(&T) -> T;
+
+impl<T> Policy<T> {
+    /// Runs one job, with its timeout and restarts.
+    pub(super) async fn run<Fut>(
+        &self,
+        job: &impl Fn(T) -> Fut,
+        mut event: T,
+    ) -> Result<(), Failure>
+    where
+        Fut: Future<Output = Result<(), Failure>>,
+    {
+        let Some((restart, copy)) = self.restart else {
+            return isolate(self.timeout, async { job(event).await }).await;
+        };
+        let mut recent = VecDeque::new();
+        loop {
+            let event = &mut event;
+            let failure = match isolate(self.timeout, async move { job(copy(event)).await }).await {
+                Err(failure) if !failure.is_permanent() => failure,
+                result => return result,
+            };
+            tokio::time::sleep(restart.admit(&mut recent).ok_or(failure)?).await;
+        }
+    }
+}

@@ -1,0 +1,93 @@
+use super::{Control, Status};
+use crate::{Failure, clock::after};
+use std::{fmt, sync::Arc, time::Duration};
+use tokio::time::Instant;
+
+/// A stage's view of itself, given to `init`. Clone it to use it later or in another task.
+#[derive(Clone)]
+pub struct StageContext {
+    pub(super) control: Arc<Control>,
+}
+
+/// A producer's place in the pipeline that it feeds.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Share {
+    /// Its index among the producers of one factory.
+    pub index: usize,
+    /// Its part of the budget.
+    pub budget: Option<usize>,
+    /// Its part of the largest batch.
+    pub batch: Option<usize>,
+}
+
+impl StageContext {
+    /// The stage's name.
+    pub fn name(&self) -> &str {
+        &self.control.name
+    }
+
+    /// The index of this producer among those that a pipeline made from one factory; otherwise 0.
+    pub fn index(&self) -> usize {
+        self.control.share.index
+    }
+
+    /// In a pipeline, this producer's share of `max_in_flight`. A prefetch should follow it.
+    pub fn budget_share(&self) -> Option<usize> {
+        self.control.share.budget
+    }
+
+    /// In a pipeline with batchers, how many unsettled messages this producer must allow for the
+    /// largest batch to fill.
+    pub fn batch_share(&self) -> Option<usize> {
+        self.control.share.batch
+    }
+
+    /// Has `handle_timer` called once, after `delay`. Replaces a timer that is set.
+    pub fn set_timer(&self, delay: Duration) {
+        self.control.set_timer(Some(after(Instant::now(), delay)));
+    }
+
+    /// Clears the timer.
+    pub fn cancel_timer(&self) {
+        self.control.set_timer(None);
+    }
+
+    /// Requests a stop of this stage, as [`StageHandle::stop`](crate::StageHandle::stop) does.
+    pub fn stop(&self) {
+        self.control.stop();
+    }
+
+    /// Whether a stop was requested.
+    pub fn is_stopping(&self) -> bool {
+        self.control.is_stopping()
+    }
+
+    /// Waits until a stop is requested. Cancelling it loses nothing.
+    pub async fn stopped(&self) {
+        self.control.wait_until(Control::is_stopping).await;
+    }
+
+    /// Logs an error that the stage deals with itself, and shows it in the stats, with the status
+    /// [`Status::Recovering`].
+    pub fn report_error(&self, failure: &Failure) {
+        self.control.record_error(failure);
+    }
+
+    /// Says that the stage works again, after [`report_error`](Self::report_error).
+    pub fn report_recovered(&self) {
+        if self.control.change_status(Status::Recovering, Status::Running) {
+            tracing::info!(stage = self.name(), "stage recovered");
+        }
+    }
+
+    /// Counts and logs events that the stage sheds from a buffer of its own.
+    pub fn report_discarded(&self, count: usize) {
+        self.control.record_discarded(count);
+    }
+}
+
+impl fmt::Debug for StageContext {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("StageContext").field(&self.name()).finish()
+    }
+}

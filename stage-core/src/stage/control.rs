@@ -1,0 +1,229 @@
+use super::{Share, StageStats, Status};
+use crate::{Failure, SubscriptionId, dispatch::remember, log_limit::LogLimit};
+use parking_lot::Mutex;
+use std::{
+    collections::VecDeque,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicU64, Ordering},
+    },
+    task::Waker,
+};
+use tokio::{sync::Notify, time::Instant};
+
+/// Past this many waiting notices, a subscriber that came and went is not announced.
+const NOTICE_BACKLOG: usize = 1024;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Notice {
+    Joined(SubscriptionId),
+    Left(SubscriptionId),
+}
+
+/// What handles share with a stage's task, whatever its types: requests one way, status the other.
+pub(crate) struct Control {
+    pub(crate) name: Arc<str>,
+    pub(super) share: Share,
+    /// There is something for the task to do besides events.
+    attention: AtomicBool,
+    stopping: AtomicBool,
+    aborted: AtomicBool,
+    timer_changed: AtomicBool,
+    pub(super) unreachable: AtomicBool,
+    pub(super) paused: AtomicBool,
+    pub(super) received: AtomicU64,
+    pub(super) requests: Mutex<Requests>,
+    /// Wakes callbacks and helper tasks that wait in `wait_until`.
+    changed: Notify,
+    stats: Mutex<StageStats>,
+    log: LogLimit,
+}
+
+#[derive(Default)]
+pub(super) struct Requests {
+    pub(super) notices: VecDeque<Notice>,
+    pub(super) timer: Option<Instant>,
+    pub(super) fault: Option<Failure>,
+    task: Option<Waker>,
+}
+
+/// Shared by all handles to a stage. Without any, nobody can connect to it again.
+pub(crate) struct Reach(pub(super) Arc<Control>);
+
+impl Drop for Reach {
+    fn drop(&mut self) {
+        self.0.unreachable.store(true, Ordering::SeqCst);
+        self.0.interrupt();
+    }
+}
+
+impl Control {
+    pub(super) fn new(name: &str, share: Share) -> Self {
+        Self {
+            name: name.into(),
+            share,
+            attention: false.into(),
+            stopping: false.into(),
+            aborted: false.into(),
+            timer_changed: false.into(),
+            unreachable: false.into(),
+            paused: false.into(),
+            received: 0.into(),
+            requests: Mutex::default(),
+            changed: Notify::new(),
+            stats: Mutex::default(),
+            log: LogLimit::new(5),
+        }
+    }
+
+    pub(super) fn register(&self, task: &Waker) {
+        remember(&mut self.requests.lock().task, task);
+    }
+
+    pub(super) fn unregister(&self) {
+        self.requests.lock().task = None;
+    }
+
+    /// Wakes the task, and any callback that is waiting.
+    pub(crate) fn wake(&self) {
+        self.changed.notify_waiters();
+        let task = self.requests.lock().task.clone();
+        task.into_iter().for_each(Waker::wake);
+    }
+
+    pub(super) fn raise_attention(&self) {
+        self.attention.store(true, Ordering::SeqCst);
+    }
+
+    pub(crate) fn interrupt(&self) {
+        self.raise_attention();
+        self.wake();
+    }
+
+    #[inline]
+    pub(super) fn needs_attention(&self) -> bool {
+        self.attention.load(Ordering::SeqCst)
+    }
+
+    pub(super) fn clear_attention(&self) {
+        self.attention.store(false, Ordering::SeqCst);
+    }
+
+    pub(super) async fn wait_until(&self, done: fn(&Self) -> bool) {
+        loop {
+            let changed = self.changed.notified();
+            if done(self) || self.is_stopping() {
+                return;
+            }
+            changed.await;
+        }
+    }
+
+    /// Leaves a notice without waking anyone, so it may be called under the outlet's lock.
+    pub(crate) fn queue(&self, notice: Notice) {
+        let notices = &mut self.requests.lock().notices;
+        if let Notice::Left(id) = notice
+            && notices.len() > NOTICE_BACKLOG
+            && let Some(joined) = notices.iter().rposition(|&known| known == Notice::Joined(id))
+        {
+            notices.remove(joined);
+        } else {
+            notices.push_back(notice);
+        }
+        self.raise_attention();
+    }
+
+    pub(crate) fn notify(&self, notice: Notice) {
+        self.queue(notice);
+        self.wake();
+    }
+
+    pub(crate) fn set_paused(&self, paused: bool) {
+        self.paused.store(paused, Ordering::SeqCst);
+    }
+
+    pub(super) fn set_timer(&self, due: Option<Instant>) {
+        self.requests.lock().timer = due;
+        self.timer_changed.store(true, Ordering::SeqCst);
+        self.wake();
+    }
+
+    /// True once after each change.
+    #[inline]
+    pub(super) fn timer_changed(&self) -> bool {
+        self.timer_changed.load(Ordering::SeqCst)
+            && self.timer_changed.swap(false, Ordering::SeqCst)
+    }
+
+    pub(super) fn stop(&self) {
+        if !self.stopping.swap(true, Ordering::SeqCst) {
+            self.interrupt();
+        }
+    }
+
+    #[inline]
+    pub(super) fn is_stopping(&self) -> bool {
+        self.stopping.load(Ordering::SeqCst)
+    }
+
+    /// Stops the stage and makes `fault` its cause: user code outside its callbacks has failed.
+    pub(crate) fn abort(&self, fault: Failure) {
+        if !self.aborted.swap(true, Ordering::SeqCst) {
+            self.requests.lock().fault = Some(fault);
+            self.stop();
+        }
+    }
+
+    pub(super) fn set_status(&self, status: Status) {
+        self.stats.lock().status = status;
+    }
+
+    pub(super) fn change_status(&self, from: Status, to: Status) -> bool {
+        let status = &mut self.stats.lock().status;
+        let changes = *status == from;
+        if changes {
+            *status = to;
+        }
+        changes
+    }
+
+    pub(super) fn record_error(&self, failure: &Failure) {
+        let text = failure.to_string();
+        if let Some(suppressed) = self.log.admit() {
+            tracing::warn!(stage = &*self.name, error = text, suppressed, "stage will try again");
+        }
+        let mut stats = self.stats.lock();
+        stats.last_error = Some(text);
+        if matches!(stats.status, Status::Starting | Status::Running) {
+            stats.status = Status::Recovering;
+        }
+    }
+
+    pub(super) fn record_discarded(&self, count: usize) {
+        self.stats.lock().discarded += count as u64;
+        if let Some(suppressed) = self.log.admit() {
+            tracing::warn!(stage = &*self.name, count, suppressed, "events discarded");
+        }
+    }
+
+    pub(super) fn record_restart(&self) {
+        self.stats.lock().restarts += 1;
+    }
+
+    pub(super) fn record_end(&self, failure: Option<&Failure>) {
+        let text = failure.map(Failure::to_string);
+        let mut stats = self.stats.lock();
+        stats.status = if text.is_some() { Status::Failed } else { Status::Finished };
+        stats.last_error = text.or(stats.last_error.take());
+    }
+
+    pub(crate) fn stats(&self) -> StageStats {
+        let mut stats = self.stats.lock().clone();
+        stats.name = self.name.to_string();
+        stats.received = self.received.load(Ordering::Relaxed);
+        if stats.status == Status::Running && self.paused.load(Ordering::SeqCst) {
+            stats.status = Status::Paused;
+        }
+        stats
+    }
+}

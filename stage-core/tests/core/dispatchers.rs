@@ -1,0 +1,138 @@
+use crate::fixtures::*;
+use stage_core::{
+    Buffer, Demand, Ending, FailureKind, Keep,
+    dispatch::{Broadcast, Partition},
+    producer,
+    testing::{ConsumerProbe, ProducerProbe},
+};
+
+#[tokio::test(start_paused = true)]
+async fn subscribers_with_demand_take_turns() {
+    let source = ProducerProbe::start().await;
+    let (mut eager, mut modest) = (ConsumerProbe::new(&source), ConsumerProbe::new(&source));
+    eager.ask(1000);
+    modest.ask(2);
+    source.emit(0..6);
+    eager.expect([0, 2, 4, 5]).await;
+    modest.expect([1, 3]).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn what_a_departed_subscriber_never_took_goes_to_another() {
+    let source = ProducerProbe::start().await;
+    let mut first = ConsumerProbe::new(&source);
+    first.ask(3);
+    source.emit(0..5);
+    first.expect([0]).await;
+    drop(first);
+    let mut second = ConsumerProbe::new(&source);
+    second.ask(9);
+    second.expect(1..5).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn broadcast_demand_is_the_lowest_not_the_sum() {
+    let source = producer(numbers(0..1000)).dispatcher(Broadcast::new()).start().await.unwrap();
+    let mut probes = [ConsumerProbe::new(&source), ConsumerProbe::new(&source)];
+    probes[0].ask(1000);
+    probes[0].expect_silence().await;
+    probes[1].ask(1000);
+    for probe in &mut probes {
+        probe.expect(0..1000).await;
+    }
+    assert_eq!(source.join().await.unwrap().demands, [1000]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_late_broadcast_subscriber_neither_stalls_nor_reorders_the_others() {
+    let source = producer(Buffer::new()).dispatcher(Broadcast::new()).start().await.unwrap();
+    let mut early = ConsumerProbe::new(&source);
+    early.ask(10);
+    source.try_push(0).unwrap();
+    let mut late = ConsumerProbe::new(&source);
+    source.try_push(1).unwrap();
+    early.expect([0, 1]).await;
+    late.ask(10);
+    source.try_push(2).unwrap();
+    early.expect([2]).await;
+    late.expect([2]).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_selector_that_discards_10_000_events_does_not_stall() {
+    let source = producer(numbers(0..u64::MAX)).dispatcher(Broadcast::new()).start().await.unwrap();
+    let options = Demand::up_to(10).selector(|&n: &u64| n >= 10_000);
+    ConsumerProbe::with_options(&source, options).unwrap().expect([10_000]).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_stuck_partition_delays_the_others_only_once_the_buffer_is_full() {
+    let source = producer(numbers(0..u64::MAX)).buffer_size(20);
+    let source = source.dispatcher(Partition::by_index(2, |n| *n as usize % 2));
+    let source = source.start().await.unwrap();
+    let mut even = ConsumerProbe::with_options(&source, Demand::up_to(4).partition(0)).unwrap();
+    even.expect((0..40).step_by(2)).await;
+    even.expect_silence().await;
+    assert_eq!(source.buffered(), 20);
+    let mut odd = ConsumerProbe::with_options(&source, Demand::up_to(4).partition(1)).unwrap();
+    odd.expect((1..42).step_by(2)).await;
+    even.expect([40]).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_shedding_partitioner_sheds_from_the_stuck_partition() {
+    let source = producer(numbers(0..100)).buffer_size(2).buffer_keep(Keep::Last);
+    let source = source.dispatcher(Partition::by_index(2, |n| *n as usize % 2));
+    let source = source.start().await.unwrap();
+    let mut even = ConsumerProbe::with_options(&source, Demand::up_to(4).partition(0)).unwrap();
+    even.expect((0..100).step_by(2)).await;
+    let mut odd = ConsumerProbe::with_options(&source, Demand::up_to(4).partition(1)).unwrap();
+    odd.expect([97, 99]).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn equal_keys_share_a_partition() {
+    let source = producer(numbers(0..300)).dispatcher(Partition::by_key(3, |n| n % 30));
+    let source = source.start().await.unwrap();
+    let subscribe = |i| ConsumerProbe::with_options(&source, Demand::default().partition(i));
+    let mut keys = Vec::new();
+    for mut probe in [0, 1, 2].map(|index| subscribe(index).unwrap()) {
+        let events = probe.receive(300, SECOND).await.unwrap_or_default();
+        keys.extend(std::collections::BTreeSet::from_iter(events.iter().map(|n| n % 30)));
+    }
+    keys.sort();
+    assert_eq!(keys, Vec::from_iter(0..30));
+}
+
+#[tokio::test(start_paused = true)]
+async fn options_that_do_not_fit_the_dispatcher_name_the_setting() {
+    let parted = |count| producer(numbers(0..9)).dispatcher(Partition::by_key(count, |n| *n));
+    assert!(parted(0).start().await.unwrap_err().to_string().contains("`partitions`"));
+    let source = parted(2).paused().start().await.unwrap();
+    let _taken = source.stream(Demand::default().partition(0)).unwrap();
+    for options in [2, 0].map(|index| Demand::default().partition(index)) {
+        assert_eq!(source.stream(options).unwrap_err().setting(), "partition");
+    }
+    assert_eq!(source.stream(Demand::default()).unwrap_err().setting(), "partition");
+    let fair = ProducerProbe::<u8>::start().await;
+    assert_eq!(fair.stream(Demand::default().partition(0)).unwrap_err().setting(), "partition");
+    assert_eq!(
+        fair.stream(Demand::default().selector(|_| true)).unwrap_err().setting(),
+        "selector"
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_failing_dispatcher_ends_the_stage_not_the_pusher() {
+    let index = |&n: &usize| if n == 0 { panic!("bad key") } else { n };
+    for (event, kind) in [(0, FailureKind::Panic), (5, FailureKind::Error)] {
+        let source = producer(Buffer::new()).dispatcher(Partition::by_index(2, index));
+        let source = source.start().await.unwrap();
+        let mut probe =
+            ConsumerProbe::with_options(&source, Demand::manual().partition(1)).unwrap();
+        source.try_push(event).unwrap();
+        assert!(matches!(probe.expect_ending().await, Ending::Failed(_)));
+        assert_eq!(source.stats().discarded, 1);
+        assert_eq!(source.join().await.unwrap_err().failure().kind(), kind);
+    }
+}

@@ -1,0 +1,15 @@
+//! Tests of `stage-core` through its public API, one module per concern.
+
+mod adapters;
+mod buffer;
+mod calls;
+mod demand;
+mod dispatchers;
+mod endings;
+mod fixtures;
+mod hooks;
+mod messages;
+mod model;
+mod pool;
+mod rate;
+mod restart;

@@ -1,0 +1,115 @@
+use crate::fixtures::*;
+use futures::FutureExt;
+use stage_core::{
+    Action, Demand, Failure, Flow, Lease, Outcome, Settlement, consumer, consumer_fn, producer,
+    producer_fn,
+};
+use std::time::Duration;
+
+#[tokio::test(start_paused = true)]
+async fn success_acks_failure_rejects_and_a_drop_requeues_each_once() {
+    let (acker, calls) = recorder(Duration::ZERO);
+    let mut messages = [1, 2, 3, 4].map(|token| acker.message((), token));
+    let outcomes = messages.each_mut().map(|message| message.outcome());
+    messages[0].ack().await.unwrap();
+    messages[0].fail("too late").await.unwrap();
+    messages[1].fail("bad").await.unwrap();
+    messages[2].release().await.unwrap();
+    drop(messages);
+    acker.settled().await;
+    assert_eq!(calls.take(), ["ack [1]", "reject [2]", "requeue 0ns [3]", "requeue 0ns [4]"]);
+    let outcomes = futures::future::join_all(outcomes).await;
+    use Outcome::*;
+    assert!(matches!(outcomes[..], [Succeeded, Failed(_), Released, Released]));
+}
+
+#[tokio::test(start_paused = true)]
+async fn actions_come_from_the_message_then_the_source_and_are_sent_in_groups() {
+    let (acker, calls) = recorder(Duration::ZERO);
+    let acker = acker.on_failure(Action::RequeueOnce);
+    let mut settlement = Settlement::new();
+    for token in 1..=6 {
+        let mut message = acker.message((), token).with_redelivered(token == 4);
+        match token {
+            5 => message.on_failure(Action::RequeueAfter(SECOND)),
+            6 => message.on_success(Action::Reject),
+            _ => {}
+        }
+        let failed = (3..=5).contains(&token);
+        let outcome = if failed { Outcome::Failed("no".into()) } else { Outcome::Succeeded };
+        settlement.add(message, outcome);
+    }
+    settlement.send().await.unwrap();
+    assert_eq!(calls.take(), ["ack [1, 2]", "requeue 0ns [3]", "reject [4, 6]", "requeue 1s [5]"]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_settlement_that_is_never_sent_requeues() {
+    let (acker, calls) = recorder(Duration::ZERO);
+    Settlement::new().add(acker.message((), 1), Outcome::Succeeded);
+    acker.settled().await;
+    assert_eq!(calls.take(), ["requeue 0ns [1]"]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_cancelled_ack_still_arrives_once() {
+    let (acker, calls) = recorder(SECOND);
+    assert!(acker.message((), 1).ack().now_or_never().is_none());
+    acker.settled().await;
+    assert_eq!(calls.take(), ["ack [1]"]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_failed_ack_names_its_tokens_and_is_counted_and_logged() {
+    let log = logged(async {
+        let (acker, _) = recorder(Duration::ZERO);
+        let mut settlement = Settlement::new();
+        (12..=14).for_each(|token| settlement.add(acker.message((), token), Outcome::Succeeded));
+        assert_eq!(settlement.send().await.unwrap_err().tokens(), ["13"]);
+        assert_eq!((acker.failures(), acker.unsettled()), (1, 0));
+    });
+    assert!(log.await.contains("unlucky (tokens 13)"));
+}
+
+#[tokio::test(start_paused = true)]
+async fn nothing_is_sent_for_a_lost_lease() {
+    let ((acker, calls), lease) = (recorder(Duration::ZERO), Lease::new());
+    let mut messages = [1, 2].map(|token| acker.message((), token).with_lease(lease.clone()));
+    lease.mark_lost();
+    assert!(messages[0].is_lost() && messages[0].ack().await.is_err());
+    drop(messages);
+    acker.settled().await;
+    assert!(calls.take().is_empty());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_message_dropped_on_a_plain_thread_is_requeued() {
+    let (acker, calls) = recorder(Duration::ZERO);
+    let message = acker.message((), 1);
+    std::thread::spawn(move || drop(message)).join().unwrap();
+    quiesce().await;
+    assert_eq!(calls.take(), ["requeue 0ns [1]"]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_slow_acknowledger_slows_intake_even_when_messages_are_only_dropped() {
+    let (acker, _) = recorder(60 * SECOND);
+    let maker = acker.clone();
+    let source = producer(producer_fn(move |demand, out| {
+        out.extend((0..demand).map(|_| maker.message((), 0)));
+        Ok(if maker.unsettled() < 100_000 { Flow::Continue } else { Flow::Done })
+    }));
+    let source = source.start().await.unwrap();
+    let sink = consumer(consumer_fn(async |_| Ok(()))).subscribe_to(&source, Demand::up_to(100));
+    let _sink = sink.start().await.unwrap();
+    tokio::time::sleep(600 * SECOND).await;
+    assert!((1000..3000).contains(&acker.unsettled()), "{}", acker.unsettled());
+}
+
+#[test]
+fn a_failure_keeps_its_cause_and_is_transient_unless_marked() {
+    let failure = Failure::from("x".parse::<u8>().unwrap_err());
+    assert!(!failure.is_permanent());
+    let failure = Failure::permanent(failure);
+    assert!(failure.is_permanent() && failure.downcast_ref::<std::num::ParseIntError>().is_some());
+}

@@ -1,0 +1,85 @@
+use crate::fixtures::*;
+use futures::stream;
+use stage_core::{Demand, Failure, Restart, WorkerPool, consumer, producer};
+use std::{sync::Arc, time::Duration};
+use tokio::{
+    sync::Semaphore,
+    time::{Instant, sleep},
+};
+
+#[tokio::test(start_paused = true)]
+async fn a_pool_of_two_under_random_panics_never_runs_three_or_repeats_a_success() {
+    for seed in 0..20 {
+        fastrand::seed(seed);
+        let (seats, done, crowded) = (Arc::new(Semaphore::new(2)), Log::new(), Log::new());
+        let shared = (seats, done.clone(), crowded.clone());
+        let pool = WorkerPool::new(2, move |n| {
+            let (seats, done, crowded) = shared.clone();
+            async move {
+                let _seat = seats.try_acquire().inspect_err(|_| crowded.push(n));
+                sleep(Duration::from_millis(fastrand::u64(..9))).await;
+                if fastrand::u8(..3) == 0 {
+                    std::panic::resume_unwind(Box::new("unlucky"));
+                }
+                done.push(n);
+                Ok(())
+            }
+        });
+        let source = producer(numbers(0..50)).start().await.unwrap();
+        let pool = consumer(pool.restart(Restart::limit(99, SECOND)));
+        let pool = pool.subscribe_to(&source, Demand::up_to(5)).start().await.unwrap();
+        assert_eq!(pool.join().await.unwrap().report().succeeded, 50);
+        let mut done = done.take();
+        done.sort();
+        assert_eq!((done, crowded.take()), (Vec::from_iter(0..50), vec![]), "seed {seed}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn no_job_waits_beside_an_idle_worker() {
+    let pool = WorkerPool::new(25, async |seconds| {
+        sleep(seconds * SECOND).await;
+        Ok(())
+    });
+    let start = Instant::now();
+    pool.run(stream::iter([10].into_iter().chain([1; 240]))).await.unwrap();
+    assert_eq!(start.elapsed(), 10 * SECOND);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_job_that_hangs_or_fails_for_good_fails_alone() {
+    let tries = Log::new();
+    let log = tries.clone();
+    let pool = WorkerPool::new(1, move |n| {
+        log.push(n);
+        async move {
+            match n {
+                0 => std::future::pending().await,
+                1 => Err(Failure::permanent("no")),
+                _ => Ok(()),
+            }
+        }
+    });
+    let pool = pool.timeout(SECOND).restart(Restart::limit(2, 60 * SECOND));
+    let report = pool.run(stream::iter(0..3)).await.unwrap();
+    assert_eq!((report.succeeded, report.failed, tries.take()), (1, 2, vec![0, 0, 0, 1, 2]));
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_pool_on_two_threads_runs_every_job() {
+    let source = producer(numbers(0..30_000)).start().await.unwrap();
+    let pool = consumer(WorkerPool::new(7, async |n: u64| {
+        if n.is_multiple_of(5) {
+            tokio::task::yield_now().await;
+        }
+        Ok(())
+    }));
+    let pool = pool.subscribe_to(&source, Demand::up_to(3)).start().await.unwrap();
+    assert_eq!(pool.join().await.unwrap().report().succeeded, 30_000);
+}
+
+#[tokio::test]
+async fn zero_workers_is_an_error_that_names_the_setting() {
+    let error = consumer(WorkerPool::new(0, async |()| Ok(()))).start().await.unwrap_err();
+    assert!(error.to_string().contains("`workers` is 0"));
+}
