@@ -70,6 +70,14 @@ impl<T: Send + 'static> Inbox<T> {
     }
 }
 
+impl<T: 'static> Inbox<T> {
+    /// Adds to `events` everything that has been delivered.
+    pub fn take_rest(&mut self) {
+        let id = self.subscription.id;
+        self.hub.update(|exchange| exchange.subscribers.take(id, &mut self.events, usize::MAX));
+    }
+}
+
 impl<T: 'static> Drop for Inbox<T> {
     fn drop(&mut self) {
         let id = self.subscription.id;

@@ -1,0 +1,146 @@
+use crate::{
+    Batch, BatchHandler, Failure, Retry, SendFn,
+    config::BatcherConfig,
+    engine::{Async, Blocking, DynBatchHandler, KeyTable, Rules},
+    handler::BatchFn,
+};
+use std::{fmt, hash::Hash, time::Duration};
+
+pub(crate) type Filter<U> = Box<dyn Fn(&U) -> bool + Send + Sync>;
+
+/// Collects the processors' outputs into batches, and hands each to a handler.
+///
+/// A message is settled when its batch has been handled.
+///
+/// ```
+/// use stage_broadway::{Batch, Batcher};
+/// use std::time::Duration;
+///
+/// struct Row { table: String, json: String }
+///
+/// let batcher = Batcher::new("rows", async |batch: &mut Batch<Row>| {
+///     println!("{} rows for {}", batch.len(), batch[0].table);
+///     Ok(())
+/// })
+/// .key(|row| row.table.clone())
+/// .size(500)
+/// .weight(1 << 20, |row| row.json.len() as u64)
+/// .timeout(Duration::from_millis(200));
+/// ```
+#[must_use = "a batcher does nothing until it is added to a pipeline"]
+pub struct Batcher<U> {
+    pub(crate) config: BatcherConfig,
+    pub(crate) handler: Box<dyn DynBatchHandler<U>>,
+    pub(crate) when: Option<Filter<U>>,
+    pub(crate) rules: Rules<U>,
+}
+
+impl<U: Send + 'static> Batcher<U> {
+    /// A batcher whose handler is an async closure or an `async fn`. Each call uses a clone.
+    pub fn new<F>(name: impl Into<String>, handler: F) -> Self
+    where
+        F: AsyncFnOnce(&mut Batch<U>) -> Result<(), Failure>
+            + for<'a> SendFn<'a, Batch<U>, Result<(), Failure>>
+            + Clone
+            + Send
+            + Sync
+            + 'static,
+    {
+        Self::with_handler(name, BatchFn(handler))
+    }
+
+    /// A batcher whose handler is a type.
+    pub fn with_handler(name: impl Into<String>, handler: impl BatchHandler<U>) -> Self {
+        Self::erased(name.into(), Box::new(Async(handler)))
+    }
+
+    /// A batcher whose handler blocks or computes, and so runs on tokio's blocking threads.
+    ///
+    /// A thread cannot be cancelled: past `handler_timeout`, the batch fails once it returns.
+    pub fn blocking(
+        name: impl Into<String>,
+        handler: impl Fn(&mut Batch<U>) -> Result<(), Failure> + Send + Sync + 'static,
+    ) -> Self {
+        Self::erased(name.into(), Box::new(Blocking::new(handler)))
+    }
+
+    fn erased(name: String, handler: Box<dyn DynBatchHandler<U>>) -> Self {
+        Self { config: BatcherConfig::new(name), handler, when: None, rules: Rules::default() }
+    }
+
+    /// Takes only these outputs. Each goes to the first batcher that takes it.
+    pub fn when(mut self, accepts: impl Fn(&U) -> bool + Send + Sync + 'static) -> Self {
+        self.when = Some(Box::new(accepts));
+        self
+    }
+
+    /// Keeps a separate batch open for each key.
+    pub fn key<K>(mut self, key: impl Fn(&U) -> K + Send + 'static) -> Self
+    where
+        K: Hash + Eq + Send + Sync + 'static,
+    {
+        self.rules.keys = Some(Box::new(KeyTable::new(key)));
+        self.config.keyed = true;
+        self
+    }
+
+    /// The most items in a batch. 100 by default.
+    pub fn size(mut self, size: usize) -> Self {
+        self.config.size = size;
+        self
+    }
+
+    /// The most that a batch may weigh. It is closed before the item that would exceed that, and
+    /// an item that does so alone fails permanently.
+    pub fn weight(mut self, limit: u64, weigh: impl Fn(&U) -> u64 + Send + 'static) -> Self {
+        self.config.weight = Some(limit);
+        self.rules.weigh = Some(Box::new(weigh));
+        self
+    }
+
+    /// Also closes a batch when `rule` says so. It sees the items each time one has been added.
+    pub fn close_when(mut self, rule: impl Fn(&[U]) -> bool + Send + 'static) -> Self {
+        self.rules.closes = Some(Box::new(rule));
+        self
+    }
+
+    /// How long a batch stays open after its first item. 1 s by default.
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.config.timeout = timeout;
+        self
+    }
+
+    /// How many batches are handled at once. 1 by default.
+    ///
+    /// Batches that share an order key still run one after the other.
+    pub fn concurrency(mut self, concurrency: usize) -> Self {
+        self.config.concurrency = concurrency;
+        self
+    }
+
+    /// With a [`key`](Self::key), how many open batches the default budget makes room for. 16 by
+    /// default. More may be open; they are then closed early, with
+    /// [`Trigger::Budget`](crate::Trigger::Budget).
+    pub fn open_batches(mut self, count: usize) -> Self {
+        self.config.open_batches = count;
+        self
+    }
+
+    /// Cancels a handler that runs for longer than this, and fails its batch. None by default.
+    pub fn handler_timeout(mut self, timeout: Duration) -> Self {
+        self.config.handler_timeout = Some(timeout);
+        self
+    }
+
+    /// Tries the items that failed transiently again, as a batch of their own. Off by default.
+    pub fn retry(mut self, retry: Retry) -> Self {
+        self.config.retry = retry;
+        self
+    }
+}
+
+impl<U> fmt::Debug for Batcher<U> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Batcher").field(&self.config).finish()
+    }
+}

@@ -1,0 +1,271 @@
+use crate::{
+    Batcher, Failure, Message, Outlet, Pipeline, PipelineError, Processor, Producer, RateLimit,
+    Restart, Retry, SendFn, SendFn2, Settings,
+    config::Config,
+    engine::{self, Blocking, Inflow, SourcePlan, Staff},
+    handler::ProcessFn,
+};
+use stage_core::{__private::hash_key, StageBuilder, role::Producing};
+use std::{fmt, hash::Hash, marker::PhantomData, sync::Arc, time::Duration};
+
+/// The output type of a [`PipelineBuilder`] that has no processor yet.
+#[derive(Debug)]
+pub enum Unprocessed {}
+
+/// Declares a pipeline: sources, then a processor, then any batchers. Settings go anywhere.
+///
+/// `T` is the data of its messages and `U` the processor's output. Both are inferred.
+#[must_use = "the pipeline does nothing until `start` is awaited"]
+pub struct PipelineBuilder<T: 'static, U = Unprocessed> {
+    pub(crate) config: Config,
+    pub(crate) overrides: Vec<Settings>,
+    pub(crate) inflow: Inflow<T>,
+    pub(crate) staff: Option<Arc<dyn Staff<T, U>>>,
+    pub(crate) batchers: Vec<Batcher<U>>,
+}
+
+impl<T: Send + 'static> PipelineBuilder<T> {
+    pub(crate) fn new(name: String) -> Self {
+        Self {
+            config: Config::new(name),
+            overrides: Vec::new(),
+            inflow: Inflow::default(),
+            staff: None,
+            batchers: Vec::new(),
+        }
+    }
+
+    /// Handles each message with an async closure or an `async fn`. Each call uses a clone of it.
+    ///
+    /// The output goes to the batchers. With none, the message has succeeded.
+    pub fn process<U, F>(self, handler: F) -> PipelineBuilder<T, U>
+    where
+        U: Send + 'static,
+        F: AsyncFnOnce(&mut Message<T>) -> Result<U, Failure>
+            + for<'a> SendFn<'a, Message<T>, Result<U, Failure>>
+            + Clone
+            + Send
+            + Sync
+            + 'static,
+    {
+        self.processor(ProcessFn(handler, PhantomData))
+    }
+
+    /// Like [`process`](Self::process), with a type that implements [`Processor`].
+    pub fn processor<P: Processor<T>>(self, processor: P) -> PipelineBuilder<T, P::Output> {
+        self.staffed(Arc::new(engine::Async(processor)))
+    }
+
+    /// Like [`process`](Self::process), for a handler that blocks or computes for long. It runs on
+    /// tokio's blocking threads.
+    ///
+    /// A thread cannot be cancelled. Past the [`timeout`](Self::timeout) the message fails, and
+    /// past the shutdown deadline it is requeued, only once the handler returns.
+    pub fn process_blocking<U: Send + 'static>(
+        self,
+        handler: impl Fn(&mut Message<T>) -> Result<U, Failure> + Send + Sync + 'static,
+    ) -> PipelineBuilder<T, U> {
+        self.staffed(Arc::new(Blocking::new(handler)))
+    }
+
+    fn staffed<U>(self, staff: Arc<dyn Staff<T, U>>) -> PipelineBuilder<T, U> {
+        let Self { config, overrides, inflow, .. } = self;
+        PipelineBuilder { config, overrides, inflow, staff: Some(staff), batchers: Vec::new() }
+    }
+}
+
+/// Sources. Any number may be added. The pipeline ends when all have, and stops when one fails.
+impl<T: Send + 'static, U: Send + 'static> PipelineBuilder<T, U> {
+    /// Adds a producer. Use `.map(Message::new)` on one whose events are not messages.
+    pub fn producer(self, producer: impl Producer<Event = Message<T>>) -> Self {
+        self.producer_stage(stage_core::producer(producer))
+    }
+
+    /// Adds a producer with settings of its own, such as a name, a back-off or a poll interval.
+    pub fn producer_stage<P>(mut self, stage: StageBuilder<Producing<P>>) -> Self
+    where
+        P: Producer<Event = Message<T>>,
+    {
+        self.inflow.sources.push(SourcePlan::owned(stage));
+        self
+    }
+
+    /// Adds `count` producers, each made by `factory` from its index. One that fails is made
+    /// again, within the [`restart`](Self::restart) limit.
+    pub fn producers<P>(
+        mut self,
+        count: usize,
+        factory: impl Fn(usize) -> P + Send + Sync + 'static,
+    ) -> Self
+    where
+        P: Producer<Event = Message<T>>,
+    {
+        self.inflow.sources.push(SourcePlan::factory(count, factory));
+        self
+    }
+
+    /// Takes messages from a running stage. The pipeline never pauses or stops that stage.
+    pub fn subscribe_to(mut self, stage: &Outlet<Message<T>>) -> Self {
+        self.inflow.sources.push(SourcePlan::External(stage.clone()));
+        self
+    }
+
+    /// How often one of the [`producers`](Self::producers) restarts. By default, 3 times in 5 s.
+    pub fn restart(mut self, restart: Restart) -> Self {
+        self.config.restart = restart;
+        self
+    }
+
+    /// Limits how fast messages are started, from all sources together and retries included.
+    pub fn rate_limit(mut self, limit: RateLimit) -> Self {
+        self.config.rate_limit = Some(limit);
+        self
+    }
+}
+
+/// Processing.
+impl<T: Send + 'static, U: Send + 'static> PipelineBuilder<T, U> {
+    /// How many messages are processed at once. Twice the number of cores by default.
+    pub fn concurrency(mut self, concurrency: usize) -> Self {
+        self.config.concurrency = concurrency;
+        self
+    }
+
+    /// How many messages the default budget allows per processor. 10 by default.
+    pub fn max_demand(mut self, max_demand: usize) -> Self {
+        self.config.max_demand = max_demand;
+        self
+    }
+
+    /// The budget: the most messages that are received and not yet settled.
+    ///
+    /// By default it is `concurrency × max_demand`, plus what the batchers need to fill.
+    pub fn max_in_flight(mut self, max_in_flight: usize) -> Self {
+        self.config.max_in_flight = Some(max_in_flight);
+        self
+    }
+
+    /// Processes the messages of one key one at a time, in the order received, on any free worker.
+    ///
+    /// It replaces the source's own order key.
+    pub fn ordered_by<K: Hash>(
+        mut self,
+        key: impl Fn(&Message<T>) -> K + Send + Sync + 'static,
+    ) -> Self {
+        self.inflow.order = Some(Box::new(move |message| hash_key(key(message))));
+        self
+    }
+
+    /// Cancels a processor that runs for longer than this, and fails its message. None by default.
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.config.timeout = Some(timeout);
+        self
+    }
+
+    /// Processes a message again after a transient failure. Off by default.
+    pub fn retry(mut self, retry: Retry) -> Self {
+        self.config.retry = retry;
+        self
+    }
+
+    /// Shows messages to `hook` before they are processed, in groups of up to `max_demand`, for
+    /// bulk look-ups. It must leave them in their order.
+    ///
+    /// The `timeout` and `retry` apply to it. If it fails for good, so does the whole group.
+    pub fn prepare<F>(mut self, hook: F) -> Self
+    where
+        F: AsyncFnOnce(&mut [Message<T>]) -> Result<(), Failure>
+            + for<'a> SendFn<'a, [Message<T>], Result<(), Failure>>
+            + Clone
+            + Send
+            + Sync
+            + 'static,
+    {
+        self.inflow.prepare = Some(Box::new(move |group| Box::pin(hook.clone()(group))));
+        self
+    }
+
+    /// Adds a batcher. An output goes to the first whose [`when`](Batcher::when) accepts it; if
+    /// none does, its message fails.
+    pub fn batcher(mut self, batcher: Batcher<U>) -> Self {
+        self.config.batchers.push(batcher.config.clone());
+        self.batchers.push(batcher);
+        self
+    }
+
+    /// Gets each message that has failed for good, in a processor or a batcher, with the reason.
+    ///
+    /// It can dead-letter the message, and choose what the source is told with
+    /// [`Message::on_failure`]. The source is told only after it returns. If it fails itself, the
+    /// message is requeued. Without a failure handler, failures are logged.
+    pub fn failure_handler<F>(mut self, handler: F) -> Self
+    where
+        F: AsyncFnOnce(&mut Message<T>, Failure) -> Result<(), Failure>
+            + for<'a> SendFn2<'a, Message<T>, Failure, Result<(), Failure>>
+            + Clone
+            + Send
+            + Sync
+            + 'static,
+    {
+        self.inflow.on_failure =
+            Some(Box::new(move |message, failure| Box::pin(handler.clone()(message, failure))));
+        self
+    }
+
+    /// Stops the pipeline, with an error, once this many messages in a row have failed. By
+    /// default, and with 0, there is no limit.
+    pub fn max_consecutive_failures(mut self, limit: u64) -> Self {
+        self.config.max_consecutive_failures = limit;
+        self
+    }
+}
+
+/// Starting and stopping.
+impl<T: Send + 'static, U: Send + 'static> PipelineBuilder<T, U> {
+    /// Requests a [stop](Pipeline::stop) when `trigger` completes. Several may be given.
+    pub fn stop_on(mut self, trigger: impl Future + Send + 'static) -> Self {
+        self.inflow.stops.push(Box::pin(async move { drop(trigger.await) }));
+        self
+    }
+
+    /// Requests a [stop](Pipeline::stop) on SIGINT or SIGTERM; on Windows, on Ctrl-C.
+    ///
+    /// As with any use of `tokio::signal`, these signals then never end the process by themselves.
+    pub fn stop_on_signal(mut self) -> Self {
+        self.inflow.signals = true;
+        self
+    }
+
+    /// How long after a stop request the remaining work is cancelled. 30 s by default.
+    pub fn shutdown_timeout(mut self, timeout: Duration) -> Self {
+        self.config.shutdown_timeout = timeout;
+        self
+    }
+
+    /// After this long with work and no progress, the pipeline logs a warning that names the
+    /// step, and is not [ready](crate::Health). 60 s by default.
+    pub fn stall_timeout(mut self, timeout: Duration) -> Self {
+        self.config.stall_timeout = timeout;
+        self
+    }
+
+    /// Overrides what the code says, before or after this call, with whatever `settings` hold.
+    pub fn settings(mut self, settings: &Settings) -> Self {
+        self.overrides.push(settings.clone());
+        self
+    }
+
+    /// Checks the settings, starts the producers, and runs the pipeline in the background.
+    ///
+    /// Must be called on a tokio runtime with time enabled. If it fails or is cancelled, the
+    /// producers that had started are stopped.
+    pub async fn start(self) -> Result<Pipeline<T>, PipelineError> {
+        engine::launch(self).await.map(Pipeline::new)
+    }
+}
+
+impl<T, U> fmt::Debug for PipelineBuilder<T, U> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("PipelineBuilder").field(&self.config).finish()
+    }
+}

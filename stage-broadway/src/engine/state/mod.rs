@@ -1,0 +1,219 @@
+//! Where every message is. Plain state machines, with no async in them.
+
+mod budget;
+mod crew;
+mod flow;
+mod grouping;
+mod schedule;
+mod turns;
+
+pub(crate) use budget::Budget;
+pub(crate) use flow::Verdict;
+pub(crate) use grouping::{Group, Grouping, KeyTable, Rules};
+pub(crate) use schedule::Tag;
+pub(crate) use turns::{Tickets, Turns};
+
+use crate::{Failure, Message, Outcome, Report, Trigger, config::Config};
+use crew::Crew;
+use schedule::Schedule;
+use slab::Slab;
+use smallvec::SmallVec;
+use std::{collections::VecDeque, task::Waker};
+use tokio::time::Instant;
+
+pub(crate) type Job<T> = schedule::Job<Message<T>>;
+pub(crate) type Wakers = SmallVec<[Waker; 4]>;
+
+/// Where one task leaves its waker.
+#[derive(Debug, Default)]
+pub(crate) struct Bell(Option<Waker>);
+
+impl Bell {
+    #[inline]
+    pub(crate) fn listen(&mut self, waker: &Waker) {
+        self.0.get_or_insert_with(|| waker.clone());
+    }
+
+    #[inline]
+    pub(crate) fn ring(&mut self, wakers: &mut Wakers) {
+        if let Some(waker) = self.0.take() {
+            wakers.push(waker);
+        }
+    }
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Bells {
+    pub(crate) intake: Bell,
+    pub(crate) prepare: Bell,
+    pub(crate) lookout: Bell,
+    pub(crate) supervisor: Bell,
+}
+
+/// Messages that were received together.
+struct Arrival {
+    at: Instant,
+    lane: usize,
+    left: usize,
+}
+
+/// The finished messages of one source, on their way to its settler.
+pub(crate) struct Lane<T> {
+    pub(crate) queue: Vec<(Message<T>, Outcome)>,
+    pub(crate) bell: Bell,
+    /// When the oldest of those queued, and of those being settled, was received.
+    pub(crate) oldest: [Option<Instant>; 2],
+}
+
+/// What the pipeline shares with one batcher's collector.
+pub(crate) struct Tray<T, U> {
+    pub(crate) inbox: Vec<(Job<T>, U)>,
+    pub(crate) bell: Bell,
+    /// All the messages with this batcher, and those of them in open batches.
+    pub(crate) held: usize,
+    pub(crate) open: usize,
+    /// The collector should close a batch early.
+    pub(crate) make_room: bool,
+    pub(crate) running: usize,
+    /// Batches by [`Trigger`], and the items in them.
+    pub(crate) batches: [u64; Trigger::ALL.len()],
+    pub(crate) items: u64,
+}
+
+/// How far a pipeline is on its way to the end.
+#[derive(Debug, Default)]
+pub(crate) struct Phase {
+    pub(crate) paused: bool,
+    pub(crate) stopping: bool,
+    /// No handle is left.
+    pub(crate) detached: bool,
+    /// Open batches need not wait for more input.
+    pub(crate) hurried: bool,
+    /// Messages go back rather than wait for the rate limit.
+    pub(crate) impatient: bool,
+    pub(crate) input_done: bool,
+    /// The deadline has passed: nothing more is started.
+    pub(crate) cut_off: bool,
+    /// No message is held any more.
+    pub(crate) ended: bool,
+    /// The sources have terminated too.
+    pub(crate) closed: bool,
+    pub(crate) failure: Option<Failure>,
+}
+
+pub(crate) struct State<T, U> {
+    pub(crate) budget: Budget,
+    pub(crate) schedule: Schedule<Message<T>>,
+    pub(crate) crew: Crew,
+    pub(crate) phase: Phase,
+    pub(crate) report: Report,
+    pub(crate) bells: Bells,
+    /// To be woken once the lock is released. A worker may leave them for a moment: see `pace`.
+    pub(crate) wakers: Wakers,
+
+    /// Received and not yet settled; of those, with the processors, and with the settlers.
+    pub(crate) unsettled: usize,
+    pub(crate) processing: usize,
+    pub(crate) settling: usize,
+    /// If a source waits to be asked, how many messages the others have been asked for.
+    pub(crate) hungry_beside: Option<usize>,
+    /// The rate limit's burst, and whether the limit is holding up a ready message.
+    pub(crate) burst: Option<usize>,
+    pub(crate) throttled: bool,
+    pub(crate) last_progress: Instant,
+
+    pub(crate) pushed: VecDeque<Message<T>>,
+    /// Pushed and not yet received, whether in `pushed` or with the intake.
+    pub(crate) arriving: usize,
+    /// `None` without a `prepare` hook.
+    pub(crate) unprepared: Option<VecDeque<Job<T>>>,
+    pub(crate) preparing: usize,
+    pub(crate) trays: Vec<Tray<T, U>>,
+    /// Cancelled batchers whose handlers' tasks have not ended yet.
+    pub(crate) batch_tasks: usize,
+    /// One for each source, and a last one for pushed messages.
+    pub(crate) lanes: Vec<Lane<T>>,
+    /// Left by cancelled tasks.
+    pub(crate) abandoned: Vec<Job<T>>,
+    arrivals: Slab<Arrival>,
+    failures_in_a_row: u64,
+    failure_limit: u64,
+}
+
+impl<T, U> State<T, U> {
+    pub(crate) fn new(config: &Config, sources: usize, prepares: bool) -> Self {
+        let lane = |_| Lane { queue: Vec::new(), bell: Bell::default(), oldest: [None; 2] };
+        let tray = |_| {
+            let (inbox, bell, held, open, make_room, running, batches, items) = Default::default();
+            Tray { inbox, bell, held, open, make_room, running, batches, items }
+        };
+        let mut crew = Crew::default();
+        crew.concurrency = config.concurrency;
+        Self {
+            budget: Budget::new(config, config.concurrency, sources),
+            schedule: Schedule::new(),
+            crew,
+            phase: Phase::default(),
+            report: Report::default(),
+            bells: Bells::default(),
+            wakers: Wakers::new(),
+            unsettled: 0,
+            processing: 0,
+            settling: 0,
+            hungry_beside: None,
+            burst: config.rate_limit.map(|limit| limit.max_burst()),
+            throttled: false,
+            last_progress: Instant::now(),
+            pushed: VecDeque::new(),
+            arriving: 0,
+            unprepared: prepares.then(VecDeque::new),
+            preparing: 0,
+            trays: config.batchers.iter().map(tray).collect(),
+            batch_tasks: 0,
+            lanes: (0..=sources).map(lane).collect(),
+            abandoned: Vec::new(),
+            arrivals: Slab::new(),
+            failures_in_a_row: 0,
+            failure_limit: config.max_consecutive_failures,
+        }
+    }
+
+    /// How many more messages may be received.
+    #[inline]
+    pub(crate) fn room(&self) -> usize {
+        let processors = self.budget.processors.saturating_sub(self.processing);
+        processors.min(self.budget.total.saturating_sub(self.unsettled))
+    }
+
+    /// The smallest ask that is worth a trip to a source: any while the workers are short of work.
+    #[inline]
+    pub(crate) fn least_ask(&self) -> usize {
+        let short = self.schedule.ready() < self.crew.concurrency || self.burst.is_some();
+        if short { 1 } else { self.budget.per_source.div_ceil(2) }
+    }
+
+    /// Whether open batches should close now, as nothing is on its way to them.
+    pub(crate) fn flushes(&self) -> bool {
+        (self.phase.input_done || self.phase.hurried) && self.processing + self.arriving == 0
+    }
+
+    /// When the oldest unsettled message was received.
+    pub(crate) fn oldest(&self) -> Option<Instant> {
+        let settling = self.lanes.iter().flat_map(|lane| lane.oldest).flatten();
+        self.arrivals.iter().map(|(_, arrival)| arrival.at).chain(settling).min()
+    }
+
+    pub(crate) fn ring_intake(&mut self) {
+        self.bells.intake.ring(&mut self.wakers);
+    }
+
+    pub(crate) fn ring_supervisor(&mut self) {
+        self.bells.supervisor.ring(&mut self.wakers);
+    }
+
+    /// Stops the pipeline, with `cause` as its result unless it has failed already.
+    pub(crate) fn fail(&mut self, cause: Failure) {
+        self.phase.failure.get_or_insert(cause);
+        self.ring_supervisor();
+    }
+}

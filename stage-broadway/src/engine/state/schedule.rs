@@ -1,0 +1,252 @@
+use foldhash::HashMap;
+use slab::Slab;
+use std::{
+    collections::{BTreeMap, VecDeque},
+    ops::Range,
+};
+use tokio::time::Instant;
+
+const NO_KEY: u32 = u32::MAX;
+
+/// A message, and what the pipeline knows of it.
+#[derive(Debug)]
+pub(crate) struct Job<M> {
+    pub(crate) message: M,
+    pub(crate) tag: Tag,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Tag {
+    /// Its place in the order of arrival.
+    pub(crate) serial: u64,
+    /// The slot of the group that it arrived in.
+    pub(crate) arrival: u32,
+    key: u32,
+}
+
+impl Tag {
+    /// Stands for its order key, for as long as the message is held.
+    #[inline]
+    pub(crate) fn key(self) -> Option<u32> {
+        (self.key != NO_KEY).then_some(self.key)
+    }
+}
+
+/// Which message is processed next: in order of arrival, and one of a key at a time.
+pub(crate) struct Schedule<M> {
+    ready: VecDeque<Job<M>>,
+    /// Waiting for another try, by due time and serial.
+    delayed: BTreeMap<(Instant, u64), Job<M>>,
+    slots: HashMap<u64, u32>,
+    keys: Slab<Key<M>>,
+    next_serial: u64,
+}
+
+/// Exists only while the pipeline holds a message of the key.
+struct Key<M> {
+    hash: u64,
+    held: usize,
+    /// A message of this key is ready, running or delayed.
+    taken: bool,
+    waiting: VecDeque<Job<M>>,
+    /// Serials that arrived behind a message that has since gone back to its source.
+    recalled: Range<u64>,
+}
+
+impl<M> Schedule<M> {
+    pub(crate) fn new() -> Self {
+        let (ready, delayed, slots, keys, next_serial) = Default::default();
+        Self { ready, delayed, slots, keys, next_serial }
+    }
+
+    #[inline]
+    pub(crate) fn ready(&self) -> usize {
+        self.ready.len()
+    }
+
+    pub(crate) fn delayed(&self) -> usize {
+        self.delayed.len()
+    }
+
+    pub(crate) fn keys(&self) -> usize {
+        self.keys.len()
+    }
+
+    /// Takes note of a new message. It must [`leave`](Self::leave) in the end.
+    #[inline]
+    pub(crate) fn enter(&mut self, key: Option<u64>, arrival: u32) -> Tag {
+        let key = key.map_or(NO_KEY, |hash| self.hold_key(hash));
+        self.next_serial += 1;
+        Tag { serial: self.next_serial - 1, arrival, key }
+    }
+
+    fn hold_key(&mut self, hash: u64) -> u32 {
+        let slot = *self.slots.entry(hash).or_insert_with(|| {
+            let key = Key { hash, held: 0, taken: false, waiting: VecDeque::new(), recalled: 0..0 };
+            self.keys.insert(key) as u32
+        });
+        self.keys[slot as usize].held += 1;
+        slot
+    }
+
+    /// Makes a message ready, or queues it behind the one that has its key.
+    #[inline]
+    pub(crate) fn enqueue(&mut self, job: Job<M>) {
+        if let Some(slot) = job.tag.key() {
+            let key = &mut self.keys[slot as usize];
+            if std::mem::replace(&mut key.taken, true) {
+                return key.waiting.push_back(job);
+            }
+        }
+        self.ready.push_back(job);
+    }
+
+    #[inline]
+    pub(crate) fn peek(&mut self) -> Option<&mut Job<M>> {
+        self.ready.front_mut()
+    }
+
+    #[inline]
+    pub(crate) fn pop(&mut self) -> Option<Job<M>> {
+        self.ready.pop_front()
+    }
+
+    /// The processors are done with a message that was popped: the next of its key may run.
+    #[inline]
+    pub(crate) fn unlock(&mut self, tag: Tag) {
+        if let Some(slot) = tag.key() {
+            let key = &mut self.keys[slot as usize];
+            match key.waiting.pop_front() {
+                Some(next) => self.ready.push_back(next),
+                None => key.taken = false,
+            }
+        }
+    }
+
+    /// The pipeline is done with a message.
+    #[inline]
+    pub(crate) fn leave(&mut self, tag: Tag) {
+        if let Some(slot) = tag.key() {
+            let key = &mut self.keys[slot as usize];
+            key.held -= 1;
+            if key.held == 0 {
+                self.slots.remove(&self.keys.remove(slot as usize).hash);
+            }
+        }
+    }
+
+    /// A message goes back to its source, so the later ones of its key that are held are recalled.
+    ///
+    /// One that was recalled itself recalls no others: those may be redeliveries already.
+    pub(crate) fn recall(&mut self, tag: Tag) {
+        if let Some(slot) = tag.key().filter(|_| !self.is_recalled(tag)) {
+            let recalled = &mut self.keys[slot as usize].recalled;
+            let earlier = if Range::is_empty(recalled) { u64::MAX } else { recalled.start };
+            *recalled = earlier.min(tag.serial + 1)..self.next_serial;
+        }
+    }
+
+    /// Takes out the recalled messages that are queued behind this one and `can_go`.
+    pub(crate) fn withdraw(&mut self, tag: Tag, can_go: impl Fn(&mut M) -> bool) -> Vec<Job<M>> {
+        let Some(slot) = tag.key() else { return Vec::new() };
+        let key = &mut self.keys[slot as usize];
+        let mut waiting = Vec::from(std::mem::take(&mut key.waiting));
+        let goes =
+            |job: &mut Job<M>| key.recalled.contains(&job.tag.serial) && can_go(&mut job.message);
+        let gone = waiting.extract_if(.., goes).collect();
+        key.waiting = waiting.into();
+        gone
+    }
+
+    #[inline]
+    pub(crate) fn is_recalled(&self, tag: Tag) -> bool {
+        tag.key().is_some_and(|slot| self.keys[slot as usize].recalled.contains(&tag.serial))
+    }
+
+    /// Keeps a message that was popped, and its key, until `due`.
+    pub(crate) fn delay(&mut self, job: Job<M>, due: Instant) {
+        self.delayed.insert((due, job.tag.serial), job);
+    }
+
+    pub(crate) fn next_due(&self) -> Option<Instant> {
+        self.delayed.first_key_value().map(|(&(due, _), _)| due)
+    }
+
+    /// Makes the delayed messages that are due ready, ahead of newer ones.
+    pub(crate) fn wake_due(&mut self, now: Instant) {
+        let later = self.delayed.split_off(&(now, u64::MAX));
+        for job in std::mem::replace(&mut self.delayed, later).into_values().rev() {
+            self.ready.push_front(job);
+        }
+    }
+
+    /// Takes out every message that is not running. Nothing may be scheduled after this.
+    pub(crate) fn drain(&mut self) -> Vec<Job<M>> {
+        let mut all: Vec<_> = self.ready.drain(..).collect();
+        all.extend(std::mem::take(&mut self.delayed).into_values());
+        all.extend(self.keys.iter_mut().flat_map(|(_, key)| key.waiting.drain(..)));
+        all
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use std::time::Duration;
+
+    /// The model is the list of messages that the processors still owe, oldest first.
+    #[test]
+    fn exactly_the_oldest_message_of_each_key_can_run() {
+        for seed in 0..300 {
+            let mut random = fastrand::Rng::with_seed(seed);
+            let mut schedule = Schedule::<Option<u64>>::new();
+            let mut owed: Vec<(u64, Option<u64>)> = Vec::new();
+            let mut running: Vec<Job<Option<u64>>> = Vec::new();
+            let now = Instant::now();
+            for step in 0.. {
+                match random.u8(0..6) {
+                    0 | 1 if step < 200 => {
+                        let key = Some(random.u64(0..5)).filter(|&key| key > 0);
+                        let tag = schedule.enter(key, 0);
+                        schedule.enqueue(Job { message: key, tag });
+                        owed.push((tag.serial, key));
+                    }
+                    2 => running.extend(schedule.pop()),
+                    3 => schedule.wake_due(now + Duration::from_secs(1)),
+                    _ if running.is_empty() => {}
+                    _ => {
+                        let job = running.swap_remove(random.usize(..running.len()));
+                        let (tag, key) = (job.tag, job.message);
+                        if random.u8(0..5) == 0 {
+                            schedule.delay(job, now);
+                            continue;
+                        }
+                        owed.retain(|&(serial, _)| serial != tag.serial);
+                        if key.is_some() && random.u8(0..5) == 0 {
+                            schedule.recall(tag);
+                            let gone = schedule.withdraw(tag, |_| true);
+                            let later: Vec<_> = owed.extract_if(.., |o| o.1 == key).collect();
+                            let serials = gone.iter().map(|job| job.tag.serial);
+                            assert!(serials.eq(later.iter().map(|o| o.0)), "seed {seed}");
+                            gone.iter().for_each(|job| schedule.leave(job.tag));
+                        }
+                        schedule.unlock(tag);
+                        schedule.leave(tag);
+                    }
+                }
+                let first = |&(serial, key): &(u64, Option<u64>)| {
+                    key.is_none() || owed.iter().find(|o| o.1 == key) == Some(&(serial, key))
+                };
+                let expected: Vec<u64> = owed.iter().filter(|o| first(o)).map(|o| o.0).collect();
+                let free = schedule.ready.iter().chain(schedule.delayed.values()).chain(&running);
+                let mut free: Vec<u64> = free.map(|job| job.tag.serial).collect();
+                free.sort_unstable();
+                assert_eq!(free, expected, "seed {seed}");
+                if step > 200 && owed.is_empty() {
+                    break;
+                }
+            }
+            assert_eq!((schedule.keys(), schedule.slots.len()), (0, 0), "seed {seed}");
+        }
+    }
+}

@@ -1,0 +1,77 @@
+//! Concurrent pipelines with back-pressure, batching, retries and acknowledgement.
+//!
+//! A [`Pipeline`] takes [`Message`]s from its sources, runs a processor on each, collects the
+//! outputs into batches, and then tells each message's source what became of it. It never holds
+//! more messages than its budget, and settles each exactly once, through errors, panics, timeouts
+//! and shutdown.
+//!
+//! ```
+//! use stage_broadway::{Batch, Batcher, Failure, Message, Pipeline, Producer};
+//!
+//! # #[tokio::main(flavor = "current_thread")]
+//! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! let pipeline = Pipeline::builder("numbers")
+//!     .producer(stage_producers::iter(["1", "2", "x"]).map(Message::new))
+//!     .process(async |message| message.data.parse::<u64>().map_err(Failure::permanent))
+//!     .batcher(Batcher::new("print", async |batch: &mut Batch<u64>| {
+//!         println!("{:?}", &batch[..]);
+//!         Ok(())
+//!     }))
+//!     .failure_handler(async |message, failure| {
+//!         eprintln!("{}: {failure}", message.data);
+//!         Ok(())
+//!     })
+//!     .start()
+//!     .await?;
+//!
+//! let report = pipeline.join().await?;
+//! assert_eq!((report.succeeded, report.failed), (2, 1));
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! | To | See |
+//! |---|---|
+//! | declare a pipeline | [`PipelineBuilder`], [`Batcher`], [`Retry`] |
+//! | pause, resize or stop it | [`Pipeline`] |
+//! | write a source | [`Producer`], [`Acknowledger`], [`Acker`] |
+//! | tune it without recompiling | [`Settings`], [`SettingsLoader`] |
+//! | see what it is doing | [`Stats`], [`Health`], [`Topology`] |
+//!
+//! | Feature | Adds |
+//! |---|---|
+//! | `metrics` | counters and histograms through the `metrics` facade |
+//! | `testing` | the module `testing`, which runs a pipeline on a dummy source |
+#![cfg_attr(docsrs, feature(doc_cfg))]
+
+mod batch;
+mod batcher;
+mod builder;
+mod config;
+mod engine;
+mod handler;
+mod pipeline;
+mod report;
+mod retry;
+mod settings;
+mod stats;
+#[cfg(feature = "testing")]
+pub mod testing;
+mod topology;
+
+pub use batch::{Batch, Trigger};
+pub use batcher::Batcher;
+pub use builder::{PipelineBuilder, Unprocessed};
+pub use handler::{BatchHandler, Processor, SendFn, SendFn2};
+pub use pipeline::Pipeline;
+pub use report::{PipelineError, Report};
+pub use retry::Retry;
+pub use settings::{LoadError, Settings, SettingsLoader};
+pub use stats::{BatcherStats, Health, Stats, Step};
+pub use topology::{Node, Topology};
+
+pub use stage_core::{
+    AckError, Acker, Acknowledger, Action, Backoff, BackoffKind, Emitter, Ending, Failure,
+    FailureKind, Flow, Lease, Message, Outcome, Outlet, PendingOutcome, Producer, PushError,
+    RateLimit, Restart, SettingError, StageContext, StageError, StageStats, Status, async_trait,
+};

@@ -1,0 +1,11 @@
+//! Settings from outside the code: `loader` reads files and variables into a tree, `reader` turns
+//! the tree into any serde type, and `values` is the type for a pipeline.
+
+mod error;
+mod loader;
+mod reader;
+mod values;
+
+pub use error::LoadError;
+pub use loader::SettingsLoader;
+pub use values::Settings;

@@ -1,0 +1,152 @@
+use crate::{Status, Trigger};
+use serde::{Serialize, Serializer};
+use stage_core::StageStats;
+use std::{collections::BTreeMap, fmt, time::Duration};
+
+/// A snapshot of a pipeline. When serialized, durations are in seconds.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Stats {
+    /// The pipeline's name.
+    pub name: String,
+    /// What it is doing.
+    pub status: Status,
+    /// Messages taken from the sources, or pushed in.
+    pub received: u64,
+    /// Messages that were handled and settled.
+    pub succeeded: u64,
+    /// Messages that failed for good and were settled.
+    pub failed: u64,
+    /// Messages handed back through no fault of theirs.
+    pub released: u64,
+    /// Tries after the first.
+    pub retried: u64,
+    /// Messages that the sources shed before the pipeline received them.
+    pub discarded: u64,
+    /// Messages whose source could not be told.
+    pub ack_failures: u64,
+    /// Messages that their source took back before they were settled.
+    pub lost_leases: u64,
+    /// Messages received and not yet settled.
+    pub in_flight: usize,
+    /// The budget for those.
+    pub max_in_flight: usize,
+    /// Those in flight that are being processed, or wait to be.
+    pub processing: usize,
+    /// Those being processed that wait for another try.
+    pub awaiting_retry: usize,
+    /// Those in flight that wait for an acknowledger.
+    pub settling: usize,
+    /// Order keys that have a message in flight.
+    pub live_keys: usize,
+    /// Processors that are working.
+    pub busy: usize,
+    /// How many may be.
+    pub concurrency: usize,
+    /// How long ago the oldest message in flight was received.
+    #[serde(serialize_with = "optional_seconds")]
+    pub oldest_unsettled: Option<Duration>,
+    /// How long ago a message was last settled, or work came to an empty pipeline.
+    #[serde(serialize_with = "seconds")]
+    pub since_progress: Duration,
+    /// The step that holds the pipeline back at this moment.
+    pub bottleneck: Step,
+    /// The step that holds the work, if there has been no progress for the `stall_timeout`.
+    pub stalled: Option<Step>,
+    /// The sources, in the order declared.
+    pub sources: Vec<StageStats>,
+    /// The batchers, in the order declared.
+    pub batchers: Vec<BatcherStats>,
+}
+
+/// A snapshot of a batcher.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct BatcherStats {
+    /// The batcher's name.
+    pub name: String,
+    /// The messages that it holds.
+    pub in_flight: usize,
+    /// Those of them in batches that are still open.
+    pub open: usize,
+    /// Batches being handled.
+    pub busy: usize,
+    /// How many may be.
+    pub concurrency: usize,
+    /// Batches closed so far.
+    pub batches: u64,
+    /// The items in those.
+    pub items: u64,
+    /// Items per batch.
+    pub mean_size: f64,
+    /// How many batches each trigger closed. Every trigger is present.
+    pub triggers: BTreeMap<Trigger, u64>,
+}
+
+/// A part of a pipeline that can hold it back.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Step {
+    /// The sources: the pipeline could take more than they give.
+    Source,
+    /// The rate limit.
+    RateLimit,
+    /// The processors, with the `prepare` hook and the waits for retries and keys.
+    Processors,
+    /// The batcher of this name.
+    Batcher(String),
+    /// A source's acknowledger.
+    Acknowledger,
+}
+
+impl fmt::Display for Step {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Source => f.pad("source"),
+            Self::RateLimit => f.pad("rate limit"),
+            Self::Processors => f.pad("processors"),
+            Self::Batcher(name) => f.pad(&format!("batcher `{name}`")),
+            Self::Acknowledger => f.pad("acknowledger"),
+        }
+    }
+}
+
+/// Whether a pipeline is fit for work.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Health {
+    /// It is running, is not stalled, and no source is recovering from an error.
+    pub ready: bool,
+    /// If not, why.
+    pub problems: Vec<String>,
+}
+
+impl Stats {
+    /// What this snapshot means for a readiness probe.
+    pub fn health(&self) -> Health {
+        let mut problems = Vec::new();
+        if self.status != Status::Running {
+            problems.push(format!("the pipeline is {:?}", self.status).to_lowercase());
+        }
+        // Waiting for a permit is what a rate limit is set for.
+        if let Some(step) = self.stalled.as_ref().filter(|&step| *step != Step::RateLimit) {
+            problems.push(format!("no progress for {:.0?} in: {step}", self.since_progress));
+        }
+        for source in &self.sources {
+            if matches!(source.status, Status::Starting | Status::Recovering | Status::Failed) {
+                let error = source.last_error.as_deref().unwrap_or("it is starting");
+                problems.push(format!("source `{}`: {error}", source.name));
+            }
+        }
+        Health { ready: problems.is_empty(), problems }
+    }
+}
+
+fn seconds<S: Serializer>(duration: &Duration, to: S) -> Result<S::Ok, S::Error> {
+    duration.as_secs_f64().serialize(to)
+}
+
+fn optional_seconds<S: Serializer>(duration: &Option<Duration>, to: S) -> Result<S::Ok, S::Error> {
+    duration.as_ref().map(Duration::as_secs_f64).serialize(to)
+}

@@ -1,0 +1,24 @@
+use crate::fixtures::*;
+use stage_broadway::{Action, Trigger};
+use tokio::time::Instant;
+
+#[tokio::test(start_paused = true)]
+async fn the_kit_replaces_the_sources_and_waits_for_no_batch_timeout() {
+    let (source, (batcher, batches), began) = (Recorder::new(), collecting("b"), Instant::now());
+    let builder = source.pipeline(0..).concurrency(1).process(async |message| match message.data {
+        999 => Err("too large".into()),
+        n => Ok(n),
+    });
+    let pipeline = builder.batcher(batcher.timeout(HOUR)).start_test().await.unwrap();
+
+    assert_eq!(pipeline.send(1).await.action, Some(Action::Ack));
+    let failed = pipeline.send(999).await;
+    assert_eq!(failed.outcome.failure().unwrap().to_string(), "too large");
+    assert_eq!(failed.action, Some(Action::Reject));
+    assert!(pipeline.send_batch(0..250).await.iter().all(|settled| settled.outcome.is_success()));
+
+    let sizes: Vec<_> = batches.all().into_iter().map(|(items, why)| (items.len(), why)).collect();
+    let (flush, size) = (Trigger::Flush, Trigger::Size);
+    assert_eq!(sizes, [(1, flush), (100, size), (100, size), (50, flush)]);
+    assert!(began.elapsed().is_zero() && source.told.all().is_empty());
+}

@@ -1,0 +1,124 @@
+use crate::fixtures::*;
+use stage_broadway::{Action, Batch, Batcher, Message, Pipeline, Producer, Retry};
+use std::time::Duration;
+use tokio::time::sleep;
+
+fn assert_in_order_per_key(seen: &[u64], keys: u64, count: u64) {
+    for key in 0..keys {
+        let of_key = seen.iter().copied().filter(|n| n % keys == key);
+        assert!(of_key.eq((0..count).filter(|n| n % keys == key)), "key {key} of {seen:?}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_blocked_key_holds_up_no_other() {
+    let seen = Log::new();
+    let log = seen.clone();
+    let builder = Recorder::new().pipeline(0..60).concurrency(4).ordered_by(|m| m.data % 3);
+    let builder = builder.process(async move |message| {
+        sleep(if message.data == 0 { HOUR } else { SECOND }).await;
+        log.push(message.data);
+        Ok(())
+    });
+    let pipeline = builder.start().await.unwrap();
+    sleep(SECOND * 21).await;
+    assert_eq!((seen.all().len(), pipeline.stats().live_keys), (40, 1));
+    pipeline.join().await.unwrap();
+    assert_in_order_per_key(&seen.all(), 3, 60);
+    assert_eq!(pipeline.stats().live_keys, 0);
+}
+
+#[tokio::test(start_paused = true)]
+async fn changing_the_concurrency_loses_and_reorders_nothing() {
+    let (seen, gauge) = (Log::new(), Gauge::default());
+    let (log, inside) = (seen.clone(), gauge.clone());
+    let builder = Recorder::new().pipeline(0..2000).concurrency(2).ordered_by(|m| m.data % 20);
+    let builder = builder.process(async move |message| {
+        inside.during(Duration::from_millis(10 + message.data * 7 % 13)).await;
+        log.push(message.data);
+        Ok(())
+    });
+    let pipeline = builder.start().await.unwrap();
+    for concurrency in [2, 16, 1] {
+        pipeline.set_concurrency(concurrency).unwrap();
+        sleep(SECOND / 10).await;
+        gauge.peak();
+        sleep(SECOND).await;
+        assert_eq!(gauge.peak(), concurrency);
+    }
+    pipeline.join().await.unwrap();
+    assert_in_order_per_key(&seen.all(), 20, 2000);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_retry_keeps_its_key_s_order() {
+    let source = Recorder::new();
+    let builder = source.ordered_pipeline(&[100, 101, 200]).retry(Retry::attempts(2));
+    let builder = builder.process(async |message| match (message.data, message.attempt()) {
+        (100, 1) => Err("not yet".into()),
+        _ => Ok(()),
+    });
+    builder.start().await.unwrap().join().await.unwrap();
+    assert_eq!(source.tokens(Told::Ack), [200, 100, 101]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn order_holds_through_concurrent_batch_handlers() {
+    let (seen, gauge) = (Log::new(), Gauge::default());
+    let (log, inside) = (seen.clone(), gauge.clone());
+    let batcher = Batcher::new("b", async move |batch: &mut Batch<u64>| {
+        inside.during(Duration::from_millis(1 + batch[0] * 37 % 50)).await;
+        batch.iter().for_each(|&n| log.push(n));
+        Ok(())
+    });
+    let builder = Recorder::new().pipeline(0..600).ordered_by(|m| m.data % 11).process(pass);
+    builder.batcher(batcher.size(3).concurrency(8)).start().await.unwrap().join().await.unwrap();
+    assert_in_order_per_key(&seen.all(), 11, 600);
+    assert!(gauge.peak() > 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn later_messages_of_a_key_go_back_unstarted_with_one_that_does() {
+    let (source, started) = (Recorder::new(), Log::new());
+    let log = started.clone();
+    let builder = source.ordered_pipeline(&[101, 102, 103, 201]).process(async move |message| {
+        log.push(message.data);
+        if message.data == 101 { Err("no".into()) } else { Ok(()) }
+    });
+    builder.start().await.unwrap().join().await.unwrap();
+    assert_eq!(started.all(), [101, 201]);
+    let back: Vec<_> = source.told.all().into_iter().filter(|told| told.1 != Told::Ack).collect();
+    assert_eq!(back, [(101, Told::Requeue), (102, Told::Release), (103, Told::Release)]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_failure_in_a_batch_recalls_its_key_from_that_batch_and_later_ones() {
+    for retry in [Retry::default(), Retry::attempts(2)] {
+        let (source, handled) = (Recorder::new(), Log::new());
+        let log = handled.clone();
+        let batcher = Batcher::new("b", async move |batch: &mut Batch<u64>| {
+            sleep(SECOND).await;
+            batch.iter().for_each(|&n| log.push(n));
+            batch.iter().position(|&n| n == 101).into_iter().for_each(|at| batch.fail(at, "no"));
+            Ok(())
+        });
+        let builder =
+            source.ordered_pipeline(&[101, 201, 102, 202, 103]).concurrency(1).process(pass);
+        let builder = builder.batcher(batcher.size(3).concurrency(2).retry(retry));
+        builder.start().await.unwrap().join().await.unwrap();
+        assert!(!handled.all().contains(&103));
+        assert_eq!(source.tokens(Told::Release), [102, 103]);
+        assert_eq!(source.tokens(Told::Ack), [201, 202]);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_message_with_no_source_to_go_back_to_is_never_recalled() {
+    let acker = Recorder::new().acker().on_failure(Action::Requeue);
+    let producer =
+        stage_producers::iter([acker.message(1, 1), Message::new(2)]).map(|m| m.with_order_key(0));
+    let builder = Pipeline::builder("test").producer(producer);
+    let builder = builder.process(async |m| if m.data == 1 { Err("no".into()) } else { Ok(()) });
+    let report = builder.start().await.unwrap().join().await.unwrap();
+    assert_eq!((report.failed, report.succeeded), (1, 1));
+}

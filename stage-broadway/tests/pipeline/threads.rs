@@ -1,0 +1,80 @@
+//! Promises that only real threads can break. A broken one hangs, so each wait has a long limit.
+
+use crate::fixtures::*;
+use stage_broadway::{Batch, Batcher, FailureKind};
+use std::{
+    sync::{
+        Arc, Barrier,
+        atomic::{AtomicU64, Ordering::SeqCst},
+    },
+    time::{Duration, Instant},
+};
+
+/// Blocks the thread until `done`, and says whether that came.
+fn block_until(done: impl Fn() -> bool) -> bool {
+    let began = Instant::now();
+    while !done() && began.elapsed() < Duration::from_secs(60) {
+        std::thread::yield_now();
+    }
+    done()
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_message_that_turns_out_slow_holds_up_no_other() {
+    for slow_one in [0, 1, 20_000, 50_007] {
+        let done = Arc::new(AtomicU64::new(0));
+        let builder = Recorder::new().pipeline(0..slow_one + 1000).concurrency(4);
+        let builder = builder.process(async move |message| {
+            assert!(
+                message.data != slow_one || block_until(|| done.load(SeqCst) == slow_one + 999)
+            );
+            done.fetch_add(1, SeqCst);
+            Ok(())
+        });
+        assert_eq!(builder.start().await.unwrap().join().await.unwrap().failed, 0);
+    }
+}
+
+#[tokio::test]
+async fn a_busy_pipeline_lets_other_tasks_run() {
+    let pipeline = Recorder::new().pipeline(0..).process(pass).start().await.unwrap();
+    while pipeline.stats().succeeded < 50_000 {
+        tokio::task::yield_now().await;
+    }
+    let report = pipeline.shutdown().await.unwrap();
+    assert_eq!(report.succeeded, report.received);
+}
+
+#[tokio::test]
+async fn blocking_handlers_run_beside_each_other_and_off_the_runtime() {
+    let (barrier, runtime_thread) = (Barrier::new(3), std::thread::current().id());
+    let builder = Recorder::new().pipeline(0..3).concurrency(3).process_blocking(move |message| {
+        barrier.wait();
+        assert_ne!(message.data, 0);
+        Ok(message.data)
+    });
+    let batcher = Batcher::blocking("b", move |batch: &mut Batch<u64>| {
+        assert_ne!(std::thread::current().id(), runtime_thread);
+        batch.fail(0, "the first");
+        Ok(())
+    });
+    let report =
+        builder.batcher(batcher.timeout(HOUR)).start().await.unwrap().join().await.unwrap();
+    assert_eq!((report.succeeded, report.failed), (1, 2));
+}
+
+#[tokio::test]
+async fn a_blocking_handler_that_is_late_has_timed_out() {
+    let (limit, kinds) = (Duration::from_millis(1), Log::new());
+    let log = kinds.clone();
+    let builder = Recorder::new().pipeline(0..1).timeout(limit).process_blocking(move |_| {
+        let began = Instant::now();
+        Ok(block_until(|| began.elapsed() > limit))
+    });
+    let builder = builder.failure_handler(async move |_, failure| {
+        log.push(failure.kind());
+        Ok(())
+    });
+    builder.start().await.unwrap().join().await.unwrap();
+    assert_eq!(kinds.all(), [FailureKind::Timeout]);
+}
