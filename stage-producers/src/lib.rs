@@ -1,11 +1,53 @@
-//! Producers.
+//! Producers and queues for Stage. Each feeds plain stages and pipelines alike.
+//!
+//! ```
+//! use futures::TryStreamExt;
+//! use stage_core::Demand;
+//!
+//! # #[tokio::main(flavor = "current_thread")]
+//! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! let (sender, producer) = stage_producers::channel(16);
+//! let stage = stage_core::producer(producer).start().await?;
+//! sender.send("hello").await?;
+//! drop(sender);
+//! let all: Vec<&str> = stage.stream(Demand::default())?.try_collect().await?;
+//! assert_eq!(all, ["hello"]);
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! | Events come from | Use | Feature |
+//! |---|---|---|
+//! | an iterator or a stream | [`iter`], [`stream`] | |
+//! | a file, standard input or a reader | [`lines`] | |
+//! | other tasks of the application | [`channel`] | |
+//! | a function that fetches some | [`poll`] | |
+//! | a queue in memory | [`BlockingQueue`] | |
+//! | a queue on disk | `durable::DurableQueue` | `durable` |
+//! | RabbitMQ | `rabbitmq::RabbitMq` | `rabbitmq` |
+//! | Amazon SQS | `sqs::Sqs` | `sqs` |
+//!
+//! To run jobs on a pool of workers with no pipeline around them, see [`WorkQueue`].
+#![cfg_attr(docsrs, feature(doc_cfg))]
+
+pub mod channel;
+#[cfg(feature = "durable")]
+pub mod durable;
 mod iter;
 mod lines;
+mod poll;
+pub mod queue;
 mod stream;
+pub mod work;
 
+pub use channel::channel;
 pub use iter::{Iter, iter};
 pub use lines::{Line, LineError, LineSource, Lines, Stdin, lines};
+pub use poll::{Poller, poll};
+pub use queue::BlockingQueue;
+pub use stage_core::PushError;
 pub use stream::{FromStream, stream};
+pub use work::WorkQueue;
 
 /// The most that a producer emits in one call, so that its stage stays responsive.
 const MAX_PER_CALL: usize = 4096;

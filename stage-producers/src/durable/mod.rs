@@ -1,0 +1,12 @@
+//! A queue on disk, which lets a pipeline survive a crash with no broker: [`DurableQueue`].
+
+mod durable_queue;
+mod error;
+mod file;
+mod producer;
+mod table;
+mod writer;
+
+pub use durable_queue::{DurableQueue, SetAside};
+pub use error::{DurableError, DurableErrorKind, DurablePushError};
+pub use producer::{Delivery, DurableProducer};

@@ -1,0 +1,139 @@
+use super::{Shared, store::Entry};
+use crate::MAX_PER_CALL;
+use stage_core::{
+    AckError, Acker, Acknowledger, Action, Emitter, Failure, Flow, Message, Producer, async_trait,
+};
+use std::{fmt, sync::Arc, time::Duration};
+
+impl<T> Shared<T> {
+    /// One `handle_demand`: waits for items, and gives up to `demand` of them.
+    pub(crate) async fn fetch<E, V>(
+        &self,
+        demand: usize,
+        lending: bool,
+        out: &mut Emitter<E>,
+        into: &mut Vec<V>,
+        keep: fn(Entry<T>) -> V,
+    ) -> Flow {
+        let popped = self.pop(demand.min(MAX_PER_CALL), lending, |entry| into.push(keep(entry)));
+        if out.until_interrupted(popped).await == Some(0) { Flow::Done } else { Flow::Continue }
+    }
+}
+
+/// The producer that [`BlockingQueue::producer`](crate::BlockingQueue::producer) makes.
+#[must_use = "a producer does nothing until it is started"]
+pub struct QueueProducer<T>(pub(super) Arc<Shared<T>>);
+
+impl<T: Send + 'static> Producer for QueueProducer<T> {
+    type Event = T;
+
+    async fn handle_demand(
+        &mut self,
+        demand: usize,
+        out: &mut Emitter<T>,
+    ) -> Result<Flow, Failure> {
+        let mut items = Vec::new();
+        let flow = self.0.fetch(demand, false, out, &mut items, |entry| entry.1).await;
+        out.extend(items);
+        Ok(flow)
+    }
+}
+
+/// The producer that [`BlockingQueue::acking_producer`](crate::BlockingQueue::acking_producer)
+/// makes.
+#[must_use = "a producer does nothing until it is started"]
+pub struct AckingProducer<T: Send + 'static>(Acker<Lender<T>>);
+
+struct Lender<T>(Arc<Shared<T>>);
+
+impl<T: Send + 'static> AckingProducer<T> {
+    pub(super) fn new(shared: Arc<Shared<T>>) -> Self {
+        Self(Acker::new(Lender(shared)))
+    }
+
+    /// What happens to a message that succeeded. By default it is acked.
+    pub fn on_success(self, action: Action) -> Self {
+        Self(self.0.on_success(action))
+    }
+
+    /// What happens to a message that failed. By default it is rejected.
+    pub fn on_failure(self, action: Action) -> Self {
+        Self(self.0.on_failure(action))
+    }
+}
+
+impl<T: Clone + Send + 'static> Producer for AckingProducer<T> {
+    type Event = Message<T>;
+
+    async fn handle_demand(
+        &mut self,
+        demand: usize,
+        out: &mut Emitter<Message<T>>,
+    ) -> Result<Flow, Failure> {
+        let mut entries = Vec::new();
+        let flow =
+            self.0.acknowledger().0.fetch(demand, true, out, &mut entries, |entry| entry).await;
+        // Until its message has it, the loan returns an item by itself, should a `clone` panic.
+        let shared = &self.0.acknowledger().0;
+        let loans: Vec<_> = entries.into_iter().map(|it| Loan(Some(it), shared.clone())).collect();
+        for loan in loans {
+            if let Some((place, item)) = loan.0.clone() {
+                out.push(self.0.message(item, loan).with_redelivered(place & 1 == 1));
+            }
+        }
+        Ok(flow)
+    }
+}
+
+/// An item that is out with a message. Dropping it returns the item to the queue.
+struct Loan<T>(Option<Entry<T>>, Arc<Shared<T>>);
+
+impl<T> Drop for Loan<T> {
+    fn drop(&mut self) {
+        self.1.update(|store| {
+            store.lent -= 1;
+            self.0.take().into_iter().for_each(|entry| store.restore(entry));
+        });
+    }
+}
+
+#[async_trait]
+impl<T: Send + 'static> Acknowledger for Lender<T> {
+    type Token = Loan<T>;
+
+    async fn ack(&self, mut loans: Vec<Loan<T>>) -> Result<(), AckError> {
+        loans.iter_mut().for_each(|loan| loan.0 = None);
+        Ok(())
+    }
+
+    async fn reject(&self, loans: Vec<Loan<T>>) -> Result<(), AckError> {
+        self.ack(loans).await
+    }
+
+    async fn requeue(&self, mut loans: Vec<Loan<T>>, delay: Duration) -> Result<(), AckError> {
+        loans.iter_mut().flat_map(|loan| &mut loan.0).for_each(|(place, _)| *place |= 1);
+        if !delay.is_zero() {
+            tokio::spawn(async move {
+                tokio::time::sleep(delay).await;
+                drop(loans);
+            });
+        }
+        Ok(())
+    }
+
+    async fn release(&self, _: Vec<Loan<T>>) -> Result<(), AckError> {
+        Ok(())
+    }
+}
+
+impl<T> fmt::Debug for QueueProducer<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("QueueProducer").finish_non_exhaustive()
+    }
+}
+
+impl<T: Send + 'static> fmt::Debug for AckingProducer<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("AckingProducer").field(&self.0).finish()
+    }
+}

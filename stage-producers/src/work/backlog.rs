@@ -1,0 +1,211 @@
+use super::job::Reply;
+use crate::PushError;
+use futures::{FutureExt, Stream, future::BoxFuture, stream};
+use parking_lot::Mutex;
+use serde::Serialize;
+use stage_core::{RateLimiter, Status};
+use std::{
+    collections::VecDeque,
+    sync::Arc,
+    task::{Context, Poll, Waker, ready},
+};
+use tokio::sync::{Notify, Semaphore};
+
+/// A snapshot of a [`WorkQueue`](crate::WorkQueue).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Info {
+    /// Running, paused, draining or finished.
+    pub status: Status,
+    /// Jobs that wait to start.
+    pub queued: usize,
+    /// Workers that have no job.
+    pub available: usize,
+    /// All the workers.
+    pub workers: usize,
+}
+
+pub(super) struct Entry<T, R> {
+    pub(super) item: T,
+    /// A [`Job`](super::Job) holds its own.
+    pub(super) reply: Option<Reply<R>>,
+}
+
+/// The jobs of a work queue that have not finished, and what holds them back.
+pub(super) struct Backlog<T, R> {
+    state: Mutex<State<T, R>>,
+    workers: usize,
+    pub(super) room: Semaphore,
+    /// The `interval`, and the general limit.
+    pub(super) limiters: [RateLimiter; 2],
+    /// Notified by `update`. `idle` is too, and also when the last job ends.
+    changed: Notify,
+    idle: Notify,
+}
+
+pub(super) struct State<T, R> {
+    pub(super) waiting: VecDeque<Entry<T, R>>,
+    /// How many jobs were let in beyond the capacity, and so give no room back.
+    overdrawn: usize,
+    running: usize,
+    pub(super) paused: bool,
+    pub(super) closed: bool,
+    /// Only the jobs themselves can add more.
+    pub(super) detached: bool,
+    /// The running jobs are to be cancelled.
+    pub(super) cancelled: bool,
+    pub(super) ended: bool,
+    feed: Option<Waker>,
+}
+
+impl<T, R> State<T, R> {
+    pub(super) fn is_idle(&self) -> bool {
+        self.waiting.is_empty() && self.running == 0
+    }
+}
+
+/// Counts as a running job until dropped.
+pub(super) struct Busy<T, R>(pub(super) Arc<Backlog<T, R>>);
+
+impl<T, R> Drop for Busy<T, R> {
+    fn drop(&mut self) {
+        let mut state = self.0.state.lock();
+        state.running -= 1;
+        if state.is_idle() {
+            let feed = if state.detached { state.feed.take() } else { None };
+            drop(state);
+            feed.into_iter().for_each(Waker::wake);
+            self.0.idle.notify_waiters();
+        }
+    }
+}
+
+impl<T, R> Backlog<T, R> {
+    pub(super) fn new(workers: usize, capacity: usize, limiters: [RateLimiter; 2]) -> Self {
+        let (waiting, overdrawn, running, feed) = Default::default();
+        let [paused, closed, detached, cancelled, ended] = [false; 5];
+        let state =
+            State { waiting, overdrawn, running, paused, closed, detached, cancelled, ended, feed };
+        let room = Semaphore::new(capacity.min(Semaphore::MAX_PERMITS));
+        Self {
+            state: Mutex::new(state),
+            workers,
+            room,
+            limiters,
+            changed: Notify::new(),
+            idle: Notify::new(),
+        }
+    }
+
+    pub(super) fn read<V>(&self, look: impl FnOnce(&State<T, R>) -> V) -> V {
+        look(&self.state.lock())
+    }
+
+    /// Changes the state, and has the pool and all who wait look at it again.
+    pub(super) fn update<V>(&self, change: impl FnOnce(&mut State<T, R>) -> V) -> V {
+        let mut state = self.state.lock();
+        let (result, feed, closed) = (change(&mut state), state.feed.take(), state.closed);
+        drop(state);
+        if closed {
+            self.room.close();
+        }
+        feed.into_iter().for_each(Waker::wake);
+        self.changed.notify_waiters();
+        self.idle.notify_waiters();
+        result
+    }
+
+    pub(super) async fn wait_idle(&self) {
+        self.wait(&self.idle, State::is_idle).await;
+    }
+
+    /// Waits for a state that only `update` brings about.
+    pub(super) async fn wait_until(&self, done: fn(&State<T, R>) -> bool) {
+        self.wait(&self.changed, done).await;
+    }
+
+    async fn wait(&self, bell: &Notify, done: fn(&State<T, R>) -> bool) {
+        loop {
+            let changed = bell.notified();
+            if self.read(done) {
+                return;
+            }
+            changed.await;
+        }
+    }
+
+    /// Adds the job that `make` turns `work` into. `has_room` says that the caller took a permit.
+    pub(super) fn add<W, H>(
+        &self,
+        work: W,
+        has_room: bool,
+        make: impl FnOnce(W) -> (Entry<T, R>, H),
+    ) -> Result<H, PushError<W>> {
+        let mut state = self.state.lock();
+        if state.closed {
+            return Err(PushError::Closed(work));
+        }
+        let (entry, handle) = make(work);
+        state.waiting.push_back(entry);
+        state.overdrawn += usize::from(!has_room);
+        let feed = state.feed.take();
+        drop(state);
+        feed.into_iter().for_each(Waker::wake);
+        Ok(handle)
+    }
+
+    pub(super) fn info(&self) -> Info {
+        self.read(|state| Info {
+            status: match state {
+                State { ended: true, .. } => Status::Finished,
+                State { closed: true, .. } => Status::Draining,
+                State { paused: true, .. } => Status::Paused,
+                _ => Status::Running,
+            },
+            queued: state.waiting.len(),
+            available: self.workers - state.running,
+            workers: self.workers,
+        })
+    }
+
+    /// The jobs as they may start. The pool polls it only while a worker is free.
+    pub(super) fn feed(self: Arc<Self>) -> impl Stream<Item = (Entry<T, R>, Busy<T, R>)> {
+        let mut permit = None;
+        stream::poll_fn(move |cx| self.poll_next(cx, &mut permit))
+    }
+
+    fn poll_next(
+        self: &Arc<Self>,
+        cx: &mut Context<'_>,
+        permit: &mut Option<BoxFuture<'static, ()>>,
+    ) -> Poll<Option<(Entry<T, R>, Busy<T, R>)>> {
+        let mut state = self.state.lock();
+        let finishing = state.closed || state.detached;
+        if state.waiting.is_empty() || state.paused && !finishing {
+            *permit = None;
+            if state.closed || state.detached && state.is_idle() {
+                state.closed = true;
+                return Poll::Ready(None);
+            }
+            state.feed.get_or_insert_with(|| cx.waker().clone());
+            return Poll::Pending;
+        }
+        while let Some(limiter) = self.limiters.iter().find(|limiter| limiter.available() == 0) {
+            state.feed.get_or_insert_with(|| cx.waker().clone());
+            let limiter = limiter.clone();
+            let wait = permit.get_or_insert_with(|| async move { limiter.ready().await }.boxed());
+            ready!(wait.poll_unpin(cx));
+            *permit = None;
+        }
+        *permit = None;
+        for limiter in &self.limiters {
+            limiter.try_acquire(1);
+        }
+        state.running += 1;
+        let (entry, overdrawn) = (state.waiting.pop_front(), state.overdrawn > 0);
+        state.overdrawn -= usize::from(overdrawn);
+        drop(state);
+        self.room.add_permits(usize::from(!overdrawn));
+        Poll::Ready(entry.map(|entry| (entry, Busy(self.clone()))))
+    }
+}

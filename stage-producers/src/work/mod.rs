@@ -1,0 +1,13 @@
+//! A queue of jobs with a pool of workers: [`WorkQueue`].
+
+mod backlog;
+mod builder;
+mod job;
+mod registry;
+mod work_queue;
+
+pub use backlog::Info;
+pub use builder::WorkQueueBuilder;
+pub use job::{Job, JobHandle};
+pub use registry::LookupError;
+pub use work_queue::WorkQueue;

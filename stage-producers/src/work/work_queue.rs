@@ -1,0 +1,247 @@
+use super::{
+    Info, Job, JobHandle, LookupError, WorkQueueBuilder,
+    backlog::{Backlog, Entry},
+    registry,
+};
+use crate::{PushError, queue::block_on};
+use futures::FutureExt;
+use stage_core::{Failure, RateLimit, SettingError};
+use std::{fmt, sync::Arc, time::Duration};
+use tokio::sync::TryAcquireError;
+
+/// A first-in, first-out queue with a pool of workers. Cheap to clone.
+///
+/// It holds futures and blocking closures, which are *enqueued*, or items of one type for a worker
+/// function, which are *pushed*. Either gives a [`JobHandle`], which may be ignored. A panic or a
+/// timeout fails one job, and is logged. When the last handle is dropped, the queue drains and ends.
+///
+/// ```
+/// use stage_producers::WorkQueue;
+///
+/// # #[tokio::main(flavor = "current_thread")]
+/// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// let jobs = WorkQueue::builder().workers(4).start()?;
+/// let answer = jobs.enqueue(async { 6 * 7 }).await?;
+/// assert_eq!(answer.await?, 42);
+///
+/// let words = WorkQueue::builder().start_with(|word: String| async move { word.len() })?;
+/// assert_eq!(words.push("four".into()).await?.await?, 4);
+/// words.stop().await;
+/// # Ok(())
+/// # }
+/// ```
+///
+/// A job must not wait for room in its own queue: if every worker did, none would make any. It
+/// uses [`force_push`](Self::force_push) or [`force_enqueue`](Self::force_enqueue) instead.
+pub struct WorkQueue<T = Job, R = ()> {
+    backlog: Arc<Backlog<T, R>>,
+    /// Absent from the handles that jobs are given, which must not keep the queue running.
+    attachment: Option<Arc<Attachment<T, R>>>,
+}
+
+struct Attachment<T, R>(Arc<Backlog<T, R>>);
+
+impl<T, R> Drop for Attachment<T, R> {
+    fn drop(&mut self) {
+        self.0.update(|state| state.detached = true);
+    }
+}
+
+fn item<T, R>(item: T) -> (Entry<T, R>, JobHandle<R>) {
+    let (reply, handle) = JobHandle::new();
+    (Entry { item, reply: Some(reply) }, handle)
+}
+
+fn future<F>(work: F) -> (Entry<Job, ()>, JobHandle<F::Output>)
+where
+    F: Future<Output: Send> + Send + 'static,
+{
+    let (item, handle) = Job::new(work.map(Ok), false);
+    (Entry { item, reply: None }, handle)
+}
+
+fn closure<V: Send + 'static>(
+    work: impl FnOnce() -> V + Send + 'static,
+) -> (Entry<Job, ()>, JobHandle<V>) {
+    let thread = async move {
+        let ended = tokio::task::spawn_blocking(work).await;
+        ended.map_err(|error| error.try_into_panic().map_or_else(Failure::from, Failure::panic))
+    };
+    let (item, handle) = Job::new(thread, true);
+    (Entry { item, reply: None }, handle)
+}
+
+impl WorkQueue {
+    /// Begins building a queue.
+    pub fn builder() -> WorkQueueBuilder {
+        WorkQueueBuilder::default()
+    }
+
+    /// Adds a future, waiting for room. Cancelling it drops the future, which was not added.
+    pub async fn enqueue<F>(&self, job: F) -> Result<JobHandle<F::Output>, PushError<F>>
+    where
+        F: Future<Output: Send> + Send + 'static,
+    {
+        self.add(job, future).await
+    }
+
+    /// Adds a future, if there is room now.
+    pub fn try_enqueue<F>(&self, job: F) -> Result<JobHandle<F::Output>, PushError<F>>
+    where
+        F: Future<Output: Send> + Send + 'static,
+    {
+        self.try_add(job, future)
+    }
+
+    /// Adds a future even if the queue is full. It fails only once the queue is stopped.
+    pub fn force_enqueue<F>(&self, job: F) -> Result<JobHandle<F::Output>, PushError<F>>
+    where
+        F: Future<Output: Send> + Send + 'static,
+    {
+        self.force_add(job, future)
+    }
+
+    /// Like [`enqueue`](Self::enqueue), for a closure that runs on tokio's blocking threads.
+    pub async fn enqueue_blocking<F, V>(&self, job: F) -> Result<JobHandle<V>, PushError<F>>
+    where
+        F: FnOnce() -> V + Send + 'static,
+        V: Send + 'static,
+    {
+        self.add(job, closure).await
+    }
+}
+
+impl<T, R> WorkQueue<T, R> {
+    pub(super) fn new(backlog: Arc<Backlog<T, R>>) -> Self {
+        Self { attachment: Some(Arc::new(Attachment(backlog.clone()))), backlog }
+    }
+
+    pub(super) fn for_a_job(backlog: Arc<Backlog<T, R>>) -> Self {
+        Self { backlog, attachment: None }
+    }
+
+    /// The running queue that was given this [name](WorkQueueBuilder::name).
+    pub fn lookup(name: &str) -> Result<Self, LookupError>
+    where
+        Self: 'static,
+    {
+        registry::lookup(name)
+    }
+
+    /// Adds an item, waiting for room. Cancelling it drops the item, which was not added.
+    pub async fn push(&self, work: T) -> Result<JobHandle<R>, PushError<T>> {
+        self.add(work, item).await
+    }
+
+    /// Adds an item, if there is room now.
+    pub fn try_push(&self, work: T) -> Result<JobHandle<R>, PushError<T>> {
+        self.try_add(work, item)
+    }
+
+    /// Like [`push`](Self::push), but gives the item back after `timeout`.
+    pub async fn push_timeout(
+        &self,
+        work: T,
+        timeout: Duration,
+    ) -> Result<JobHandle<R>, PushError<T>> {
+        match tokio::time::timeout(timeout, self.take_room()).await {
+            Ok(()) => self.backlog.add(work, true, item),
+            Err(_) => Err(PushError::Timeout(work)),
+        }
+    }
+
+    /// Like [`push`](Self::push), but blocks the thread. Not for async code.
+    pub fn blocking_push(&self, work: T) -> Result<JobHandle<R>, PushError<T>> {
+        block_on(self.push(work))
+    }
+
+    /// Adds an item even if the queue is full. It fails only once the queue is stopped.
+    pub fn force_push(&self, work: T) -> Result<JobHandle<R>, PushError<T>> {
+        self.force_add(work, item)
+    }
+
+    /// Also returns once the queue is closed, which adding then finds.
+    async fn take_room(&self) {
+        if let Ok(room) = self.backlog.room.acquire().await {
+            room.forget();
+        }
+    }
+
+    async fn add<W, H>(&self, work: W, make: fn(W) -> (Entry<T, R>, H)) -> Result<H, PushError<W>> {
+        self.take_room().await;
+        self.backlog.add(work, true, make)
+    }
+
+    fn try_add<W, H>(&self, work: W, make: fn(W) -> (Entry<T, R>, H)) -> Result<H, PushError<W>> {
+        match self.backlog.room.try_acquire().map(|room| room.forget()) {
+            Err(TryAcquireError::NoPermits) => Err(PushError::Full(work)),
+            _ => self.backlog.add(work, true, make),
+        }
+    }
+
+    fn force_add<W, H>(&self, work: W, make: fn(W) -> (Entry<T, R>, H)) -> Result<H, PushError<W>> {
+        let has_room = self.backlog.room.try_acquire().map(|room| room.forget()).is_ok();
+        self.backlog.add(work, has_room, make)
+    }
+
+    /// Starts no more jobs until [`resume`](Self::resume). Jobs can still be added.
+    pub fn pause(&self) {
+        self.backlog.update(|state| state.paused = true);
+    }
+
+    /// Undoes [`pause`](Self::pause).
+    pub fn resume(&self) {
+        self.backlog.update(|state| state.paused = false);
+    }
+
+    /// Changes the general rate limit at once, or lifts it with `None`.
+    pub fn set_rate_limit(&self, limit: impl Into<Option<RateLimit>>) -> Result<(), SettingError> {
+        self.backlog.limiters[1].set(limit)
+    }
+
+    /// Waits until no job is running or waiting. Cancelling it loses nothing.
+    pub async fn wait_idle(&self) {
+        self.backlog.wait_idle().await;
+    }
+
+    /// Refuses further jobs from this call on, and gives a future that waits until those already
+    /// added have run, paused or not. Dropping the future does not undo the stop.
+    pub fn stop(&self) -> impl Future<Output = ()> + use<T, R> {
+        self.backlog.update(|state| state.closed = true);
+        let backlog = self.backlog.clone();
+        async move { backlog.wait_until(|state| state.ended).await }
+    }
+
+    /// Refuses further jobs, cancels the running ones, and gives back those that were waiting.
+    pub fn stop_now(&self) -> Vec<T> {
+        let waiting = self.backlog.update(|state| {
+            (state.closed, state.cancelled) = (true, true);
+            std::mem::take(&mut state.waiting)
+        });
+        waiting.into_iter().map(|entry| entry.item).collect()
+    }
+
+    /// The status, the length of the queue and the number of free workers.
+    pub fn info(&self) -> Info {
+        self.backlog.info()
+    }
+
+    /// What `look` gives for each waiting item, the next to run first.
+    ///
+    /// It runs under the queue's lock, so it must be quick and must not use the queue.
+    pub fn waiting<V>(&self, mut look: impl FnMut(&T) -> V) -> Vec<V> {
+        self.backlog.read(|state| state.waiting.iter().map(|entry| look(&entry.item)).collect())
+    }
+}
+
+impl<T, R> Clone for WorkQueue<T, R> {
+    fn clone(&self) -> Self {
+        Self { backlog: self.backlog.clone(), attachment: self.attachment.clone() }
+    }
+}
+
+impl<T, R> fmt::Debug for WorkQueue<T, R> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("WorkQueue").field(&self.info()).finish()
+    }
+}
