@@ -1,0 +1,129 @@
+use crate::fixtures::SECOND;
+use futures::{FutureExt, future::join_all};
+use stage_broadway::Pipeline;
+use stage_core::Action;
+use stage_producers::durable::{DurableErrorKind, DurableQueue};
+use std::{path::PathBuf, time::Duration};
+use tempfile::TempDir;
+
+pub fn place() -> (TempDir, PathBuf) {
+    let dir = tempfile::tempdir().unwrap();
+    let path = dir.path().join("queue.db");
+    (dir, path)
+}
+
+/// Acks what is ready, and gives each item with its delivery count.
+pub async fn drain<T>(queue: &DurableQueue<T>) -> Vec<(T, u32)>
+where
+    T: serde::Serialize + serde::de::DeserializeOwned,
+{
+    let mut got = Vec::new();
+    while let Some(mut message) = queue.try_pop().await.unwrap() {
+        message.ack().await.unwrap();
+        got.push((message.data.item, message.data.count));
+    }
+    got
+}
+
+#[tokio::test]
+async fn unacked_items_come_again_after_a_restart() {
+    let (_dir, path) = place();
+    let queue = DurableQueue::open(&path).await.unwrap();
+    queue.push_many(vec![1, 2, 3, 4]).await.unwrap();
+    queue.pop().await.unwrap().unwrap().ack().await.unwrap();
+    let _out = queue.pop().await.unwrap();
+    queue.pop().await.unwrap().unwrap().release().await.unwrap();
+    queue.shutdown().await;
+    let queue = DurableQueue::<u8>::open(&path).await.unwrap();
+    assert_eq!(drain(&queue).await, [(2, 2), (3, 1), (4, 1)]);
+}
+
+#[tokio::test]
+async fn a_delayed_item_comes_later_and_a_restart_does_not_hurry_it() {
+    let (_dir, path) = place();
+    let queue = DurableQueue::open(&path).await.unwrap();
+    queue.push_many(vec![1, 2]).await.unwrap();
+    for delay in [SECOND * 3600, Duration::from_millis(20)] {
+        let mut message = queue.pop().await.unwrap().unwrap();
+        message.on_failure(Action::RequeueAfter(delay));
+        message.fail("later").await.unwrap();
+    }
+    queue.shutdown().await;
+    let queue = DurableQueue::<u8>::open(&path).await.unwrap();
+    let mut again = queue.pop().await.unwrap().unwrap();
+    again.ack().await.unwrap();
+    assert_eq!((again.data.item, again.data.count, again.is_redelivered()), (2, 2, true));
+    assert_eq!((drain(&queue).await, queue.len()), (vec![], 1));
+}
+
+#[tokio::test]
+async fn rejected_items_can_be_listed_requeued_and_removed() {
+    let (_dir, path) = place();
+    let queue = DurableQueue::open(&path).await.unwrap();
+    join_all((0..100_u8).map(|n| queue.push(n).map(Result::unwrap))).await;
+    let pipeline = Pipeline::builder("small")
+        .producer(queue.producer().until_empty())
+        .process(async |it| if it.data.item < 98 { Ok(()) } else { Err("too large".into()) });
+    assert_eq!(pipeline.start().await.unwrap().join().await.unwrap().succeeded, 98);
+    let aside = queue.set_aside(0, 10).await.unwrap();
+    assert!(aside.iter().map(|it| it.item).eq([Some(98), Some(99)]));
+    assert!(queue.requeue(aside[0].id).await.unwrap() && queue.remove(aside[1].id).await.unwrap());
+    assert_eq!(drain(&queue).await, [(98, 2)]);
+    assert_eq!(queue.set_aside(0, 10).await.unwrap(), []);
+}
+
+#[tokio::test]
+async fn an_item_that_no_longer_deserializes_is_set_aside() {
+    let (_dir, path) = place();
+    let queue = DurableQueue::open(&path).await.unwrap();
+    queue.push_many(vec![1, 300, 3]).await.unwrap();
+    queue.shutdown().await;
+    let queue = DurableQueue::<u8>::open(&path).await.unwrap();
+    assert_eq!(drain(&queue).await, [(1, 1), (3, 1)]);
+    let aside = &queue.set_aside(0, 10).await.unwrap()[0];
+    assert_eq!((aside.item, &*aside.json, aside.reason.is_some()), (None, "300", true));
+}
+
+#[tokio::test]
+async fn a_refused_item_comes_back_with_the_cause() {
+    let (_dir, path) = place();
+    let queue = DurableQueue::open_bounded(&path, 1).await.unwrap();
+    let kind = queue.push(f64::NAN).await.unwrap_err().error().kind();
+    assert_eq!(kind, DurableErrorKind::Unstorable);
+    queue.push(1.0).await.unwrap();
+    let full = queue.try_push(2.0).await.unwrap_err();
+    assert_eq!((full.error().kind(), full.into_inner()), (DurableErrorKind::Full, 2.0));
+    let late = queue.push_timeout(2.0, Duration::ZERO).await.unwrap_err();
+    assert_eq!(late.error().kind(), DurableErrorKind::Timeout);
+    let make_room = async { queue.pop().await.unwrap().unwrap().ack().await.unwrap() };
+    tokio::join!(queue.push(3.0), make_room).0.unwrap();
+    queue.close();
+    assert_eq!(queue.push(4.0).await.unwrap_err().error().kind(), DurableErrorKind::Closed);
+    assert_eq!(drain(&queue).await, [(3.0, 1)]);
+    assert!(queue.pop().await.unwrap().is_none());
+}
+
+#[tokio::test]
+async fn a_cancelled_pop_takes_nothing() {
+    let (_dir, path) = place();
+    let queue = DurableQueue::open(&path).await.unwrap();
+    queue.push(7).await.unwrap();
+    if let Some(Ok(Some(mut too_quick))) = queue.pop().now_or_never() {
+        too_quick.release().await.unwrap();
+    }
+    assert_eq!(queue.pop().await.unwrap().unwrap().data.count, 1);
+}
+
+#[tokio::test]
+async fn space_is_reused() {
+    let (_dir, path) = place();
+    let mut sizes = Vec::new();
+    for _ in 0..4 {
+        let queue = DurableQueue::open(&path).await.unwrap();
+        queue.push_many(vec!["x".repeat(20_000); 50]).await.unwrap();
+        drain(&queue).await;
+        queue.shutdown().await;
+        sizes.push(path.metadata().unwrap().len());
+    }
+    assert!(sizes[3] < sizes[0] * 11 / 10, "{sizes:?}");
+}
