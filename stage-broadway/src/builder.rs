@@ -81,7 +81,8 @@ impl<T: Send + 'static, U: Send + 'static> PipelineBuilder<T, U> {
         self.producer_stage(stage_core::producer(producer))
     }
 
-    /// Adds a producer with settings of its own, such as a name, a back-off or a poll interval.
+    /// Adds a producer with settings of its own, such as a name, a back-off or a poll interval:
+    /// begin with [`producer`](crate::producer). The `shutdown_timeout` is always the pipeline's.
     pub fn producer_stage<P>(mut self, stage: StageBuilder<Producing<P>>) -> Self
     where
         P: Producer<Event = Message<T>>,
@@ -90,8 +91,8 @@ impl<T: Send + 'static, U: Send + 'static> PipelineBuilder<T, U> {
         self
     }
 
-    /// Adds `count` producers, each made by `factory` from its index. One that fails is made
-    /// again, within the [`restart`](Self::restart) limit.
+    /// Adds `count` producers, each made by `factory` from its index. One that fails transiently
+    /// is made again, within the [`restart`](Self::restart) limit.
     pub fn producers<P>(
         mut self,
         count: usize,

@@ -74,4 +74,5 @@ pub use stage_core::{
     AckError, Acker, Acknowledger, Action, Backoff, BackoffKind, Emitter, Ending, Failure,
     FailureKind, Flow, Lease, Message, Outcome, Outlet, PendingOutcome, Producer, PushError,
     RateLimit, Restart, SettingError, StageContext, StageError, StageStats, Status, async_trait,
+    producer,
 };

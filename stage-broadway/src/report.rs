@@ -18,7 +18,7 @@ pub struct Report {
     pub retried: u64,
     /// Messages whose source could not be told. It will probably deliver them again.
     pub ack_failures: u64,
-    /// Messages that their source took back before they were settled.
+    /// Messages that were received, and that their source took back before they were settled.
     pub lost_leases: u64,
     /// The shutdown ran into its deadline, and what was still running was cancelled.
     pub deadline_reached: bool,

@@ -25,7 +25,7 @@ pub struct Stats {
     pub discarded: u64,
     /// Messages whose source could not be told.
     pub ack_failures: u64,
-    /// Messages that their source took back before they were settled.
+    /// Messages that their source took back before they were settled, or even received.
     pub lost_leases: u64,
     /// Messages received and not yet settled.
     pub in_flight: usize,

@@ -17,8 +17,8 @@
 //! ```
 
 use crate::{
-    AckError, Acker, Acknowledger, Action, Outcome, Pipeline, PipelineBuilder, PipelineError,
-    async_trait,
+    AckError, Acker, Acknowledger, Action, Message, Outcome, Pipeline, PipelineBuilder,
+    PipelineError, async_trait,
 };
 use std::{ops::Deref, time::Duration};
 use tokio::sync::{Mutex, oneshot};
@@ -66,12 +66,22 @@ impl<T> TestPipeline<T> {
     /// Sends messages that batch together as far as the batchers allow, and waits until all are
     /// settled. The results are in the same order.
     pub async fn send_batch(&self, data: impl IntoIterator<Item = T>) -> Vec<Settled> {
+        self.send_batch_with(data, |message| message).await
+    }
+
+    /// Like [`send_batch`](Self::send_batch), and `dress` does to each message what a real source
+    /// would: give it an order key or an action, or mark it as a redelivery.
+    pub async fn send_batch_with(
+        &self,
+        data: impl IntoIterator<Item = T>,
+        mut dress: impl FnMut(Message<T>) -> Message<T>,
+    ) -> Vec<Settled> {
         let (mut pending, mut settled) = (Vec::new(), Vec::new());
         let sending = self.sending.lock().await;
         self.pipeline.running().set_hurried(false);
         for data in data {
             let (token, action) = oneshot::channel();
-            let mut message = self.acker.message(data, token);
+            let mut message = dress(self.acker.message(data, token));
             pending.push((message.outcome(), action));
             // A refused message is dropped, which shows in its result.
             let _ = self.pipeline.push(message).await;

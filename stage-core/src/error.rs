@@ -94,7 +94,9 @@ impl fmt::Display for CallError {
                 "the stage stayed in one callback for the whole timeout; a producer that waits \
                  for data should wrap the wait in `Emitter::until_interrupted`"
             }
-            Self::Full => "too many calls are waiting for the stage; use `call`, which waits",
+            Self::Full => {
+                "too many calls are waiting for the stage; await each `call` before the next"
+            }
             Self::Ended => "the stage ended before the call returned",
         })
     }

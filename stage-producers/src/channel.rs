@@ -76,7 +76,6 @@ fn unwrap_message<T>(refused: PushError<Message<T>>) -> PushError<T> {
 }
 
 /// The producing side of a [`channel`].
-#[must_use = "a producer does nothing until it is started"]
 pub struct ChannelProducer<T> {
     shared: Arc<Shared<T>>,
     items: Vec<T>,

@@ -10,7 +10,6 @@ pub fn iter<I: IntoIterator>(items: I) -> Iter<I::IntoIter> {
 }
 
 /// The producer that [`iter`] makes.
-#[must_use = "a producer does nothing until it is started"]
 pub struct Iter<I>(I);
 
 impl<I: Iterator<Item: Send + 'static> + Send + 'static> Producer for Iter<I> {

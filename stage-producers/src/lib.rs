@@ -30,6 +30,8 @@
 //! To run jobs on a pool of workers with no pipeline around them, see [`WorkQueue`].
 #![cfg_attr(docsrs, feature(doc_cfg))]
 
+#[cfg(any(feature = "rabbitmq", feature = "sqs"))]
+mod broker_options;
 pub mod channel;
 #[cfg(feature = "durable")]
 pub mod durable;
@@ -37,6 +39,10 @@ mod iter;
 mod lines;
 mod poll;
 pub mod queue;
+#[cfg(feature = "rabbitmq")]
+pub mod rabbitmq;
+#[cfg(feature = "sqs")]
+pub mod sqs;
 mod stream;
 pub mod work;
 

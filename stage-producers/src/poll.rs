@@ -29,7 +29,6 @@ where
 }
 
 /// The producer that [`poll`] makes.
-#[must_use = "a producer does nothing until it is started"]
 pub struct Poller<F> {
     fetch: F,
     max_items: usize,

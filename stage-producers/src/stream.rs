@@ -9,7 +9,6 @@ pub fn stream<S: Stream>(items: S) -> FromStream<S> {
 }
 
 /// The producer that [`stream`] makes.
-#[must_use = "a producer does nothing until it is started"]
 pub struct FromStream<S>(Pin<Box<S>>);
 
 impl<S: Stream<Item: Send + 'static> + Send + 'static> Producer for FromStream<S> {

@@ -33,7 +33,7 @@ impl<T, U> Shared<T, U> {
             retried: report.retried,
             discarded: sources.iter().map(|source| source.discarded).sum(),
             ack_failures: report.ack_failures,
-            lost_leases: report.lost_leases,
+            lost_leases: report.lost_leases + sources.iter().map(|it| it.lost_leases).sum::<u64>(),
             in_flight: state.unsettled,
             max_in_flight: state.budget.total,
             processing: if running { state.processing } else { 0 },

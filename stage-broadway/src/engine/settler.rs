@@ -1,7 +1,9 @@
 use super::shared::{Shared, discard};
 use crate::{Message, Outcome};
+use futures::{StreamExt, future::BoxFuture, stream::FuturesUnordered};
 use stage_core::{__private::Tally, Settlement};
 use std::{
+    collections::BTreeMap,
     future::poll_fn,
     mem,
     sync::Arc,
@@ -14,36 +16,61 @@ struct Settler<T, U> {
     shared: Arc<Shared<T, U>>,
     lane: usize,
     queue: Vec<(Message<T>, Outcome)>,
-    settlement: Settlement,
+    /// When the oldest of those was received.
+    oldest: Option<Instant>,
+    round: Round<T, U>,
     /// What the source has just been told of.
     told: Option<Tally>,
+    /// Rounds that the next need not wait for. Each gives its `oldest`, of which these are counts.
+    overlapping: FuturesUnordered<BoxFuture<'static, Option<Instant>>>,
+    ages: BTreeMap<Instant, usize>,
 }
 
-pub(super) async fn run<T, U>(shared: Arc<Shared<T, U>>, lane: usize) {
-    let (queue, settlement, told) = Default::default();
-    let mut settler = Settler { shared, lane, queue, settlement, told };
+/// Messages that their source is told of together.
+struct Round<T, U> {
+    shared: Arc<Shared<T, U>>,
+    settlement: Settlement,
+}
+
+pub(super) async fn run<T: Send + 'static, U: Send + 'static>(
+    shared: Arc<Shared<T, U>>,
+    lane: usize,
+) {
+    let (queue, oldest, told, overlapping, ages) = Default::default();
+    let round = Round { shared: shared.clone(), settlement: Settlement::new() };
+    let mut settler = Settler { shared, lane, queue, oldest, round, told, overlapping, ages };
     loop {
         poll_fn(|cx| settler.poll_queue(cx)).await;
         for (mut message, outcome) in settler.queue.drain(..) {
-            settler.settlement.add_receipt(message.receipt(), outcome);
+            settler.round.settlement.add_receipt(message.receipt(), outcome);
             discard(message);
         }
-        let timer = settler.shared.control.meters.timer();
-        settler.told = Some(settler.settlement.deliver().await);
-        settler.shared.control.meters.acknowledged(timer);
+        if settler.round.settlement.may_overlap() {
+            settler.overlap();
+        } else {
+            settler.told = Some(settler.round.deliver().await);
+        }
     }
 }
 
-impl<T, U> Settler<T, U> {
+impl<T: Send + 'static, U: Send + 'static> Settler<T, U> {
     /// Reports the last round and takes the next, under one lock.
     fn poll_queue(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        while !self.overlapping.is_empty()
+            && let Poll::Ready(Some(oldest)) = self.overlapping.poll_next_unpin(cx)
+        {
+            if let Some((at, count)) = oldest.and_then(|at| self.ages.remove_entry(&at)) {
+                self.ages.extend((count > 1).then_some((at, count - 1)));
+            }
+        }
         let told = self.told.take().map(|tally| (tally, Instant::now()));
         self.shared.update(|state| {
             if let Some((tally, now)) = &told {
                 state.settled(tally, *now);
             }
             let lane = &mut state.lanes[self.lane];
-            lane.oldest = [None, lane.oldest[0]];
+            self.oldest = lane.oldest[0];
+            lane.oldest = [None, self.ages.first_key_value().map(|it| *it.0).or(self.oldest)];
             mem::swap(&mut lane.queue, &mut self.queue);
             if self.queue.is_empty() {
                 lane.bell.listen(cx.waker());
@@ -52,9 +79,31 @@ impl<T, U> Settler<T, U> {
         self.shared.control.meters.publish(&self.shared);
         if self.queue.is_empty() { Poll::Pending } else { Poll::Ready(()) }
     }
+
+    #[cold]
+    fn overlap(&mut self) {
+        let (settlement, oldest) = (mem::take(&mut self.round.settlement), self.oldest);
+        let mut round = Round { shared: self.shared.clone(), settlement };
+        oldest.into_iter().for_each(|at| *self.ages.entry(at).or_default() += 1);
+        self.overlapping.push(Box::pin(async move {
+            let tally = round.deliver().await;
+            round.shared.update(|state| state.settled(&tally, Instant::now()));
+            oldest
+        }));
+    }
 }
 
-impl<T, U> Drop for Settler<T, U> {
+impl<T, U> Round<T, U> {
+    #[inline]
+    async fn deliver(&mut self) -> Tally {
+        let timer = self.shared.control.meters.timer();
+        let tally = self.settlement.deliver().await;
+        self.shared.control.meters.acknowledged(timer);
+        tally
+    }
+}
+
+impl<T, U> Drop for Round<T, U> {
     /// An acknowledger that is cut off counts as having failed.
     fn drop(&mut self) {
         let mut tally = self.settlement.tally().clone();

@@ -105,7 +105,7 @@ impl<T: Send + 'static, U: Send + 'static> Supervisor<T, U> {
             }
         }
         let mut stop = matches!(self.stops.poll_next_unpin(cx), Poll::Ready(Some(())));
-        let mut permitted = false;
+        let (mut permitted, half_time) = (false, control.config.shutdown_timeout / 2);
         loop {
             let now = Instant::now();
             let (vacancies, throttled, retry, stopping, drained) = shared.update(|state| {
@@ -114,6 +114,10 @@ impl<T: Send + 'static, U: Send + 'static> Supervisor<T, U> {
                 state.throttled &= !permitted;
                 if clocks.stopped_at.is_some_and(|at| now - at >= PATIENCE) {
                     state.lose_patience();
+                }
+                if clocks.stopped_at.is_some_and(|at| now - at >= half_time) {
+                    state.phase.late = true;
+                    state.review_batches();
                 }
                 if state.schedule.next_due().is_some_and(|due| due <= now) {
                     state.schedule.wake_due(now);
@@ -157,8 +161,9 @@ impl<T: Send + 'static, U: Send + 'static> Supervisor<T, U> {
                 shared.update(|state| state.report.deadline_reached = true);
                 return Poll::Ready(false);
             }
-            let hurry = clocks.stopped_at.map(|at| at + PATIENCE).filter(|&at| at > now);
-            let next = [retry, hurry, deadline].into_iter().flatten().min();
+            let ahead = |wait| clocks.stopped_at.map(|at| after(at, wait)).filter(|&at| at > now);
+            let next =
+                [retry, ahead(PATIENCE), ahead(half_time), deadline].into_iter().flatten().min();
             if !(clocks.alarm.rings(cx, next) || permitted) {
                 control.meters.publish(shared);
                 return Poll::Pending;

@@ -88,6 +88,10 @@ impl World {
 impl Acknowledger for World {
     type Token = u64;
 
+    fn calls_may_overlap(&self) -> bool {
+        self.roll(3) == 0
+    }
+
     async fn ack(&self, tokens: Vec<u64>) -> Result<(), AckError> {
         self.settle(tokens, true).await
     }

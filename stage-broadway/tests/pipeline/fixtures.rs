@@ -73,12 +73,13 @@ pub struct Recorder {
     pub told: Log<(u64, Told)>,
     pub delay: Duration,
     pub broken: Option<u64>,
+    pub overlaps: bool,
     pub hook: Option<Arc<dyn Fn() + Send + Sync>>,
 }
 
 impl Recorder {
     pub fn new() -> Self {
-        Self { told: Log::new(), delay: Duration::ZERO, broken: None, hook: None }
+        Self { told: Log::new(), delay: Duration::ZERO, broken: None, overlaps: false, hook: None }
     }
 
     /// The tokens about which it was told this, in the order told.
@@ -144,6 +145,10 @@ impl Acknowledger for Recorder {
 
     async fn release(&self, tokens: Vec<u64>) -> Result<(), AckError> {
         self.record(Told::Release, tokens).await
+    }
+
+    fn calls_may_overlap(&self) -> bool {
+        self.overlaps
     }
 }
 

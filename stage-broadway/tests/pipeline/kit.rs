@@ -22,3 +22,18 @@ async fn the_kit_replaces_the_sources_and_waits_for_no_batch_timeout() {
     assert_eq!(sizes, [(1, flush), (100, size), (100, size), (50, flush)]);
     assert!(began.elapsed().is_zero() && source.told.all().is_empty());
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_test_can_send_a_redelivery() {
+    let pipeline = stage_broadway::Pipeline::builder("test").process(async |message| {
+        message.on_failure(Action::RequeueOnce);
+        Err::<(), _>("no".into())
+    });
+    let pipeline = pipeline.start_test().await.unwrap();
+    let again = |message: stage_broadway::Message<bool>| {
+        let redelivered = message.data;
+        message.with_redelivered(redelivered)
+    };
+    let settled = pipeline.send_batch_with([false, true], again).await;
+    assert!(settled.iter().map(|it| it.action).eq([Action::Requeue, Action::Reject].map(Some)));
+}

@@ -165,3 +165,43 @@ fn join_reports_a_runtime_that_was_shut_down() {
     let error = runtime().block_on(pipeline.join()).unwrap_err();
     assert_eq!(error.to_string(), "pipeline `test` failed: its runtime was shut down");
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_hung_processor_does_not_keep_open_batches_from_the_shutdown() {
+    let (recorder, (batcher, batches)) = (Recorder::new(), collecting("all"));
+    let pipeline = recorder.pipeline(0..3).process(async |message| {
+        sleep(HOUR * u32::from(message.data == 1)).await;
+        Ok(message.data)
+    });
+    let pipeline = pipeline.batcher(batcher.timeout(HOUR)).start().await.unwrap();
+    quiesce().await;
+    let report = pipeline.shutdown().await.unwrap();
+    assert_eq!((report.succeeded, report.released, batches.all().len()), (2, 1, 1));
+}
+
+#[tokio::test(start_paused = true)]
+async fn closing_a_source_counts_against_the_same_deadline() {
+    struct Stuck;
+    impl stage_broadway::Producer for Stuck {
+        type Event = Message<u64>;
+        async fn handle_demand(
+            &mut self,
+            _: usize,
+            out: &mut stage_broadway::Emitter<Self::Event>,
+        ) -> Result<stage_broadway::Flow, stage_broadway::Failure> {
+            out.push(Message::new(0));
+            Ok(stage_broadway::Flow::Continue)
+        }
+        async fn terminate(
+            &mut self,
+            _: &stage_broadway::Ending,
+        ) -> Result<(), stage_broadway::Failure> {
+            std::future::pending().await
+        }
+    }
+    let pipeline = Pipeline::builder("test").producer(Stuck).process(slow).start().await.unwrap();
+    quiesce().await;
+    let began = tokio::time::Instant::now();
+    assert!(pipeline.shutdown().await.unwrap().deadline_reached);
+    assert_eq!(began.elapsed().as_secs(), 30);
+}

@@ -120,3 +120,31 @@ async fn a_running_stage_feeds_a_pipeline_and_outlives_it() {
     second.unwrap().join().await.unwrap();
     assert_eq!(source.tokens(Told::Ack), (0..100).collect::<Vec<_>>());
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_permanent_failure_is_not_cured_by_a_restart() {
+    let made = Log::new();
+    let log = made.clone();
+    let pipeline = Pipeline::builder("test").producers(1, move |index| {
+        log.push(index);
+        stage_core::producer_fn(|_, _| Err(stage_broadway::Failure::permanent("gone")))
+    });
+    assert!(pipeline.process(pass).start().await.unwrap().join().await.is_err());
+    assert_eq!(made.all(), [0]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn calls_overlap_only_if_the_acknowledger_allows_it() {
+    for (overlaps, seconds) in [(false, 20), (true, 11)] {
+        let recorder = Recorder { delay: SECOND * 10, overlaps, ..Recorder::new() };
+        let pipeline = recorder.pipeline(0..2).process(async |message| {
+            tokio::time::sleep(SECOND * message.data as u32).await;
+            Ok(())
+        });
+        let (pipeline, began) = (pipeline.start().await.unwrap(), tokio::time::Instant::now());
+        tokio::time::sleep(SECOND * 5).await;
+        assert_eq!(pipeline.stats().oldest_unsettled, Some(SECOND * 5));
+        assert_eq!(pipeline.join().await.unwrap().succeeded, 2);
+        assert_eq!((began.elapsed().as_secs(), recorder.tokens(Told::Ack)), (seconds, vec![0, 1]));
+    }
+}

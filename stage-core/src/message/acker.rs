@@ -27,8 +27,9 @@ struct TokenStore<A: Acknowledger> {
 impl<A: Acknowledger> Acker<A> {
     /// Success acks and failure rejects, until changed.
     pub fn new(acknowledger: A) -> Self {
+        let overlaps = acknowledger.calls_may_overlap();
         let store = Arc::new(TokenStore { acknowledger, tokens: Mutex::default() });
-        Self { ledger: Arc::new(Ledger::new(store.clone())), store }
+        Self { ledger: Arc::new(Ledger::new(store.clone(), overlaps)), store }
     }
 
     /// What the source is told about a message that succeeded.

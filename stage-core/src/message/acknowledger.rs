@@ -6,8 +6,9 @@ use std::{error::Error, fmt, time::Duration};
 ///
 /// Every token given to [`Acker::message`](crate::Acker::message) comes back in exactly one call,
 /// unless its [`Lease`](crate::Lease) was lost. The calls of one [`Acker`](crate::Acker) run one
-/// at a time, and what is settled meanwhile arrives together in the next. A failed call is logged
-/// and counted but not repeated, so retry inside it if the source allows that.
+/// at a time [by default](Self::calls_may_overlap), and what a pipeline settles meanwhile arrives
+/// together in the next. A failed call is logged and counted but not repeated, so retry inside it
+/// if the source allows that.
 #[async_trait]
 pub trait Acknowledger: Send + Sync + 'static {
     /// What identifies a message to its source.
@@ -26,6 +27,13 @@ pub trait Acknowledger: Send + Sync + 'static {
     /// shutdown cut them off. Override it if the source counts failed deliveries.
     async fn release(&self, tokens: Vec<Self::Token>) -> Result<(), AckError> {
         self.requeue(tokens, Duration::ZERO).await
+    }
+
+    /// Whether a call may begin before the last has returned. Asked once, and false by default.
+    ///
+    /// Say true if calls take long and their order does not matter, as with a request per call.
+    fn calls_may_overlap(&self) -> bool {
+        false
     }
 }
 

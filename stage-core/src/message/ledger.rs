@@ -24,8 +24,9 @@ pub(super) struct Ledger {
     port: Arc<dyn Port>,
     pub(super) on_success: AtomicU64,
     pub(super) on_failure: AtomicU64,
-    /// Held during calls, so that they run one at a time and in order.
+    /// Held during calls, so that they run one at a time and in order, unless they may overlap.
     turn: tokio::sync::Mutex<()>,
+    pub(super) overlaps: bool,
     unsettled: AtomicUsize,
     failures: AtomicU64,
     /// Notified when `unsettled` reaches zero or the congestion ends.
@@ -52,9 +53,10 @@ pub(super) struct Calls {
 }
 
 impl Ledger {
-    pub(super) fn new(port: Arc<dyn Port>) -> Self {
+    pub(super) fn new(port: Arc<dyn Port>, overlaps: bool) -> Self {
         Self {
             port,
+            overlaps,
             on_success: Action::Ack.to_bits().into(),
             on_failure: Action::Reject.to_bits().into(),
             turn: Default::default(),
@@ -183,9 +185,9 @@ impl Calls {
         let acks = (Call::Ack, mem::take(&mut self.acks));
         let calls = [acks].into_iter().chain(mem::take(&mut self.others));
         let ledger = &*self.ledger;
-        let _turn = match ledger.turn.try_lock() {
-            Ok(turn) => turn,
-            Err(_) => ledger.turn.lock().await,
+        let _turn = match (!ledger.overlaps).then(|| ledger.turn.try_lock()) {
+            Some(Err(_)) => Some(ledger.turn.lock().await),
+            turn => turn.and_then(Result::ok),
         };
         let mut failed: Option<(u64, AckError)> = None;
         for (call, tickets) in calls.filter(|(_, tickets)| !tickets.is_empty()) {

@@ -119,6 +119,13 @@ impl Settlement {
         &self.tally
     }
 
+    /// Whether the next settlement need not wait for this one.
+    #[doc(hidden)]
+    #[inline]
+    pub fn may_overlap(&self) -> bool {
+        !self.sources.is_empty() && self.sources.iter().all(|calls| calls.ledger.overlaps)
+    }
+
     /// Like `send`, but leaves the settlement ready for reuse, and stops short if cancelled.
     #[doc(hidden)]
     pub async fn deliver(&mut self) -> Tally {

@@ -84,6 +84,11 @@ impl StageContext {
     pub fn report_discarded(&self, count: usize) {
         self.control.record_discarded(count);
     }
+
+    /// Counts messages that the source took back before they were emitted.
+    pub fn report_lost_leases(&self, count: usize) {
+        self.control.record_lost_leases(count);
+    }
 }
 
 impl fmt::Debug for StageContext {

@@ -206,6 +206,10 @@ impl Control {
         }
     }
 
+    pub(super) fn record_lost_leases(&self, count: usize) {
+        self.stats.lock().lost_leases += count as u64;
+    }
+
     pub(super) fn record_restart(&self) {
         self.stats.lock().restarts += 1;
     }

@@ -38,6 +38,8 @@ pub struct StageStats {
     pub emitted: u64,
     /// Events that were shed, or left over at its end.
     pub discarded: u64,
+    /// Messages that their source took back before the stage had emitted them.
+    pub lost_leases: u64,
     /// Events waiting for demand.
     pub buffered: usize,
     /// Events that subscribers are waiting for.

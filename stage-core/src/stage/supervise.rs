@@ -15,7 +15,7 @@ use std::{
 };
 use tokio::time::sleep;
 
-/// How long `terminate` may take after a missed deadline.
+/// How long `terminate` may take, however near or past the deadline is.
 const LAST_CHANCE: Duration = Duration::from_secs(1);
 
 pub(super) type Factory<S> = Box<dyn FnMut() -> S + Send>;
@@ -46,7 +46,7 @@ impl<R: Role> Supervisor<R> {
             })
             .await
         };
-        let patience = if outcome.is_some() { self.shutdown_timeout } else { LAST_CHANCE };
+
         let outcome = outcome.unwrap_or_else(|| {
             let timeout = self.shutdown_timeout;
             let text = format!("cut off at the `shutdown_timeout` of {timeout:?}");
@@ -61,6 +61,7 @@ impl<R: Role> Supervisor<R> {
             gate.await;
         }
         if let Some(state) = &mut state {
+            let patience = timers.time_left().max(LAST_CHANCE);
             let closed = isolate(Some(patience), self.driver.hook(state, Hook::Terminate(ending)));
             outcome = outcome.and(closed.await.map_err(|e| StageError::new(&control.name, e)));
         }
@@ -105,7 +106,8 @@ impl<R: Role> Supervisor<R> {
                 driver.out.flush();
             }
             let Some(cause) = failure.take() else { return Ok(()) };
-            let factory = self.factory.as_mut().filter(|_| !control.is_stopping());
+            let curable = !control.is_stopping() && !cause.is_permanent();
+            let factory = self.factory.as_mut().filter(|_| curable);
             let Some((factory, delay)) = factory.zip(self.restart.admit(&mut recent)) else {
                 return Err(cause);
             };

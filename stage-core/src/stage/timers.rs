@@ -30,6 +30,14 @@ impl Timers {
         Self { control, task, shutdown_timeout, timer, warning, deadline, warns }
     }
 
+    /// The time to the shutdown deadline, or all of the timeout if no stop was requested.
+    pub(super) fn time_left(&self) -> Duration {
+        let left = |deadline: &Pin<Box<Sleep>>| {
+            deadline.deadline().saturating_duration_since(Instant::now())
+        };
+        self.deadline.as_ref().map_or(self.shutdown_timeout, left)
+    }
+
     /// Ready at the shutdown deadline.
     #[inline]
     pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<()> {

@@ -68,7 +68,7 @@ async fn a_job_that_hangs_or_fails_for_good_fails_alone() {
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn a_pool_on_two_threads_runs_every_job() {
     let source = producer(numbers(0..30_000)).start().await.unwrap();
-    let pool = consumer(WorkerPool::new(7, async |n: u64| {
+    let pool = consumer(WorkerPool::new(7, |n: u64| async move {
         if n.is_multiple_of(5) {
             tokio::task::yield_now().await;
         }

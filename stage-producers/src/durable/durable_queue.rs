@@ -179,13 +179,46 @@ impl<T: Serialize + DeserializeOwned> DurableQueue<T> {
     ///
     /// Gives `None` once the queue is closed and empty. Cancelling it takes nothing.
     pub async fn pop(&self) -> Result<Option<Message<Delivery<T>>>, DurableError> {
-        loop {
-            match take(&self.acker, 1).await? {
-                Take::Some(mut messages) => return Ok(messages.pop()),
-                Take::Empty(_, true) => return Ok(None),
+        let mut messages = Vec::new();
+        self.pop_many(&mut messages, 1).await.map(|_| messages.pop())
+    }
+
+    /// Like [`pop`](Self::pop), but gives up after `timeout`.
+    pub async fn pop_timeout(
+        &self,
+        timeout: Duration,
+    ) -> Result<Option<Message<Delivery<T>>>, DurableError> {
+        let late = |_| {
+            DurableError::new(
+                DurableErrorKind::Timeout,
+                &self.writer().path,
+                "timed out waiting for an item",
+            )
+        };
+        tokio::time::timeout(timeout, self.pop()).await.map_err(late)?
+    }
+
+    /// Like [`pop`](Self::pop), but blocks the thread. Not for async code.
+    pub fn blocking_pop(&self) -> Result<Option<Message<Delivery<T>>>, DurableError> {
+        block_on(self.pop())
+    }
+
+    /// Waits for an item, then adds up to `limit` to `buffer` and returns how many. That is 0 only
+    /// if the queue is closed and empty, or `limit` is 0. Cancelling it takes nothing.
+    pub async fn pop_many(
+        &self,
+        buffer: &mut Vec<Message<Delivery<T>>>,
+        limit: usize,
+    ) -> Result<usize, DurableError> {
+        let before = buffer.len();
+        while limit > 0 && buffer.len() == before {
+            match take(&self.acker, limit).await? {
+                Take::Some(messages) => buffer.extend(messages),
+                Take::Empty(_, true) => break,
                 Take::Empty(drought, _) | Take::None(drought) => drought.wait().await,
             }
         }
+        Ok(buffer.len() - before)
     }
 
     /// Takes an item, if one is ready now. It still waits for the disk.
@@ -250,6 +283,11 @@ impl<T> DurableQueue<T> {
     /// Refuses further pushes until the file is opened again. What it holds can still be taken.
     pub fn close(&self) {
         drop(self.writer().call(|_, closed| Ok(std::mem::replace(closed, true))));
+    }
+
+    /// Whether a [`close`](Self::close) has taken effect.
+    pub fn is_closed(&self) -> bool {
+        self.writer().level.borrow().closed
     }
 
     /// Closes the file, and waits for that. Every later call fails, and messages that are still out

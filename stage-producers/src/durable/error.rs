@@ -28,7 +28,7 @@ pub enum DurableErrorKind {
     Setting,
     /// The queue is at its capacity. Only the `try_` methods give this.
     Full,
-    /// No room came in time. Only the `_timeout` methods give this.
+    /// No room, or no item, came in time. Only the `_timeout` methods give this.
     Timeout,
     /// The queue is closed.
     Closed,

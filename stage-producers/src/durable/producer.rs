@@ -8,7 +8,9 @@ use stage_core::{
     AckError, Acker, Acknowledger, Action, Emitter, Failure, Flow, Message, Producer, async_trait,
 };
 use std::{fmt, marker::PhantomData, mem, ops::Deref, time::Duration};
-use tokio::sync::watch;
+use tokio::{runtime::Handle, sync::watch};
+
+const BLOCKING_POLL: Duration = Duration::from_millis(50);
 
 /// The most items that one transaction hands out.
 const MAX_TAKE: usize = 1024;
@@ -65,6 +67,10 @@ pub(super) struct Drought {
 impl Drought {
     pub(super) async fn wait(mut self) {
         match self.next_due {
+            // A thread in `blocking_pop` has no runtime, and so no timer.
+            Some(due) if Handle::try_current().is_err() => {
+                std::thread::sleep(due.min(BLOCKING_POLL))
+            }
             Some(due) => drop(tokio::time::timeout(due, self.level.changed()).await),
             None => drop(self.level.changed().await),
         }
@@ -145,7 +151,6 @@ impl Acknowledger for Writer {
 /// The producer that [`DurableQueue::producer`](super::DurableQueue::producer) makes.
 ///
 /// It fails if the file cannot be written. Its unsettled items then come again after a restart.
-#[must_use = "a producer does nothing until it is started"]
 pub struct DurableProducer<T> {
     acker: Acker<Writer>,
     until_empty: bool,

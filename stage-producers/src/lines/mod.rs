@@ -30,7 +30,6 @@ pub fn lines(source: impl Into<LineSource>) -> Lines {
 }
 
 /// The producer that [`lines`] makes.
-#[must_use = "a producer does nothing until it is started"]
 pub struct Lines {
     input: Input,
     splitter: Splitter,

@@ -21,7 +21,6 @@ impl<T> Shared<T> {
 }
 
 /// The producer that [`BlockingQueue::producer`](crate::BlockingQueue::producer) makes.
-#[must_use = "a producer does nothing until it is started"]
 pub struct QueueProducer<T>(pub(super) Arc<Shared<T>>);
 
 impl<T: Send + 'static> Producer for QueueProducer<T> {
@@ -41,7 +40,6 @@ impl<T: Send + 'static> Producer for QueueProducer<T> {
 
 /// The producer that [`BlockingQueue::acking_producer`](crate::BlockingQueue::acking_producer)
 /// makes.
-#[must_use = "a producer does nothing until it is started"]
 pub struct AckingProducer<T: Send + 'static>(Acker<Lender<T>>);
 
 struct Lender<T>(Arc<Shared<T>>);

@@ -107,7 +107,7 @@ impl<T> Store<T> {
     }
 
     #[inline]
-    pub(super) fn push(&mut self, item: T) {
+    pub(crate) fn push(&mut self, item: T) {
         self.items.push_back((self.next_place, item));
         self.next_place += 2;
     }

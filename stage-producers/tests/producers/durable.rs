@@ -127,3 +127,19 @@ async fn space_is_reused() {
     }
     assert!(sizes[3] < sizes[0] * 11 / 10, "{sizes:?}");
 }
+
+#[tokio::test]
+async fn the_other_forms_of_pop_wait_as_it_does() {
+    let (_dir, path) = place();
+    let (queue, mut got) = (DurableQueue::open(&path).await.unwrap(), Vec::new());
+    let late = queue.pop_timeout(Duration::ZERO).await.unwrap_err();
+    assert_eq!(late.kind(), DurableErrorKind::Timeout);
+    queue.push_many(vec![1, 2]).await.unwrap();
+    while got.len() < 2 {
+        queue.pop_many(&mut got, 2).await.unwrap();
+    }
+    got[0].on_failure(Action::RequeueAfter(Duration::from_millis(20)));
+    got[0].fail("later").await.unwrap();
+    let thread = std::thread::spawn(move || queue.blocking_pop());
+    assert_eq!(thread.join().unwrap().unwrap().unwrap().data.item, got[0].data.item);
+}

@@ -100,7 +100,9 @@ impl Meters {
     /// Brings the counters and gauges up to date with the stats.
     pub(crate) fn publish<T, U>(&self, shared: &Shared<T, U>) {
         let mut published = self.published.lock();
-        let discarded = shared.control.sources.iter().map(|source| source.stats().discarded).sum();
+        let sources = shared.control.sources.iter().map(|source| source.stats());
+        let (discarded, lost) = sources
+            .fold((0, 0), |sum, source| (sum.0 + source.discarded, sum.1 + source.lost_leases));
         let state = shared.state.lock();
         let (report, crew) = (state.report, &state.crew);
         let busy = if state.phase.ended { 0 } else { crew.busy };
@@ -113,7 +115,7 @@ impl Meters {
             report.released,
             report.retried,
             report.ack_failures,
-            report.lost_leases,
+            report.lost_leases + lost,
             discarded,
         ];
         let added: [u64; COUNTERS.len()] = array::from_fn(|index| totals[index] - published[index]);

@@ -240,7 +240,7 @@ impl<T, U> State<T, U> {
 
     /// Has open batches closed if they cannot grow: no input is coming, or they hold the budget.
     pub(crate) fn review_batches(&mut self) {
-        if self.processing > 0 {
+        if self.processing > 0 && !self.phase.late {
             return;
         }
         if self.flushes() {

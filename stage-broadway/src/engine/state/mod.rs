@@ -89,6 +89,8 @@ pub(crate) struct Phase {
     pub(crate) detached: bool,
     /// Open batches need not wait for more input.
     pub(crate) hurried: bool,
+    /// Half of the time to the deadline is gone: open batches wait for no processor either.
+    pub(crate) late: bool,
     /// Messages go back rather than wait for the rate limit.
     pub(crate) impatient: bool,
     pub(crate) input_done: bool,
@@ -192,9 +194,10 @@ impl<T, U> State<T, U> {
         if short { 1 } else { self.budget.per_source.div_ceil(2) }
     }
 
-    /// Whether open batches should close now, as nothing is on its way to them.
+    /// Whether open batches should close now, as nothing is on its way to them or time is short.
     pub(crate) fn flushes(&self) -> bool {
-        (self.phase.input_done || self.phase.hurried) && self.processing + self.arriving == 0
+        let phase = &self.phase;
+        phase.late || (phase.input_done || phase.hurried) && self.processing + self.arriving == 0
     }
 
     /// When the oldest unsettled message was received.

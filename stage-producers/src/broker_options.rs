@@ -1,0 +1,41 @@
+//! What the options of the broker producers have in common.
+
+use stage_core::{Backoff, BackoffKind, SettingError};
+use std::time::Duration;
+
+/// Declares a method for each optional field, which sets it.
+macro_rules! setters {
+    ($($(#[$doc:meta])* $name:ident: $type:ty,)*) => {$(
+        $(#[$doc])*
+        pub fn $name(mut self, $name: $type) -> Self {
+            self.$name = Some($name.into());
+            self
+        }
+    )*};
+}
+pub(crate) use setters;
+
+/// The back-off that the three `backoff_*` options describe.
+pub(crate) fn backoff(
+    kind: Option<BackoffKind>,
+    min: Option<Duration>,
+    max: Option<Duration>,
+) -> Result<Backoff, SettingError> {
+    let (usual_min, usual_max) = (Duration::from_secs(1), Duration::from_secs(30));
+    let min = min.unwrap_or(max.map_or(usual_min, |max| max.min(usual_min)));
+    let backoff = Backoff::new(kind.unwrap_or_default(), min, max.unwrap_or(usual_max.max(min)));
+    backoff.check("backoff_min").map(|()| backoff)
+}
+
+/// Checks that a duration is whole seconds, from `min` to `max`, as brokers count them.
+pub(crate) fn seconds(
+    setting: &str,
+    value: Duration,
+    min: u16,
+    max: u16,
+) -> Result<u16, SettingError> {
+    let whole = u16::try_from(value.as_secs()).ok().filter(|_| value.subsec_nanos() == 0);
+    whole.filter(|seconds| (min..=max).contains(seconds)).ok_or_else(|| {
+        SettingError::new(setting, format!("is {value:?}; set whole seconds, from {min} to {max}"))
+    })
+}

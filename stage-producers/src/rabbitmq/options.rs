@@ -1,0 +1,103 @@
+use super::{Binding, Connection, Consume, Declare, connection::uris_or_fields};
+use crate::broker_options::setters;
+use serde::Deserialize;
+use stage_core::{Action, BackoffKind, Keep};
+use std::time::Duration;
+
+/// The options of a [`RabbitMq`](super::RabbitMq) producer. It needs a `connection` and a `queue`.
+///
+/// They deserialize from keys named as the methods are. To let a settings file override the code,
+/// [`merge`](Self::merge) what was loaded.
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[must_use]
+pub struct Options {
+    pub(super) queue: Option<String>,
+    #[serde(deserialize_with = "uris_or_fields")]
+    pub(super) connection: Connection,
+    pub(super) declare: Option<Declare>,
+    pub(super) bindings: Option<Vec<Binding>>,
+    pub(super) consume: Consume,
+    pub(super) prefetch_count: Option<u16>,
+    pub(super) buffer_size: Option<usize>,
+    pub(super) buffer_keep: Option<Keep>,
+    #[serde(with = "humantime_serde")]
+    pub(super) backoff_min: Option<Duration>,
+    #[serde(with = "humantime_serde")]
+    pub(super) backoff_max: Option<Duration>,
+    pub(super) backoff_type: Option<BackoffKind>,
+    pub(super) on_success: Option<Action>,
+    pub(super) on_failure: Option<Action>,
+}
+
+impl Options {
+    /// Options with nothing set.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Where the broker is: a URI, or a [`Connection`].
+    pub fn connection(mut self, connection: impl Into<Connection>) -> Self {
+        self.connection = connection.into();
+        self
+    }
+
+    /// Adds one of the `bindings`.
+    pub fn binding(mut self, binding: Binding) -> Self {
+        self.bindings.get_or_insert_default().push(binding);
+        self
+    }
+
+    /// How to consume the queue.
+    pub fn consume(mut self, consume: Consume) -> Self {
+        self.consume = consume;
+        self
+    }
+
+    setters! {
+        /// The queue's name. An empty one has the broker choose, and needs `declare`.
+        queue: impl Into<String>,
+        /// Declares the queue on each connect. By default it must exist.
+        declare: Declare,
+        /// How many unsettled messages the broker lets this producer have. By default 50, or its
+        /// share of its pipeline's budget where that is more. 0 is no limit, and needs `buffer_size`.
+        prefetch_count: u16,
+        /// How many messages may wait for demand. 5 × `prefetch_count` by default. More go back
+        /// to the broker, and consuming rests until half of the buffer is free.
+        buffer_size: usize,
+        /// Which messages a full buffer keeps. The last by default.
+        buffer_keep: Keep,
+        /// The first wait before connecting again. 1 s by default.
+        backoff_min: Duration,
+        /// The longest such wait. 30 s by default.
+        backoff_max: Duration,
+        /// How the waits grow. Random-exponential by default. With `Stop`, the producer fails
+        /// instead of connecting again.
+        backoff_type: BackoffKind,
+        /// What becomes of a message that succeeded. By default it is acked.
+        on_success: Action,
+        /// What becomes of a message that failed. By default it is requeued.
+        ///
+        /// A requeue is always held back for at least 250 ms, so that a message cannot spin.
+        on_failure: Action,
+    }
+
+    /// These options, overridden by whatever `over` sets.
+    pub fn merge(self, over: Self) -> Self {
+        Self {
+            queue: over.queue.or(self.queue),
+            connection: self.connection.merge(over.connection),
+            declare: [self.declare, over.declare].into_iter().flatten().reduce(Declare::merge),
+            bindings: over.bindings.or(self.bindings),
+            consume: self.consume.merge(over.consume),
+            prefetch_count: over.prefetch_count.or(self.prefetch_count),
+            buffer_size: over.buffer_size.or(self.buffer_size),
+            buffer_keep: over.buffer_keep.or(self.buffer_keep),
+            backoff_min: over.backoff_min.or(self.backoff_min),
+            backoff_max: over.backoff_max.or(self.backoff_max),
+            backoff_type: over.backoff_type.or(self.backoff_type),
+            on_success: over.on_success.or(self.on_success),
+            on_failure: over.on_failure.or(self.on_failure),
+        }
+    }
+}

@@ -1,0 +1,7 @@
+//! The SQS producer on the real SDK: over HTTP against moto, which `scripts/test` starts, and in
+//! paused time against a script, for what moto cannot do.
+
+mod moto;
+mod receiving;
+mod script;
+mod settling;

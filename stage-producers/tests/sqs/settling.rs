@@ -1,0 +1,171 @@
+use crate::script::*;
+use futures::future::join_all;
+use stage_broadway::Pipeline;
+use stage_core::{Action, Message, Outcome, Settlement};
+use tokio::time::sleep;
+
+#[tokio::test(start_paused = true)]
+async fn separate_acks_fill_requests_of_10_with_positions_as_ids() {
+    let script = Script::new();
+    let (_stage, mut probe) = script.add(0..23, 1).probed(options(), 23).await;
+    let mut messages = probe.take(23).await;
+    assert!(join_all(messages.iter_mut().map(Message::ack)).await.iter().all(Result::is_ok));
+    let ids = script.requests(DELETE).into_iter().map(|(_, request)| {
+        String::from_iter(
+            request["Entries"].as_array().unwrap().iter().map(|it| it["Id"].as_str().unwrap()),
+        )
+    });
+    assert!(ids.eq(["0123456789", "0123456789", "012"]));
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_servers_faults_are_retried_and_the_senders_reported() {
+    let script = Script::new();
+    let faults = [Fault::Error(400, "RequestThrottled"), Fault::Silence, Fault::FirstEntry(false)];
+    let (stage, mut probe) =
+        script.add(["a", "b", "c"], 1).fail(DELETE, &faults).probed(options(), 3).await;
+    let mut messages = probe.take(3).await;
+    messages.remove(0).ack().await.unwrap();
+    script.fail(DELETE, &[Fault::FirstEntry(true)]);
+    let mut settlement = Settlement::new();
+    messages.into_iter().for_each(|it| drop(settlement.add(it, Outcome::Succeeded)));
+    let error = settlement.send().await.unwrap_err();
+    assert!(error.tokens().len() == 1 && error.to_string().contains("Scripted"), "{error}");
+    assert_eq!(script.entries(DELETE), ["a", "a", "a", "a", "b c"]);
+    assert_eq!(stage.stats().status, stage_core::Status::Running);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_denied_delete_is_counted_and_visible_until_one_works() {
+    let script = Script::new();
+    script.add(["a", "b"], 1).fail(DELETE, &[Fault::Error(403, "AccessDenied")]);
+    let pipeline = Pipeline::builder("test").producer(script.producer(options()));
+    let pipeline = pipeline.process(async |_| Ok(())).start().await.unwrap();
+    for wait in [SECOND / 10, SECOND * 100] {
+        sleep(wait).await;
+        assert_eq!(pipeline.stats().ack_failures, 2);
+        assert!(pipeline.health().problems[0].contains("AccessDenied"));
+    }
+    script.add(["c"], 1);
+    sleep(SECOND).await;
+    assert!(pipeline.health().ready);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_failure_is_delayed_by_its_receive_count_and_a_release_is_not() {
+    let script = Script::new();
+    script.add(["a"], 1).add(["b"], 4).add(["c", "d", "e"], 50);
+    let (_stage, mut probe) = script.probed(options(), 5).await;
+    let mut messages = probe.take(5).await;
+    assert_eq!((messages[0].is_redelivered(), messages[1].is_redelivered()), (false, true));
+    messages[3].on_failure(Action::Reject);
+    for message in &mut messages[..4] {
+        message.fail("no").await.unwrap();
+    }
+    messages[4].release().await.unwrap();
+    assert_eq!(script.entries(HIDE), ["a=1", "b=8", "c=900", "e=0"]);
+    assert_eq!(script.entries(DELETE), ["d"]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_dead_letter_is_deleted_only_once_sent_and_a_send_is_at_most_1_mib() {
+    let script = Script::new();
+    script
+        .add(["a", "b", "c"].map(|it| it.repeat(1 << 19)), 1)
+        .fail(SEND, &[Fault::FirstEntry(true)]);
+    let options = options().dead_letter_queue("dead").on_failure(Action::Reject);
+    let (_stage, mut probe) = script.probed(options, 3).await;
+    let results = join_all(probe.take(3).await.iter_mut().map(|it| it.fail("no"))).await;
+    assert!(results.iter().map(Result::is_ok).eq([false, true, true]));
+    assert_eq!(script.entries(SEND), ["sent sent", "sent"]);
+    assert_eq!(script.entries(DELETE).join(" "), "bbbbbbbbb ccccccccc");
+}
+
+#[tokio::test(start_paused = true)]
+async fn holds_are_extended_together_and_never_after_the_settling() {
+    let script = Script::new();
+    let (_stage, mut probe) =
+        script.add(["a", "b"], 1).fail(HIDE, &[Fault::Slow(SECOND * 5)]).probed(options(), 2).await;
+    let mut messages = probe.take(2).await;
+    sleep(SECOND * 31).await;
+    messages[0].release().await.unwrap();
+    assert_eq!(script.requests(HIDE)[1].0.as_secs(), 35);
+    sleep(SECOND * 30).await;
+    messages[1].ack().await.unwrap();
+    sleep(SECOND * 600).await;
+    assert_eq!(script.entries(HIDE), ["a=60 b=60", "a=0", "b=60"]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_failed_or_late_extension_loses_the_lease() {
+    for (fault, lost) in [(Fault::FirstEntry(true), [true, false]), (Fault::Silence, [true, true])]
+    {
+        let script = Script::new();
+        script.add(["a", "b"], 1).fail(HIDE, &[fault]);
+        let (_stage, mut probe) = script.probed(options().visibility_timeout(SECOND * 4), 2).await;
+        let mut messages = probe.take(2).await;
+        sleep(SECOND * 5).await;
+        assert!(messages.iter().map(Message::is_lost).eq(lost));
+        assert!(messages[0].ack().await.is_err() && script.entries(DELETE).is_empty());
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn nothing_is_hidden_past_12_hours() {
+    let (script, hour) = (Script::new(), SECOND * 3600);
+    let (_stage, mut probe) =
+        script.add(["a", "b"], 1).probed(options().visibility_timeout(hour * 5), 2).await;
+    let mut messages = probe.take(2).await;
+    sleep(hour * 11).await;
+    messages[0].on_failure(Action::RequeueAfter(hour * 24));
+    messages[0].fail("no").await.unwrap();
+    assert!(!messages[1].is_lost());
+    sleep(hour).await;
+    assert!(messages[1].is_lost());
+    let ends = script
+        .requests(HIDE)
+        .into_iter()
+        .map(|(at, it)| at.as_secs() + it["Entries"][0]["VisibilityTimeout"].as_u64().unwrap());
+    assert!((43_100..43_200).contains(&ends.max().unwrap()));
+}
+
+#[tokio::test(start_paused = true)]
+async fn on_a_fifo_queue_a_failure_holds_back_its_group_alone() {
+    for (queue, deleted) in [("jobs.fifo", "B1"), ("jobs", "A2 A3 B1")] {
+        let (script, ran) = (Script::new(), stage_producers::BlockingQueue::unbounded());
+        let log = ran.clone();
+        let producer = script.add(["A1", "A2", "A3", "B1"], 1).producer(options().queue(queue));
+        let pipeline = Pipeline::builder("test").producer(producer).process(async move |message| {
+            if message.data.body == "A1" {
+                sleep(SECOND).await;
+                return Err("no".into());
+            }
+            Ok(log.try_push(message.data.body.clone())?)
+        });
+        let pipeline = pipeline.start().await.unwrap();
+        sleep(SECOND * 5).await;
+        assert_eq!(
+            (script.entries(DELETE).join(" "), ran.len()),
+            (deleted.into(), deleted.split(' ').count())
+        );
+        let hidden = if queue == "jobs" { "A1=1" } else { "A1=1 A2=0 A3=0" };
+        assert_eq!(
+            (script.entries(HIDE).join(" "), pipeline.stats().ack_failures),
+            (hidden.into(), 0)
+        );
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_plain_consumer_cannot_delete_behind_a_message_that_went_back() {
+    let script = Script::new();
+    let (_stage, mut probe) =
+        script.add(["A1", "A2"], 1).probed(options().queue("jobs.fifo"), 2).await;
+    let mut messages = probe.take(2).await;
+    messages[0].fail("no").await.unwrap();
+    assert!(messages[1].is_lost() && messages[1].ack().await.is_err());
+    assert_eq!(
+        (script.entries(HIDE).join(" "), script.entries(DELETE).len()),
+        ("A1=1 A2=0".into(), 0)
+    );
+}
