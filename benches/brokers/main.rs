@@ -1,0 +1,46 @@
+//! The broker producers beside their bare clients. Start the brokers with `scripts/brokers`.
+
+mod rabbitmq;
+mod sqs;
+
+use stage_broadway::{Message, Pipeline, Producer};
+use std::{
+    hint::black_box,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering},
+    },
+};
+use tokio::sync::Notify;
+
+fn variable(name: &str) -> String {
+    std::env::var(name)
+        .expect("run `scripts/brokers start`, then `eval \"$(scripts/brokers env)\"`")
+}
+
+/// Starts a pipeline with default settings, and waits until it has settled `events` messages.
+async fn drain<T: Send + 'static>(
+    producer: impl Producer<Event = Message<T>>,
+    events: u64,
+) -> Pipeline<T> {
+    let progress = Arc::new((AtomicU64::new(0), Notify::new()));
+    let shared = progress.clone();
+    let pipeline = Pipeline::builder("bench").producer(producer).process(async move |message| {
+        black_box(&message.data);
+        if shared.0.fetch_add(1, Ordering::Relaxed) + 1 == events {
+            shared.1.notify_one();
+        }
+        Ok(())
+    });
+    let pipeline = pipeline.start().await.unwrap();
+    progress.1.notified().await;
+    while pipeline.stats().succeeded < events {
+        tokio::time::sleep(std::time::Duration::from_millis(1)).await;
+    }
+    pipeline
+}
+
+fn main() {
+    stage_benches::race::run(vec![rabbitmq::workload(), sqs::workload()]);
+    sqs::report_requests();
+}

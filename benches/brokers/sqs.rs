@@ -1,0 +1,127 @@
+//! Draining a queue of the emulator. The time is until the last delete has been answered.
+
+use crate::{drain, variable};
+use aws_sdk_sqs::{
+    Client, Config,
+    config::{
+        BehaviorVersion, ConfigBag, Credentials, Intercept, Region, RuntimeComponents,
+        interceptors::BeforeTransmitInterceptorContextRef,
+    },
+    error::BoxError,
+    types::{DeleteMessageBatchRequestEntry, SendMessageBatchRequestEntry},
+};
+use stage_benches::race::{Contender, Workload, timed};
+use stage_producers::sqs::{Options, Sqs};
+use std::{
+    hint::black_box,
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
+    time::Duration,
+};
+
+/// Stage's, over all rounds.
+static REQUESTS: AtomicU64 = AtomicU64::new(0);
+static MESSAGES: AtomicU64 = AtomicU64::new(0);
+
+#[derive(Debug)]
+struct CountRequests;
+
+impl Intercept for CountRequests {
+    fn name(&self) -> &'static str {
+        "count requests"
+    }
+
+    fn read_before_transmit(
+        &self,
+        _: &BeforeTransmitInterceptorContextRef<'_>,
+        _: &RuntimeComponents,
+        _: &mut ConfigBag,
+    ) -> Result<(), BoxError> {
+        REQUESTS.fetch_add(1, Relaxed);
+        Ok(())
+    }
+}
+
+async fn filled_queue(events: u64) -> (Client, String) {
+    let endpoint = variable("AWS_ENDPOINT_URL");
+    assert!(endpoint.starts_with("http://127.0.0.1:"), "this runs only against the emulator");
+    let config =
+        (Config::builder().behavior_version(BehaviorVersion::latest()).endpoint_url(endpoint))
+            .region(Region::new("us-east-1"))
+            .credentials_provider(Credentials::new("test", "test", None, None, "test"));
+    let client = Client::from_conf(config.build());
+    let create = client.create_queue().queue_name(format!("stage-bench-{}", std::process::id()));
+    let url = create.send().await.unwrap().queue_url.unwrap();
+    for _ in 0..events / 10 {
+        let entry = |n: u8| {
+            SendMessageBatchRequestEntry::builder()
+                .id(n.to_string())
+                .message_body("x".repeat(100))
+                .build()
+                .unwrap()
+        };
+        client
+            .send_message_batch()
+            .queue_url(&url)
+            .set_entries(Some((0..10).map(entry).collect()))
+            .send()
+            .await
+            .unwrap();
+    }
+    (client, url)
+}
+
+async fn stage(events: u64) -> (u64, Duration) {
+    let (client, url) = filled_queue(events).await;
+    let counted =
+        Client::from_conf(client.config().to_builder().interceptor(CountRequests).build());
+    let options = Options::new().queue(&url).wait_time(Duration::from_secs(1));
+    let (pipeline, took) = timed(drain(Sqs::new(options).client(counted), events)).await;
+    let report = pipeline.shutdown().await.unwrap();
+    client.delete_queue().queue_url(url).send().await.unwrap();
+    MESSAGES.fetch_add(events, Relaxed);
+    (report.succeeded - report.ack_failures, took)
+}
+
+async fn sdk(events: u64) -> (u64, Duration) {
+    let (client, url) = filled_queue(events).await;
+    let result = timed(async {
+        let mut deleted = 0;
+        while deleted < events {
+            let receive = client
+                .receive_message()
+                .queue_url(&url)
+                .max_number_of_messages(10)
+                .wait_time_seconds(1);
+            let messages = black_box(receive.send().await.unwrap().messages.unwrap());
+            let entries = messages.into_iter().enumerate().map(|(n, message)| {
+                DeleteMessageBatchRequestEntry::builder()
+                    .id(n.to_string())
+                    .set_receipt_handle(message.receipt_handle)
+                    .build()
+                    .unwrap()
+            });
+            let delete =
+                client.delete_message_batch().queue_url(&url).set_entries(Some(entries.collect()));
+            deleted += delete.send().await.unwrap().successful.len() as u64;
+        }
+        deleted
+    });
+    let result = result.await;
+    client.delete_queue().queue_url(url).send().await.unwrap();
+    result
+}
+
+pub fn workload() -> Workload {
+    let contenders =
+        vec![Contender::self_timed("stage", stage), Contender::self_timed("sdk", sdk).target(1.0)];
+    Workload { name: "sqs", events: Some(1000), contenders }
+}
+
+pub fn report_requests() {
+    if let messages @ 1.. = MESSAGES.load(Relaxed) {
+        println!(
+            "\nSQS requests per message: {:.3} (target 0.22)",
+            REQUESTS.load(Relaxed) as f64 / messages as f64
+        );
+    }
+}

@@ -1,0 +1,75 @@
+use ratatui::{
+    Frame,
+    layout::{Constraint, Layout},
+    style::{Style, Stylize},
+    text::Line,
+    widgets::{Block, Padding, Row, Table},
+};
+use stage_broadway::{Stats, Status, Step};
+use std::{collections::VecDeque, time::Instant};
+
+const BAR: usize = 16;
+
+/// How many messages have passed a step, how many it holds, and how full it is from 0 to 1.
+fn measure(step: &Step, stats: &Stats) -> (u64, usize, f64) {
+    let share = |used, of| used as f64 / of as f64;
+    let settled = stats.succeeded + stats.failed + stats.released;
+    match (step, stats.batchers.iter().find(|it| Step::Batcher(it.name.clone()) == *step)) {
+        (_, Some(it)) => (it.items, it.in_flight, share(it.busy, it.concurrency)),
+        (Step::Processors, _) => (
+            stats.received - stats.processing as u64,
+            stats.processing,
+            share(stats.busy, stats.concurrency),
+        ),
+        (Step::Acknowledger, _) => {
+            (settled, stats.settling, share(stats.settling, stats.max_in_flight))
+        }
+        _ => (stats.received, 0, f64::from(stats.sources.iter().any(|it| it.demand > 0))),
+    }
+}
+
+pub fn draw(frame: &mut Frame, history: &VecDeque<(Instant, Stats)>, story: &str) {
+    let (Some((then, old)), Some((now, stats))) = (history.front(), history.back()) else { return };
+    let batchers = stats.batchers.iter().map(|it| Step::Batcher(it.name.clone()));
+    let steps =
+        [Step::Source, Step::Processors].into_iter().chain(batchers).chain([Step::Acknowledger]);
+    let rows = steps.map(|step| {
+        let (passed, held, _) = measure(&step, stats);
+        let rate = (passed - measure(&step, old).0) as f64 / (*now - *then).as_secs_f64().max(0.1);
+        let load =
+            history.iter().map(|it| measure(&step, &it.1).2).sum::<f64>() / history.len() as f64;
+        let filled = ((load * BAR as f64).round() as usize).min(BAR);
+        let votes = history.iter().filter(|it| it.1.bottleneck == step).count();
+        let slowest = votes * 2 > history.len() && stats.status == Status::Running;
+        let cells = [
+            step.to_string(),
+            format!("{rate:>7.0}"),
+            format!("{held:>5}"),
+            format!("{}{} {:>3.0}%", "█".repeat(filled), "░".repeat(BAR - filled), load * 100.0),
+            if slowest { "◀ bottleneck" } else { "" }.into(),
+        ];
+        Row::new(cells).style(if slowest { Style::new().yellow().bold() } else { Style::new() })
+    });
+
+    let block = Block::bordered()
+        .title(format!(" {}: {:?} ", stats.name, stats.status).to_lowercase().bold())
+        .title(Line::from(format!(" {story} ")).right_aligned())
+        .title_bottom(" p pause   + - concurrency   q quit ")
+        .padding(Padding::uniform(1));
+    let [area] = Layout::vertical([Constraint::Max(12)]).areas(frame.area());
+    let [table, totals] =
+        Layout::vertical([Constraint::Fill(1), Constraint::Length(2)]).areas(block.inner(area));
+    let header = Row::new(["step", "  per s", "holds", "saturation", ""]).dim();
+    let Stats { succeeded, failed, in_flight, max_in_flight, concurrency, .. } = stats;
+    let oldest = stats.oldest_unsettled.unwrap_or_default().as_millis();
+    let summary = format!(
+        "{succeeded} succeeded, {failed} failed, concurrency {concurrency}\n\
+         {in_flight} of {max_in_flight} in flight, the oldest for {oldest} ms"
+    );
+    frame.render_widget(block, area);
+    frame.render_widget(
+        Table::new(rows, [18, 7, 5, 21, 12]).header(header).column_spacing(2),
+        table,
+    );
+    frame.render_widget(ratatui::text::Text::from(summary), totals);
+}

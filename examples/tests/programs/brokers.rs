@@ -1,0 +1,65 @@
+use crate::fixtures::*;
+
+fn variable(name: &str) -> String {
+    std::env::var(name).expect("this test needs a broker; run `scripts/test`")
+}
+
+/// Runs two consumers of a queue that has `count` numbers, and kills one of them midway.
+fn assert_nothing_is_lost(name: &str, args: &[&str], count: usize) {
+    let dir = tempfile::tempdir().unwrap();
+    let start = |out| Running::start(example(name, dir.path(), args).args(["--out", out]));
+    let numbers = |out| numbers_in(&dir.path().join(out));
+    let (victim, survivor) = (start("victim"), start("survivor"));
+    eventually("the victim is at work", || !numbers("victim").is_empty());
+    drop(victim);
+    assert!(numbers("victim").len() < count);
+    eventually("every number has arrived", || {
+        let all = std::collections::BTreeSet::from_iter(
+            [numbers("victim"), numbers("survivor")].concat(),
+        );
+        all.into_iter().eq(0..count)
+    });
+    survivor.signal("TERM");
+    let report = survivor.finish().unwrap();
+    assert_eq!(report, format!("{} messages written\n", numbers("survivor").len()));
+}
+
+#[cfg(feature = "rabbitmq")]
+#[tokio::test(flavor = "multi_thread")]
+async fn two_processes_share_a_rabbitmq_queue_and_one_is_killed() {
+    let (url, queue) = (variable("STAGE_AMQP_URL"), format!("stage-test-{:x}", fastrand::u64(..)));
+    let connection = lapin::Connection::connect(&url, Default::default()).await.unwrap();
+    let channel = connection.create_channel().await.unwrap();
+    let durable = lapin::options::QueueDeclareOptions { durable: true, ..Default::default() };
+    channel.queue_declare(queue.as_str().into(), durable, Default::default()).await.unwrap();
+    for body in (0..20_000).map(|n| format!("{n};")) {
+        let publish = channel.basic_publish(
+            "".into(),
+            queue.as_str().into(),
+            Default::default(),
+            body.as_bytes(),
+            Default::default(),
+        );
+        publish.await.unwrap();
+    }
+    assert_nothing_is_lost("rabbitmq", &["--url", &url, "--queue", &queue], 20_000);
+    assert_eq!(channel.queue_delete(queue.into(), Default::default()).await.unwrap(), 0);
+}
+
+#[cfg(feature = "sqs")]
+#[tokio::test(flavor = "multi_thread")]
+async fn two_processes_share_an_sqs_queue_and_one_is_killed() {
+    assert!(
+        variable("AWS_ENDPOINT_URL").starts_with("http://127.0.0.1:"),
+        "this test runs only against moto"
+    );
+    let config = aws_config::load_defaults(aws_config::BehaviorVersion::latest()).await;
+    let client = aws_sdk_sqs::Client::new(&config);
+    let create = client.create_queue().queue_name(format!("stage-test-{:x}", fastrand::u64(..)));
+    let url =
+        create.attributes("VisibilityTimeout".into(), "4").send().await.unwrap().queue_url.unwrap();
+    for n in 0..400 {
+        client.send_message().queue_url(&url).message_body(format!("{n};")).send().await.unwrap();
+    }
+    assert_nothing_is_lost("sqs", &["--queue-url", &url], 400);
+}
