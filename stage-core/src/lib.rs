@@ -91,7 +91,7 @@ pub mod __private {
     pub use crate::clock::after;
     pub use crate::isolate::{catch, catch_sync};
     pub use crate::log_limit::LogLimit;
-    pub use crate::message::{Receipt, Tally, hash_key};
+    pub use crate::message::{Flag, Marks, Receipt, Tally, hash_key};
     pub use crate::outlet::Inbox;
     pub use crate::stage::{Embedding, Share};
 }

@@ -6,11 +6,32 @@ use std::fmt;
 ///
 /// It runs on the async threads, so it must not block.
 pub fn iter<I: IntoIterator>(items: I) -> Iter<I::IntoIter> {
-    Iter(items.into_iter())
+    Iter(Rationed { items: items.into_iter(), ration: 0 })
 }
 
 /// The producer that [`iter`] makes.
-pub struct Iter<I>(I);
+pub struct Iter<I>(Rationed<I>);
+
+/// Like `take` on a borrowed iterator, but with one pointer less, which lets the loop be vectorized.
+struct Rationed<I> {
+    items: I,
+    ration: usize,
+}
+
+impl<I: Iterator> Iterator for Rationed<I> {
+    type Item = I::Item;
+
+    #[inline]
+    fn next(&mut self) -> Option<I::Item> {
+        let left = self.ration.checked_sub(1)?;
+        self.items.next().inspect(|_| self.ration = left)
+    }
+
+    #[inline]
+    fn size_hint(&self) -> (usize, Option<usize>) {
+        (self.items.size_hint().0.min(self.ration), Some(self.ration))
+    }
+}
 
 impl<I: Iterator<Item: Send + 'static> + Send + 'static> Producer for Iter<I> {
     type Event = I::Item;
@@ -20,9 +41,9 @@ impl<I: Iterator<Item: Send + 'static> + Send + 'static> Producer for Iter<I> {
         demand: usize,
         out: &mut Emitter<I::Item>,
     ) -> Result<Flow, Failure> {
-        let (wanted, mut count) = (demand.min(MAX_PER_CALL), 0);
-        out.extend(self.0.by_ref().take(wanted).inspect(|_| count += 1));
-        let done = count < wanted || self.0.size_hint().1 == Some(0);
+        self.0.ration = demand.min(MAX_PER_CALL);
+        out.extend(&mut self.0);
+        let done = self.0.ration > 0 || self.0.items.size_hint().1 == Some(0);
         Ok(if done { Flow::Done } else { Flow::Continue })
     }
 }

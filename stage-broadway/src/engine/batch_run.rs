@@ -148,11 +148,7 @@ impl<T: Send, U: Send> BatchRun<T, U> {
             jobs.append(&mut self.behind.jobs);
             jobs.sort_by_key(|job| job.tag.serial);
         }
-        shared.update(|state| {
-            for job in jobs.drain(..) {
-                state.finish(batcher, job, Outcome::Succeeded);
-            }
-        });
+        shared.update(|state| state.finish_all(batcher, jobs));
         discard(mem::take(&mut self.batch.items));
     }
 

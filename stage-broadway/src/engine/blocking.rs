@@ -1,4 +1,4 @@
-use super::{DynBatchHandler, worker::Step};
+use super::{DynBatchHandler, state::Job, step::Step};
 use crate::{Batch, Failure, Message};
 use futures::future::BoxFuture;
 use stage_core::__private::catch_sync;
@@ -43,15 +43,16 @@ where
     F: Fn(&mut Message<T>) -> Result<U, Failure> + Send + Sync + 'static,
 {
     type Output = U;
+    const CANCELLABLE: bool = false;
 
     async fn run(
         &self,
-        slot: &mut Option<Message<T>>,
+        slot: &mut Option<Job<T>>,
         timeout: Option<Duration>,
     ) -> Result<U, Failure> {
-        let (message, result) =
-            self.call(slot.take().ok_or("the message is gone")?, timeout).await?;
-        *slot = Some(message);
+        let Job { message, tag } = slot.take().ok_or("the message is gone")?;
+        let (message, result) = self.call(message, timeout).await?;
+        *slot = Some(Job { message, tag });
         result
     }
 }

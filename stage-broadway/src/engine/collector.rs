@@ -6,6 +6,7 @@ use super::{
 };
 use crate::{Batch, Trigger, config::BatcherConfig};
 use futures::{FutureExt, future::BoxFuture};
+use stage_core::__private::Flag;
 use std::{
     collections::{BTreeMap, VecDeque},
     future::poll_fn,
@@ -28,7 +29,7 @@ pub(super) struct Collector<T: Send + 'static, U: Send + 'static> {
     shared: Arc<Shared<T, U>>,
     handlers: Arc<Handlers<T, U>>,
     config: BatcherConfig,
-    arrived: Vec<(Job<T>, U)>,
+    arrived: (Vec<Job<T>>, Vec<U>),
     grouping: Grouping<Job<T>, U>,
     turns: Turns,
     waiting: VecDeque<BatchRun<T, U>>,
@@ -80,18 +81,17 @@ impl<T: Send + 'static, U: Send + 'static> Collector<T, U> {
         let (flush, room) = self.shared.update(|state| {
             let tray = &mut state.trays[self.handlers.batcher];
             (tray.open, tray.running, tray.make_room) = (open, running, false);
-            mem::swap(&mut tray.inbox, &mut self.arrived);
+            mem::swap(&mut tray.jobs, &mut self.arrived.0);
+            mem::swap(&mut tray.outputs, &mut self.arrived.1);
             state.review_batches();
             let (flush, room) = (state.flushes(), state.budget.total / ROOM_FRACTION);
             let tray = &mut state.trays[self.handlers.batcher];
             tray.bell.listen(cx.waker());
             (flush, tray.make_room.then_some(room))
         });
-        let arrived = !self.arrived.is_empty();
-        for (mut job, output) in self.arrived.drain(..) {
-            let flush = mem::take(&mut job.message.receipt().flush);
-            self.grouping.add(job, output, flush);
-        }
+        let (jobs, outputs) = &mut self.arrived;
+        let arrived = !jobs.is_empty();
+        self.grouping.add_all(jobs, outputs, |job| job.message.receipt().marks.has(Flag::Flush));
         if flush {
             self.grouping.flush();
         } else if let Some(room) = room {
@@ -216,7 +216,7 @@ impl<T: Send + 'static, U: Send + 'static> Drop for Collector<T, U> {
         {
             let (shared, mut spawned) = (self.shared.clone(), mem::take(&mut self.spawned));
             spawned.abort_all();
-            shared.state.lock().batch_tasks += 1;
+            shared.lock().batch_tasks += 1;
             runtime.spawn(async move {
                 spawned.shutdown().await;
                 shared.update(|state| {

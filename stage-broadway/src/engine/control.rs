@@ -71,9 +71,9 @@ impl<T: Send + 'static, U: Send + 'static> Running<T> for Shared<T, U> {
         });
         // Whichever of two racing calls comes last here leaves the sources in step with the state.
         loop {
-            let paused = self.state.lock().phase.paused;
+            let paused = self.lock().phase.paused;
             self.control.sources.iter().for_each(|source| source.set_paused(paused));
-            if self.state.lock().phase.paused == paused {
+            if self.lock().phase.paused == paused {
                 break;
             }
         }
@@ -115,13 +115,13 @@ impl<T: Send + 'static, U: Send + 'static> Running<T> for Shared<T, U> {
     }
 
     fn report(&self) -> Report {
-        self.state.lock().report
+        self.lock().report
     }
 
     fn config(&self) -> Config {
         let mut config = self.control.config.clone();
         config.rate_limit = self.control.limiter.limit();
-        let state = self.state.lock();
+        let state = self.lock();
         config.concurrency = state.crew.concurrency;
         config
     }

@@ -140,7 +140,7 @@ impl<T: Send + 'static, U: Send + 'static> Intake<T, U> {
 }
 
 fn plan<T, U>(shared: &Shared<T, U>, state: &mut State<T, U>, feeds: &[Option<Feed<T>>]) -> Round {
-    let budget = state.budget;
+    let budget = state.usable_budget();
     // Asks cannot be taken back. After the default budget has shrunk, those of idle sources must
     // not keep a busy one from being asked.
     let counted = match shared.control.config.max_in_flight {
@@ -187,32 +187,38 @@ fn admit<T, U>(
     messages: &mut VecDeque<Message<T>>,
     count: usize,
 ) {
+    let mut all = Vec::from(std::mem::take(messages));
+    let (group, mut keyed) = (&mut all[..count], false);
+    for receipt in group.iter_mut().map(Message::receipt) {
+        // It may have been through another pipeline.
+        if receipt.marks.retries() > 0 {
+            receipt.marks.set_retries(0);
+        }
+        keyed |= receipt.order_key().is_some();
+    }
+    keys.clear();
     if let Some(order) = order {
-        keys.extend(messages.range_mut(..count).map(|message| {
+        keys.extend(group.iter_mut().map(|message| {
             catch_sync(|| order(message)).map_err(|panic| message.receipt().doom(panic)).ok()
         }));
+    } else if keyed {
+        keys.extend(group.iter_mut().map(|message| message.receipt().order_key()));
     }
-    let mut keys = keys.drain(..);
-    let keyed = messages.drain(..count).map(|mut message| {
-        // It may have been through another pipeline.
-        message.receipt().attempts = 0;
-        let key = keys.next().unwrap_or_else(|| message.receipt().order_key());
-        (message, key)
-    });
     let now = Instant::now();
     shared.update(|state| {
-        state.admit(lane, now, keyed);
+        state.admit(lane, now, all.drain(..count), keys);
         if lane + 1 == state.lanes.len() {
             state.arriving -= count;
         }
     });
+    *messages = all.into();
 }
 
 impl<T, U> Drop for Intake<T, U> {
     /// At the deadline, what the sources have delivered is taken in to be handed back.
     fn drop(&mut self) {
         let Self { shared, feeds, keys, pushed, .. } = self;
-        pushed.append(&mut shared.state.lock().pushed);
+        pushed.append(&mut shared.lock().pushed);
         let mut take = |lane, messages: &mut VecDeque<_>| match messages.len() {
             0 => {}
             count => admit(shared, &None, keys, lane, messages, count),

@@ -34,6 +34,7 @@ impl<T, U> State<T, U> {
 
     pub(super) fn end_solo(&mut self, worker: usize) {
         if self.crew.soloist.take_if(|soloist| *soloist == worker).is_some() {
+            self.crew.solo_pays = false;
             self.bells.lookout.ring(&mut self.wakers);
             self.call_workers();
         }
@@ -53,6 +54,7 @@ pub(super) async fn run<T, U>(shared: Arc<Shared<T, U>>) {
         let expected = (since.elapsed().as_nanos() / WORTHWHILE.as_nanos()) as u64;
         let stuck = shared.update(|state| {
             let done = state.crew.started - started;
+            state.crew.solo_pays = state.crew.soloist == Some(worker);
             if done < expected {
                 state.crew.no_solo_before = Some(Instant::now() + BREAK);
                 state.end_solo(worker);

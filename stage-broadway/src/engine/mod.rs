@@ -22,6 +22,7 @@ mod shared;
 mod signal;
 mod source;
 mod state;
+mod step;
 mod supervisor;
 mod worker;
 
@@ -31,4 +32,4 @@ pub(crate) use control::{Control, Running};
 pub(crate) use launch::{Inflow, launch};
 pub(crate) use source::SourcePlan;
 pub(crate) use state::{KeyTable, Rules};
-pub(crate) use worker::{Async, Staff};
+pub(crate) use step::{Async, Staff};

@@ -6,7 +6,7 @@ impl<T, U> Shared<T, U> {
     pub(super) fn observe(&self) -> Stats {
         let config = &self.control.config;
         let sources: Vec<_> = self.control.sources.iter().map(Source::stats).collect();
-        let (state, now) = (self.state.lock(), Instant::now());
+        let (state, now) = (self.lock(), Instant::now());
         let batchers = config.batchers.iter().zip(&state.trays).map(|(config, tray)| {
             let batches: u64 = tray.batches.iter().sum();
             BatcherStats {

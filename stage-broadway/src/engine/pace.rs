@@ -4,20 +4,20 @@ use std::time::{Duration, Instant};
 pub(super) const SLOWDOWN: u32 = if cfg!(debug_assertions) { 30 } else { 1 };
 
 /// A worker lets other tasks run, and wakes those that have its results to take, this often.
-const SLICE: Duration = Duration::from_micros(100);
+const SLICE: Duration = Duration::from_micros(250);
 
 /// A handler this quick costs less than moving its message between cores does.
 const QUICK: Duration = Duration::from_nanos(250 * SLOWDOWN as u64);
 
 /// The clock is read around one handler in so many: about once in this time.
 const BETWEEN_SAMPLES: Duration = Duration::from_micros(8 * SLOWDOWN as u64);
-const LONGEST_STRIDE: u32 = 64;
+const LONGEST_STRIDE: u32 = 128;
 
 /// Quick samples in a row that qualify a worker for a solo.
 const STREAK: u32 = 8;
 
 /// Chores draw on the worker's cooperative budget, which lasts for about this many rounds.
-const ROUNDS_PER_SLICE: u32 = 30;
+const ROUNDS_PER_SLICE: u32 = 100;
 
 /// A worker's sense of time, from reading the clock as seldom as its handlers' speed allows.
 pub(super) struct Pace {
@@ -70,7 +70,7 @@ impl Pace {
 
     pub(super) fn did_chores(&mut self) {
         self.rounds += 1;
-        self.tired |= self.rounds >= ROUNDS_PER_SLICE;
+        self.tired |= self.rounds >= ROUNDS_PER_SLICE || !tokio::task::coop::has_budget_remaining();
     }
 
     /// True once after each streak of quick handlers.

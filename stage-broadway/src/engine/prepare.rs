@@ -32,7 +32,7 @@ impl<T, U> Group<'_, T, U> {
                 self.messages.iter_mut().for_each(|each| each.receipt().doom(failure.clone()));
                 break;
             };
-            self.shared.state.lock().report.retried += self.messages.len() as u64;
+            self.shared.lock().report.retried += self.messages.len() as u64;
             tokio::time::sleep(delay).await;
         }
         self

@@ -1,5 +1,8 @@
-use super::shared::{Shared, discard};
-use crate::{Message, Outcome};
+use super::{
+    shared::{Shared, discard},
+    state::Job,
+};
+use crate::Outcome;
 use futures::{StreamExt, future::BoxFuture, stream::FuturesUnordered};
 use stage_core::{__private::Tally, Settlement};
 use std::{
@@ -15,7 +18,8 @@ use tokio::time::Instant;
 struct Settler<T, U> {
     shared: Arc<Shared<T, U>>,
     lane: usize,
-    queue: Vec<(Message<T>, Outcome)>,
+    queue: Vec<Job<T>>,
+    others: Vec<(usize, Outcome)>,
     /// When the oldest of those was received.
     oldest: Option<Instant>,
     round: Round<T, U>,
@@ -36,15 +40,13 @@ pub(super) async fn run<T: Send + 'static, U: Send + 'static>(
     shared: Arc<Shared<T, U>>,
     lane: usize,
 ) {
-    let (queue, oldest, told, overlapping, ages) = Default::default();
+    let (queue, others, oldest, told, overlapping, ages) = Default::default();
     let round = Round { shared: shared.clone(), settlement: Settlement::new() };
-    let mut settler = Settler { shared, lane, queue, oldest, round, told, overlapping, ages };
+    let mut settler =
+        Settler { shared, lane, queue, others, oldest, round, told, overlapping, ages };
     loop {
         poll_fn(|cx| settler.poll_queue(cx)).await;
-        for (mut message, outcome) in settler.queue.drain(..) {
-            settler.round.settlement.add_receipt(message.receipt(), outcome);
-            discard(message);
-        }
+        settler.fill_round();
         if settler.round.settlement.may_overlap() {
             settler.overlap();
         } else {
@@ -72,12 +74,32 @@ impl<T: Send + 'static, U: Send + 'static> Settler<T, U> {
             self.oldest = lane.oldest[0];
             lane.oldest = [None, self.ages.first_key_value().map(|it| *it.0).or(self.oldest)];
             mem::swap(&mut lane.queue, &mut self.queue);
+            mem::swap(&mut lane.others, &mut self.others);
             if self.queue.is_empty() {
                 lane.bell.listen(cx.waker());
             }
         });
         self.shared.control.meters.publish(&self.shared);
         if self.queue.is_empty() { Poll::Pending } else { Poll::Ready(()) }
+    }
+
+    fn fill_round(&mut self) {
+        let (settlement, mut next) = (&mut self.round.settlement, 0);
+        let others = self.others.drain(..).map(|(place, outcome)| (place, Some(outcome)));
+        for (place, outcome) in others.chain([(self.queue.len(), None)]) {
+            settlement
+                .add_successes(self.queue[next..place].iter_mut().map(|job| job.message.receipt()));
+            if let Some(outcome) = outcome {
+                settlement.add_receipt(self.queue[place].message.receipt(), outcome);
+            }
+            next = place + 1;
+        }
+        // Only the user's data can panic when it is dropped.
+        if mem::needs_drop::<T>() {
+            self.queue.drain(..).for_each(discard)
+        } else {
+            self.queue.clear()
+        }
     }
 
     #[cold]

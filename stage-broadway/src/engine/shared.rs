@@ -12,15 +12,23 @@ use std::{
 /// What a pipeline's tasks and handles share. It holds none of the user's handlers, so those are
 /// dropped when the pipeline ends, however long a handle lives.
 pub(crate) struct Shared<T, U> {
+    /// Only a sprint locks this directly.
     pub(super) state: Mutex<State<T, U>>,
     pub(super) control: Control,
 }
 
 impl<T, U> Shared<T, U> {
+    #[inline]
+    pub(super) fn lock(&self) -> MutexGuard<'_, State<T, U>> {
+        let mut state = self.state.lock();
+        state.end_sprint();
+        state
+    }
+
     /// Changes the state, then wakes the tasks that the change concerns.
     #[inline]
     pub(super) fn update<R>(&self, change: impl FnOnce(&mut State<T, U>) -> R) -> R {
-        let mut state = self.state.lock();
+        let mut state = self.lock();
         let result = change(&mut state);
         unlock_and_wake(state);
         result

@@ -183,7 +183,7 @@ impl<T, U> State<T, U> {
 
 /// Hands back what was cut off, and gives the acknowledgers a moment to tell the sources.
 async fn hand_back<T, U>(shared: &Shared<T, U>) {
-    let (pipeline, count) = (&*shared.control.config.name, shared.state.lock().unsettled);
+    let (pipeline, count) = (&*shared.control.config.name, shared.lock().unsettled);
     tracing::warn!(pipeline, count, "work cancelled; its messages are handed back");
     // Concurrent batch handlers have tasks of their own, which end a moment after their batcher's.
     let gathered = |state: &mut State<T, U>| (state.batch_tasks == 0).then_some(());

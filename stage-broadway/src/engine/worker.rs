@@ -2,66 +2,25 @@ use super::{
     failure::{FailureHandler, give_up},
     pace::Pace,
     shared::{Shared, discard, unlock_and_wake},
-    state::{Job, Tag, Verdict},
+    state::{Job, State},
+    step::Step,
 };
-use crate::{Failure, Message, Outcome, Processor, batcher::Filter};
-use futures::future::BoxFuture;
+use crate::{Failure, Outcome, batcher::Filter};
+use parking_lot::MutexGuard;
 use stage_core::{
-    __private::{after, catch_sync},
+    __private::{Flag, after, catch_sync},
     isolate,
 };
 use std::{
     future::poll_fn,
     mem,
-    pin::pin,
+    pin::{Pin, pin},
     sync::Arc,
-    task::{Poll, Waker},
+    task::{Context, Poll, Waker},
     time::Duration,
 };
 use tokio::time::Instant;
-use tracing::Span;
-
-/// A way to run the user's processor on a message.
-pub(crate) trait Step<T>: Send + Sync + 'static {
-    type Output: Send + 'static;
-
-    /// `slot` is full before and after. A step that lends the message to a thread empties it
-    /// meanwhile.
-    fn run(
-        &self,
-        slot: &mut Option<Message<T>>,
-        timeout: Option<Duration>,
-    ) -> impl Future<Output = Result<Self::Output, Failure>> + Send;
-}
-
-/// A handler that runs on the async threads.
-pub(crate) struct Async<P>(pub(crate) P);
-
-impl<T: Send + 'static, P: Processor<T>> Step<T> for Async<P> {
-    type Output = P::Output;
-
-    #[inline]
-    fn run(
-        &self,
-        slot: &mut Option<Message<T>>,
-        timeout: Option<Duration>,
-    ) -> impl Future<Output = Result<P::Output, Failure>> + Send {
-        isolate(timeout, async move {
-            self.0.process(slot.as_mut().ok_or("the message is gone")?).await
-        })
-    }
-}
-
-/// Makes workers, each compiled for the user's own processor.
-pub(crate) trait Staff<T, U>: Send + Sync {
-    fn worker(self: Arc<Self>, site: Arc<Site<T, U>>, id: usize) -> BoxFuture<'static, ()>;
-}
-
-impl<T: Send + 'static, S: Step<T>> Staff<T, S::Output> for S {
-    fn worker(self: Arc<Self>, site: Arc<Site<T, S::Output>>, id: usize) -> BoxFuture<'static, ()> {
-        Box::pin(async move { Worker::new(&site, id).run(&*self).await })
-    }
-}
+use tracing::{Level, Span, level_filters::LevelFilter};
 
 /// What all the workers of a pipeline use.
 pub(crate) struct Site<T, U> {
@@ -72,13 +31,14 @@ pub(crate) struct Site<T, U> {
 }
 
 /// Takes messages from the shared queue, one at a time, and runs the processor on them.
-struct Worker<'a, T, U> {
+pub(super) struct Worker<'a, T, U> {
     site: &'a Site<T, U>,
     shared: &'a Shared<T, U>,
     id: usize,
     pace: Pace,
-    message: Option<Message<T>>,
-    tag: Option<Tag>,
+    job: Option<Job<T>>,
+    /// That message's, while anybody listens.
+    span: Option<Span>,
     /// The last handler waited. The next likely will too, so no wake-up is worth putting off.
     waits: bool,
     /// It is doing chores, and does not count as on its way to a message.
@@ -95,57 +55,175 @@ enum Turn {
 }
 
 impl<'a, T: Send + 'static, U: Send + 'static> Worker<'a, T, U> {
-    fn new(site: &'a Site<T, U>, id: usize) -> Self {
+    pub(super) fn new(site: &'a Site<T, U>, id: usize) -> Self {
         let (shared, pace) = (&*site.shared, Pace::new());
-        Self { site, shared, id, pace, message: None, tag: None, waits: true, away: false }
+        Self { site, shared, id, pace, job: None, span: None, waits: true, away: false }
     }
 
-    async fn run(mut self, step: &impl Step<T, Output = U>) {
-        let control = &self.shared.control;
-        let mut verdict = None;
+    /// A handler that does not wait passes through no `.await` here: that is most of its cost.
+    pub(super) async fn run<S: Step<T, Output = U>>(mut self, step: &S) {
+        let (shared, id) = (self.shared, self.id);
+        let (control, timeout) = (&shared.control, shared.control.config.timeout);
+        let waker = poll_fn(|cx| Poll::Ready(cx.waker().clone())).await;
+        let mut turn = Turn::Again;
         loop {
-            match poll_fn(|cx| Poll::Ready(self.take_turn(cx.waker(), verdict.take()))).await {
+            match turn {
                 Turn::Process => {}
                 Turn::ShareAndProcess => requeue_task().await,
-                Turn::Again => continue,
-                Turn::Yield => {
-                    tokio::task::yield_now().await;
-                    self.pace.rested();
-                    continue;
-                }
-                Turn::Parked => {
-                    self.wait_for_call().await;
+                _ => {
+                    match turn {
+                        Turn::Yield => self.give_way().await,
+                        Turn::Parked => self.wait_for_call().await,
+                        _ => {}
+                    }
+                    turn = self.look_for_work(&waker);
                     continue;
                 }
             }
-            let Some(receipt) = self.message.as_mut().map(Message::receipt) else { continue };
-            receipt.attempts += 1;
-            let span =
-                tracing::info_span!(parent: &control.span, "message", attempt = receipt.attempts);
-            let (result, doomed) = match receipt.take_doom() {
-                Some(failure) => (Err(failure), true),
-                None => (self.process(step, &span).await, false),
+            if let Some(failure) =
+                self.job.as_mut().and_then(|job| job.message.receipt().take_doom())
+            {
+                turn = Box::pin(self.fail(failure, true, &waker)).await;
+                continue;
+            }
+            if Level::INFO <= LevelFilter::current() {
+                self.open_span();
+            }
+            let (began, timer) = (self.pace.begin(), control.meters.timer());
+            let result = 'processed: {
+                let (slot, span) = (&mut self.job, &self.span);
+                let mut work = pin!(match in_span(span, move || step
+                    .run(std::convert::identity(slot), timeout))
+                {
+                    Ok(work) => work,
+                    Err(panic) => break 'processed Err(panic),
+                });
+                let first = in_span(span, || work.as_mut().poll(&mut Context::from_waker(&waker)));
+                match first {
+                    Ok(Poll::Ready(result)) => {
+                        self.waits = false;
+                        began.into_iter().for_each(|began| self.pace.sampled(began));
+                        break 'processed result;
+                    }
+                    Ok(Poll::Pending) => {}
+                    Err(panic) => break 'processed Err(panic),
+                }
+                if !mem::replace(&mut self.waits, true) {
+                    shared.update(|state| state.end_solo(id));
+                }
+                self.pace.waited();
+                resume(work, span, timeout.filter(|_| S::CANCELLABLE)).await
             };
-            verdict = Some(match result.and_then(|output| self.route(output)) {
-                Ok(verdict) => verdict,
-                Err(failure) => Box::pin(self.after_failure(failure, doomed, span)).await,
-            });
+            control.meters.processed(timer);
+            let failure = match result.and_then(|output| self.succeed(output, &waker)) {
+                Ok(next) => {
+                    turn = next;
+                    continue;
+                }
+                Err(failure) => failure,
+            };
+            turn = Box::pin(self.fail(failure, false, &waker)).await;
         }
     }
 
-    /// Hands in the last message and takes the next, under one lock.
-    #[inline]
-    fn take_turn(&mut self, waker: &Waker, verdict: Option<Verdict<U>>) -> Turn {
-        let control = &self.shared.control;
-        let mut state = self.shared.state.lock();
-        if let (Some(verdict), Some(tag)) = (verdict, self.tag.take()) {
-            state.crew.busy -= 1;
-            if let Some(message) = self.message.take() {
-                state.conclude(Job { message, tag }, verdict);
+    #[cold]
+    fn open_span(&mut self) {
+        let attempt = self.job.as_ref().map(|job| job.message.attempt());
+        self.span =
+            Some(tracing::info_span!(parent: &self.shared.control.span, "message", attempt));
+    }
+
+    #[inline(always)]
+    fn succeed(&mut self, output: U, waker: &Waker) -> Result<Turn, Failure> {
+        let routes = &self.site.routes;
+        if routes.is_empty()
+            || self.job.as_mut().is_some_and(|it| it.message.receipt().marks.has(Flag::Unbatched))
+        {
+            discard(output);
+            let (mut state, sprinted) = self.sprint(None);
+            if sprinted {
+                return Ok(Turn::Process);
             }
-        } else if mem::take(&mut self.away) {
-            state.crew.active += 1;
+            state.end_sprint();
+            state.conclude(&mut self.job, Outcome::Succeeded);
+            return Ok(self.go_on(state, waker));
         }
+        let accepts = |when: &Option<Filter<U>>| when.as_ref().is_none_or(|when| when(&output));
+        match catch_sync(|| routes.iter().position(accepts)) {
+            Ok(Some(batcher)) => {
+                let (mut state, sprinted) = self.sprint(Some(batcher));
+                if sprinted {
+                    state.add_sprint_output(output);
+                    return Ok(Turn::Process);
+                }
+                state.end_sprint();
+                state.pass_to_batcher(&mut self.job, batcher, output);
+                Ok(self.go_on(state, waker))
+            }
+            unrouted => {
+                discard(output);
+                unrouted?;
+                Err(Failure::permanent("no batcher accepts its output; add one without a `when`"))
+            }
+        }
+    }
+
+    #[cold]
+    async fn fail(&mut self, failure: Failure, doomed: bool, waker: &Waker) -> Turn {
+        let control = &self.shared.control;
+        // A blocking handler's thread keeps the message if the runtime is shutting down.
+        let Some(Job { message, .. }) = &mut self.job else { return std::future::pending().await };
+        let attempt = message.attempt();
+        match control.config.retry.delay(attempt, &failure).filter(|_| !doomed) {
+            Some(delay) => {
+                message.receipt().marks.set_retries(attempt);
+                let due = after(Instant::now(), delay);
+                self.span = None;
+                let mut state = self.shared.lock();
+                state.retry_at(&mut self.job, due);
+                self.go_on(state, waker)
+            }
+            None => {
+                // The failure handler may wait.
+                self.shared.update(|state| state.end_solo(self.id));
+                let outcome = give_up(control, &self.site.on_failure, message, failure);
+                let span = self.span.take().unwrap_or_else(|| control.span.clone());
+                let outcome = tracing::Instrument::instrument(outcome, span).await;
+                let mut state = self.shared.lock();
+                state.conclude(&mut self.job, outcome);
+                self.go_on(state, waker)
+            }
+        }
+    }
+
+    /// Takes the lock, and tries the quick way to hand in a success and get the next message.
+    #[inline(always)]
+    fn sprint(&mut self, batcher: Option<usize>) -> (MutexGuard<'a, State<T, U>>, bool) {
+        if self.span.is_some() {
+            self.span = None;
+        }
+        let mut state = self.shared.state.lock();
+        let sprinted = !self.pace.tired
+            && self.job.as_mut().is_some_and(|job| state.sprint(self.id, job, batcher));
+        (state, sprinted)
+    }
+
+    /// The message is handed in. The next is taken under the same lock.
+    #[inline]
+    fn go_on(&mut self, mut state: MutexGuard<'a, State<T, U>>, waker: &Waker) -> Turn {
+        state.crew.busy -= 1;
+        self.next_turn(state, waker)
+    }
+
+    fn look_for_work(&mut self, waker: &Waker) -> Turn {
+        let mut state = self.shared.lock();
+        state.crew.active += usize::from(mem::take(&mut self.away));
+        self.next_turn(state, waker)
+    }
+
+    #[inline(never)]
+    fn next_turn(&mut self, mut state: MutexGuard<'a, State<T, U>>, waker: &Waker) -> Turn {
+        let control = &self.shared.control;
         if self.pace.tired {
             if state.crew.soloist == Some(self.id) {
                 // Its results keep for the moment that it is away.
@@ -155,8 +233,7 @@ impl<'a, T: Send + 'static, U: Send + 'static> Worker<'a, T, U> {
             unlock_and_wake(state);
             return Turn::Yield;
         }
-        if let Some(Job { message, tag }) = state.start_next(self.id, &control.limiter) {
-            (self.message, self.tag) = (Some(message), Some(tag));
+        if state.start_next(self.id, &control.limiter, &mut self.job) {
             if state.crew.soloist.is_some() {
                 return Turn::Process;
             }
@@ -185,82 +262,44 @@ impl<'a, T: Send + 'static, U: Send + 'static> Worker<'a, T, U> {
         // A handler may have left this task's waker somewhere, so a wake-up proves nothing.
         let mut first = true;
         poll_fn(|_| {
-            let parked = mem::take(&mut first) || self.shared.state.lock().crew.is_parked(self.id);
+            let parked = mem::take(&mut first) || self.shared.lock().crew.is_parked(self.id);
             if parked { Poll::Pending } else { Poll::Ready(()) }
         })
         .await;
         self.pace.rested();
     }
 
-    #[inline]
-    async fn process(
-        &mut self,
-        step: &impl Step<T, Output = U>,
-        span: &Span,
-    ) -> Result<U, Failure> {
-        let (shared, mut waited) = (self.shared, false);
-        let (began, timer) = (self.pace.begin(), shared.control.meters.timer());
-        let mut work = pin!(step.run(&mut self.message, shared.control.config.timeout));
-        let result = poll_fn(|cx| {
-            let _entered = span.enter();
-            let polled = work.as_mut().poll(cx);
-            if polled.is_pending() && !mem::replace(&mut waited, true) && !self.waits {
-                shared.update(|state| state.end_solo(self.id));
-            }
-            polled
-        })
-        .await;
-        shared.control.meters.processed(timer);
-        self.waits = waited;
-        match began {
-            _ if waited => self.pace.waited(),
-            Some(began) => self.pace.sampled(began),
-            None => {}
-        }
-        result
-    }
-
-    #[inline]
-    fn route(&mut self, output: U) -> Result<Verdict<U>, Failure> {
-        let routes = &self.site.routes;
-        if routes.is_empty() || self.message.as_mut().is_some_and(|it| it.receipt().unbatched) {
-            discard(output);
-            return Ok(Verdict::Finish(Outcome::Succeeded));
-        }
-        let accepts = |when: &Option<Filter<U>>| when.as_ref().is_none_or(|when| when(&output));
-        match catch_sync(|| routes.iter().position(accepts)) {
-            Ok(Some(batcher)) => Ok(Verdict::Batch(batcher, output)),
-            unrouted => {
-                discard(output);
-                unrouted?;
-                Err(Failure::permanent("no batcher accepts its output; add one without a `when`"))
-            }
-        }
-    }
-
-    #[cold]
-    async fn after_failure(&mut self, failure: Failure, doomed: bool, span: Span) -> Verdict<U> {
-        let control = &self.shared.control;
-        let Some(message) = &mut self.message else {
-            return Verdict::Finish(Outcome::Failed(failure));
-        };
-        if let Some(delay) = control.config.retry.delay(message.attempt(), &failure)
-            && !doomed
-        {
-            return Verdict::Retry(Box::new(after(Instant::now(), delay)));
-        }
-        // The failure handler may wait.
-        self.shared.update(|state| state.end_solo(self.id));
-        let outcome = give_up(control, &self.site.on_failure, message, failure);
-        Verdict::Finish(tracing::Instrument::instrument(outcome, span).await)
+    async fn give_way(&mut self) {
+        tokio::task::yield_now().await;
+        self.pace.rested();
     }
 }
 
 impl<T, U> Drop for Worker<'_, T, U> {
     fn drop(&mut self) {
-        let job = self.message.take().zip(self.tag).map(|(message, tag)| Job { message, tag });
-        self.shared.abandon(job);
+        self.shared.abandon(self.job.take());
     }
+}
+
+/// Runs the user's code inside the span, and catches its panic.
+#[inline(always)]
+fn in_span<R>(span: &Option<Span>, code: impl FnOnce() -> R) -> Result<R, Failure> {
+    let _entered = span.as_ref().map(Span::enter);
+    catch_sync(code)
+}
+
+/// Waits for a handler whose first poll was pending.
+async fn resume<U>(
+    mut work: Pin<&mut impl Future<Output = Result<U, Failure>>>,
+    span: &Option<Span>,
+    timeout: Option<Duration>,
+) -> Result<U, Failure> {
+    let mut woken = false;
+    let rest = poll_fn(|cx| {
+        let _entered = span.as_ref().map(Span::enter);
+        if mem::replace(&mut woken, true) { work.as_mut().poll(cx) } else { Poll::Pending }
+    });
+    isolate(timeout, rest).await
 }
 
 /// Goes to the back of tokio's queue. The task last woken from a thread cannot be stolen from it,

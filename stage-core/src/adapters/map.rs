@@ -57,7 +57,7 @@ where
     fn forward(&mut self, out: &mut Emitter<U>) {
         if let Some(inner) = &mut self.inner {
             out.active |= mem::take(&mut inner.active);
-            inner.hand_over(|events| out.extend(events.drain(..).map(&mut *self.f.lock())));
+            out.extend(inner.drain().map(&mut *self.f.lock()));
         }
     }
 }

@@ -1,5 +1,5 @@
 use super::{
-    AckError, Action, Lease, Outcome, PendingOutcome, Receipt, Settlement, receipt::State,
+    AckError, Action, Flag, Lease, Outcome, PendingOutcome, Receipt, Settlement, marks::State,
 };
 use crate::Failure;
 use std::{
@@ -42,7 +42,7 @@ impl<T> Message<T> {
     /// Says whether the source has delivered this message before.
     #[must_use]
     pub fn with_redelivered(mut self, redelivered: bool) -> Self {
-        self.receipt.redelivered = redelivered;
+        self.receipt.marks.set(Flag::Redelivered, redelivered);
         self
     }
 
@@ -55,17 +55,18 @@ impl<T> Message<T> {
 
     /// Whether the source has delivered this message before.
     pub fn is_redelivered(&self) -> bool {
-        self.receipt.redelivered
+        self.receipt.marks.has(Flag::Redelivered)
     }
 
     /// Whether the source has taken this message back, so that work on it is wasted.
+    #[inline]
     pub fn is_lost(&self) -> bool {
         self.receipt.is_lost()
     }
 
     /// Which try this is in a pipeline's processors, counted from 1.
     pub fn attempt(&self) -> u32 {
-        self.receipt.attempts.max(1)
+        self.receipt.marks.retries().saturating_add(1)
     }
 
     /// Overrides what the source is told if this message succeeds.
@@ -80,12 +81,12 @@ impl<T> Message<T> {
 
     /// In a pipeline, closes this message's batch as soon as the message is in it.
     pub fn flush_batch(&mut self) {
-        self.receipt.flush = true;
+        self.receipt.marks.set(Flag::Flush, true);
     }
 
     /// In a pipeline, completes this message once it is processed; its output is dropped.
     pub fn skip_batch(&mut self) {
-        self.receipt.unbatched = true;
+        self.receipt.marks.set(Flag::Unbatched, true);
     }
 
     /// A future of what becomes of this message. Ask before it is settled.
@@ -138,22 +139,22 @@ impl<T> Message<T> {
 }
 
 async fn settle(receipt: &mut Receipt, outcome: Outcome) -> Result<(), AckError> {
-    if receipt.state != State::Open {
+    if receipt.marks.state() != State::Open {
         return Ok(());
     }
     let (goes_back, lost) = (receipt.goes_back(&outcome), receipt.is_lost());
     let mut settlement = Settlement::new();
     settlement.add_receipt(receipt, outcome);
-    receipt.state = State::Sent;
+    receipt.marks.set_state(State::Sent);
     let mut result = settlement.send().await;
     if lost {
         result = Err(AckError::new("the lease was lost, so the source will deliver it again"));
     }
-    receipt.state = match result {
+    receipt.marks.set_state(match result {
         Err(_) => State::AckFailed,
         Ok(()) if goes_back => State::WentBack,
         Ok(()) => State::Settled,
-    };
+    });
     result
 }
 

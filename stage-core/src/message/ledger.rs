@@ -70,7 +70,7 @@ impl Ledger {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn issue(self: &Arc<Self>) -> Arc<Self> {
         if self.unsettled.fetch_add(1, Ordering::Relaxed) == 0 {
             self.runtime();
@@ -81,11 +81,17 @@ impl Ledger {
         self.clone()
     }
 
+    #[cold]
     pub(super) fn runtime(&self) -> Option<&Handle> {
         self.runtime.get().or_else(|| {
             let current = Handle::try_current().ok()?;
             Some(self.runtime.get_or_init(|| current))
         })
+    }
+
+    #[inline]
+    pub(super) fn acks_successes(&self) -> bool {
+        Action::from_bits(self.on_success.load(Ordering::Relaxed)) == Action::Ack
     }
 
     pub(super) fn unsettled(&self) -> usize {
@@ -183,7 +189,8 @@ impl Calls {
     /// Makes the calls. Gives the number of tokens that failed, and the first error.
     pub(super) async fn make(mut self) -> Option<(u64, AckError)> {
         let acks = (Call::Ack, mem::take(&mut self.acks));
-        let calls = [acks].into_iter().chain(mem::take(&mut self.others));
+        // Acks come last, so that a source which keeps an order knows by then what went back.
+        let calls = mem::take(&mut self.others).into_iter().chain([acks]);
         let ledger = &*self.ledger;
         let _turn = match (!ledger.overlaps).then(|| ledger.turn.try_lock()) {
             Some(Err(_)) => Some(ledger.turn.lock().await),

@@ -1,7 +1,8 @@
-use super::{Action, Lease, Outcome, action::Call, ledger::Ledger};
+use super::{Action, Flag, Lease, Marks, Outcome, action::Call, ledger::Ledger, marks::State};
 use crate::Failure;
 use std::{
     fmt,
+    mem::ManuallyDrop,
     sync::{Arc, atomic::Ordering},
     time::Duration,
 };
@@ -11,26 +12,10 @@ use tokio::sync::oneshot;
 pub struct Receipt {
     pub(super) ledger: Option<Arc<Ledger>>,
     pub(super) ticket: u64,
-    pub(super) extra: Option<Box<Extra>>,
-    /// How often a processor has been started on the message.
-    pub attempts: u32,
-    pub(super) state: State,
-    pub(super) redelivered: bool,
-    /// The message's batch should close as soon as it is in.
-    pub flush: bool,
-    /// The message is complete once it is processed.
-    pub unbatched: bool,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum State {
-    Open,
-    /// It was settled early, by a call that may still be running.
-    Sent,
-    Settled,
-    /// It was settled early and returned to its source.
-    WentBack,
-    AckFailed,
+    /// Dropped out of line, so that dropping a receipt without one is a few instructions.
+    pub(super) extra: ManuallyDrop<Option<Box<Extra>>>,
+    /// Its state, flags and retries.
+    pub marks: Marks,
 }
 
 /// What most messages go without, kept apart so that a message stays small.
@@ -47,16 +32,7 @@ pub(super) struct Extra {
 impl Receipt {
     #[inline]
     pub(super) fn new(ledger: Option<Arc<Ledger>>, ticket: u64) -> Self {
-        Self {
-            ledger,
-            ticket,
-            extra: None,
-            attempts: 0,
-            state: State::Open,
-            redelivered: false,
-            flush: false,
-            unbatched: false,
-        }
+        Self { ledger, ticket, extra: ManuallyDrop::new(None), marks: Marks::default() }
     }
 
     pub(super) fn extra(&mut self) -> &mut Extra {
@@ -94,7 +70,7 @@ impl Receipt {
     /// Whether settling with `outcome` makes the source deliver the message again.
     #[inline]
     pub fn goes_back(&self, outcome: &Outcome) -> bool {
-        match self.state {
+        match self.marks.state() {
             State::Open => self.ledger.is_some() && self.call(outcome).goes_back(),
             state => state == State::WentBack,
         }
@@ -112,29 +88,30 @@ impl Receipt {
             Outcome::Released => return Call::Release,
         };
         own.unwrap_or_else(|| Action::from_bits(default.load(Ordering::Relaxed)))
-            .call(self.redelivered)
+            .call(self.marks.has(Flag::Redelivered))
     }
 
     #[cold]
-    fn requeue(&self) {
-        if let Some(ledger) = &self.ledger {
+    fn clean_up(&mut self) {
+        if let Some(ledger) = self.ledger.as_ref().filter(|_| self.marks.state() == State::Open) {
             let call = if self.is_lost() { Call::Forget } else { Call::Requeue(Duration::ZERO) };
             ledger.adopt(call, self.ticket);
         }
+        *self.extra = None;
     }
 }
 
 impl Drop for Receipt {
     #[inline]
     fn drop(&mut self) {
-        if self.state == State::Open && self.ledger.is_some() {
-            self.requeue();
+        if self.extra.is_some() || self.marks.state() == State::Open && self.ledger.is_some() {
+            self.clean_up();
         }
     }
 }
 
 impl fmt::Debug for Receipt {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Receipt").field("state", &self.state).finish_non_exhaustive()
+        f.debug_struct("Receipt").field("state", &self.marks.state()).finish_non_exhaustive()
     }
 }

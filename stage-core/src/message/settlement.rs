@@ -1,4 +1,4 @@
-use super::{AckError, Message, Outcome, Receipt, ledger::Calls, receipt::State};
+use super::{AckError, Message, Outcome, Receipt, action::Call, ledger::Calls, marks::State};
 use futures::future::BoxFuture;
 use std::{fmt, mem, sync::Arc};
 use tokio::{runtime::Handle, sync::oneshot};
@@ -84,22 +84,48 @@ impl Settlement {
             Outcome::Failed(_) => &mut self.tally.failed,
             Outcome::Released => &mut self.tally.released,
         } += 1;
-        match receipt.state {
+        match receipt.marks.state() {
             State::Open => {
                 let (call, ticket) = (receipt.call(&outcome), receipt.ticket);
                 self.tally.lost += u64::from(receipt.is_lost());
                 if let Some(calls) = self.calls_for(receipt) {
                     calls.add(call, ticket);
                 }
-                receipt.state = State::Settled;
+                receipt.marks.set_state(State::Settled);
             }
             // With no ticket to send, this only waits its turn behind the early call.
             State::Sent => drop(self.calls_for(receipt)),
             State::AckFailed => self.tally.ack_failures += 1,
             State::Settled | State::WentBack => {}
         }
-        if let Some(extra) = &mut receipt.extra {
+        if let Some(extra) = &mut *receipt.extra {
             self.watchers.extend(extra.watchers.drain(..).map(|to| (to, outcome.clone())));
+        }
+    }
+
+    /// Like `add_receipt` with a success for each, and quick for a run of plain acks to one source.
+    #[doc(hidden)]
+    #[inline]
+    pub fn add_successes<'a>(&mut self, mut receipts: impl Iterator<Item = &'a mut Receipt>) {
+        let mut next = receipts.next();
+        while let Some(first) = next.take() {
+            let is_plain =
+                |receipt: &Receipt| receipt.extra.is_none() && receipt.marks.state() == State::Open;
+            let acks = is_plain(first)
+                && first.ledger.as_ref().is_some_and(|ledger| ledger.acks_successes());
+            self.add_receipt(first, Outcome::Succeeded);
+            next = receipts.next();
+            let Some(calls) = acks.then(|| self.calls_for(first)).flatten() else { continue };
+            let same = |receipt: &Receipt| {
+                receipt.ledger.as_ref().map(Arc::as_ptr) == first.ledger.as_ref().map(Arc::as_ptr)
+            };
+            let mut count = 0;
+            while let Some(receipt) = next.take_if(|receipt| is_plain(receipt) && same(receipt)) {
+                calls.add(Call::Ack, receipt.ticket);
+                receipt.marks.set_state(State::Settled);
+                (next, count) = (receipts.next(), count + 1);
+            }
+            self.tally.succeeded += count;
         }
     }
 

@@ -170,7 +170,7 @@ impl<R: Role> Driver<R> {
         if flow == Flow::Done {
             self.done = true;
             self.control.raise_attention();
-        } else if self.out.has_staged() || self.out.active {
+        } else if self.out.pending() > 0 || self.out.active {
             self.empty_calls = 0;
         } else {
             self.empty_calls = self.empty_calls.saturating_add(1);
@@ -184,9 +184,12 @@ impl<R: Role> Driver<R> {
         self.current = index;
         let inbox = &mut self.inputs.list[index].inbox;
         let count = inbox.events.len();
-        let events = Events::new(&mut inbox.events, &mut self.untaken, &inbox.subscription);
+        // A loop over a `Vec` can be vectorized. The conversions are free.
+        let mut group = Vec::from(std::mem::take(&mut inbox.events));
+        let events = Events::new(&mut group, &mut self.untaken, &inbox.subscription);
         let out = &mut self.out;
         let result = catch(async { R::consume(state, events, out).await }).await;
+        inbox.events = group.into();
         if result.is_ok() {
             self.untaken.clear();
         } else {

@@ -40,7 +40,13 @@ impl<T> Emitter<T> {
     /// Emits all these events.
     #[inline]
     pub fn extend(&mut self, events: impl IntoIterator<Item = T>) {
-        self.staged.extend(events);
+        append(&mut self.staged, events.into_iter());
+    }
+
+    /// How many events were emitted that have not been sent on yet.
+    #[inline]
+    pub(crate) fn pending(&self) -> usize {
+        self.staged.len()
     }
 
     /// Sends on what was emitted so far.
@@ -100,8 +106,9 @@ impl<T> Emitter<T> {
         output
     }
 
-    pub(crate) fn has_staged(&self) -> bool {
-        !self.staged.is_empty()
+    #[inline]
+    pub(crate) fn drain(&mut self) -> std::vec::Drain<'_, T> {
+        self.staged.drain(..)
     }
 
     /// Lends the staged events to `take`, which must leave none, and keeps its buffer.
@@ -115,9 +122,22 @@ impl<T> Emitter<T> {
     }
 }
 
+/// Written so that the loop can be vectorized. `Vec` fills quickly only from the standard library's
+/// own iterators, such as a range; and as an argument, `events` is known to alias nothing.
+#[inline(never)]
+fn append<T>(staged: &mut Vec<T>, mut events: impl Iterator<Item = T>) {
+    let promised = events.size_hint().0;
+    let next =
+        |_| events.next().expect("an iterator gives as many items as its `size_hint` promises");
+    staged.extend((0..promised).map(next));
+    for event in events {
+        staged.push(event);
+    }
+}
+
 impl<T> Extend<T> for Emitter<T> {
     fn extend<I: IntoIterator<Item = T>>(&mut self, events: I) {
-        self.staged.extend(events);
+        Self::extend(self, events);
     }
 }
 

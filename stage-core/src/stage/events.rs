@@ -1,9 +1,5 @@
 use crate::Subscription;
-use std::{
-    collections::{VecDeque, vec_deque::Drain},
-    fmt,
-    iter::FusedIterator,
-};
+use std::{collections::VecDeque, fmt, iter::FusedIterator, vec::Drain};
 
 /// A group of events from one subscription, in order. Never empty when a callback gets it.
 ///
@@ -17,7 +13,7 @@ pub struct Events<'a, T> {
 
 impl<'a, T> Events<'a, T> {
     pub(super) fn new(
-        events: &'a mut VecDeque<T>,
+        events: &'a mut Vec<T>,
         untaken: &'a mut VecDeque<T>,
         from: &'a Subscription,
     ) -> Self {
@@ -50,8 +46,8 @@ impl<T> FusedIterator for Events<'_, T> {}
 impl<T> Drop for Events<'_, T> {
     #[inline]
     fn drop(&mut self) {
-        for event in &mut self.events {
-            self.untaken.push_back(event);
+        if self.events.len() > 0 {
+            self.untaken.extend(&mut self.events);
         }
     }
 }

@@ -40,7 +40,7 @@ async fn actions_come_from_the_message_then_the_source_and_are_sent_in_groups() 
         settlement.add(message, outcome);
     }
     settlement.send().await.unwrap();
-    assert_eq!(calls.take(), ["ack [1, 2]", "requeue 0ns [3]", "reject [4, 6]", "requeue 1s [5]"]);
+    assert_eq!(calls.take(), ["requeue 0ns [3]", "reject [4, 6]", "requeue 1s [5]", "ack [1, 2]"]);
 }
 
 #[tokio::test(start_paused = true)]

@@ -1,16 +1,28 @@
-use super::tags::{Frames, Tags};
+use super::{
+    Delivery,
+    tags::{Frames, Tags},
+};
 use futures::future::try_join_all;
 use lapin::{
     Channel,
     options::{BasicAckOptions, BasicNackOptions, BasicRejectOptions},
 };
 use parking_lot::Mutex;
-use stage_core::{AckError, Acknowledger, async_trait};
+use stage_core::{AckError, Acknowledger, Backoff, async_trait};
 use std::{sync::Arc, time::Duration};
 use tokio::sync::watch;
 
 /// A requeued message comes back at once, so one that always fails would spin without this.
 const LEAST_HOLD: Duration = Duration::from_millis(250);
+
+const LONGEST_HOLD: Duration = Duration::from_secs(30);
+
+/// A quorum queue counts deliveries, and gives up at a limit: 20 by default, from RabbitMQ 4. With a
+/// hold that doubles each time, an outage of a few minutes does not use them up.
+pub(super) fn growing_hold(delivery: &Delivery) -> Option<Duration> {
+    let earlier = delivery.headers.get("x-delivery-count")?.as_i64()?;
+    Backoff::exponential(LEAST_HOLD, LONGEST_HOLD).delay(earlier.clamp(0, 99) as u32 + 1)
+}
 
 /// Settles the messages of one channel. Its tags mean nothing on any other.
 ///

@@ -210,9 +210,7 @@ impl Feed {
                 overfull = true;
                 self.context.report_discarded(shed.len());
                 // First, or the broker would send them straight back.
-                if !self.plan.must_keep_consuming() {
-                    session.cancel().await?;
-                }
+                session.cancel().await?;
                 release(shed).await;
             }
             if cancelled && order < Order::Drain {

@@ -78,7 +78,8 @@ impl Options {
         on_success: Action,
         /// What becomes of a message that failed. By default it is requeued.
         ///
-        /// A requeue is always held back for at least 250 ms, so that a message cannot spin.
+        /// A requeue is always held back for at least 250 ms, so that a message cannot spin. On a
+        /// quorum queue, that doubles with each delivery, up to 30 s.
         on_failure: Action,
     }
 

@@ -51,6 +51,11 @@ impl Plan {
         SettingError::check_count("buffer_size", buffer_size, MAX_BUFFER_SIZE)?;
 
         let on = |flag: Option<bool>| flag == Some(true);
+        let sheds = !(1..=buffer_size).contains(&prefetch_count.into());
+        if sheds && options.declare.as_ref().is_some_and(|declare| on(declare.auto_delete)) {
+            let problem = "must be from 1 to `buffer_size` on an auto-delete queue, whose consumer cannot rest";
+            return Err(SettingError::new("prefetch_count", problem));
+        }
         let declare = options.declare.as_ref().map(|declare| {
             let flags = QueueDeclareOptions {
                 passive: on(declare.passive),

@@ -1,4 +1,8 @@
-use super::{Delivery, acks::Acks, plan::Plan};
+use super::{
+    Delivery,
+    acks::{Acks, growing_hold},
+    plan::Plan,
+};
 use futures::{FutureExt, Stream, StreamExt, future::BoxFuture, stream::BoxStream};
 use lapin::{
     Channel, ConnectionProperties, Consumer, DefaultConnectionBuilder, ErrorKind, Event,
@@ -7,7 +11,7 @@ use lapin::{
     types::ShortString,
     uri::AMQPUri,
 };
-use stage_core::{Acker, Failure, Lease, Message};
+use stage_core::{Acker, Action, Failure, Lease, Message};
 use std::{
     future::poll_fn,
     io,
@@ -185,12 +189,10 @@ impl Session {
             );
             let (tag, again) = (delivery.delivery_tag, delivery.redelivered);
             self.acker.acknowledger().delivered(tag);
-            into.push(
-                self.acker
-                    .message(delivery, tag)
-                    .with_redelivered(again)
-                    .with_lease(self.lease.clone()),
-            );
+            let hold = growing_hold(&delivery).filter(|_| self.plan.on_failure == Action::Requeue);
+            let mut message = self.acker.message(delivery, tag).with_redelivered(again);
+            hold.into_iter().for_each(|hold| message.on_failure(Action::RequeueAfter(hold)));
+            into.push(message.with_lease(self.lease.clone()));
         }
         if !into.is_empty() {
             return Poll::Ready(Ok(false));
@@ -198,6 +200,9 @@ impl Session {
         // With no consumer, only the connection's events tell of a loss.
         while let Poll::Ready(event) = self.events.poll_next_unpin(cx) {
             match event {
+                // It may be about a channel that the hook has kept.
+                Some(Event::Error(error))
+                    if error.is_amqp_soft_error() && self.channel.status().connected() => {}
                 Some(Event::Error(error)) => return Poll::Ready(Err(failure(&self.place, &error))),
                 None => {
                     return Poll::Ready(Err(

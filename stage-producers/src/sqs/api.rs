@@ -3,6 +3,7 @@
 use super::Delivery;
 use aws_sdk_sqs::{
     Client,
+    config::{retry::RetryConfig, timeout::TimeoutConfig},
     error::{BuildError, ProvideErrorMetadata, SdkError},
     types::{
         BatchResultErrorEntry, ChangeMessageVisibilityBatchRequestEntry,
@@ -31,6 +32,17 @@ pub(super) struct Api {
 /// The entries that a reply lists as done, and as failed. Their ids are positions in the request,
 /// as one message can be delivered twice and SQS refuses a request with two equal ids.
 pub(super) type Reply = (Vec<String>, Vec<BatchResultErrorEntry>);
+
+/// The SDK's own retries and time limits would abandon polls, or hide one behind our timeout.
+pub(super) fn without_retries(client: &Client) -> Client {
+    let mut timeouts = TimeoutConfig::disabled().into_builder();
+    if let Some(connect) = client.config().timeout_config().and_then(TimeoutConfig::connect_timeout)
+    {
+        timeouts = timeouts.connect_timeout(connect);
+    }
+    let config = client.config().to_builder().retry_config(RetryConfig::disabled());
+    Client::from_conf(config.timeout_config(timeouts.build()).build())
+}
 
 impl Api {
     /// `queue` is a URL or a name.
@@ -64,7 +76,7 @@ impl Api {
         let reply = tokio::time::timeout(timeout, Box::pin(request)).await;
         reply.map_err(|_| format!("{}: no answer within {timeout:?}", context()))?.map_err(
             |error| {
-                let refused = is_refusal(&error);
+                let refused = is_refusal(&error, action.starts_with("GetQueue"));
                 let reason = match (error.code(), error.message()) {
                     (Some(code), message) => {
                         format!("{code}: {}", message.unwrap_or("no reason given"))
@@ -162,17 +174,20 @@ fn entries<T, E>(
         .map(Some)
 }
 
-/// Whether the same request would fail again.
-fn is_refusal<E: ProvideErrorMetadata>(error: &SdkError<E>) -> bool {
+/// Whether the same request would fail again. Credentials that are missing or stale are a mistake
+/// when `opening` a queue. Later, they are on their way to being renewed.
+fn is_refusal<E: ProvideErrorMetadata>(error: &SdkError<E>, opening: bool) -> bool {
     match error {
         SdkError::ServiceError(service) => {
             let (status, code) = (service.raw().status(), error.code().unwrap_or_default());
-            let passes = ["Throttl", "Limit", "Expired"].iter().any(|word| code.contains(word));
+            let passes = code.contains("Throttl")
+                || code.contains("Limit")
+                || code.contains("Expired") && !opening;
             status.is_client_error() && ![408, 429].contains(&status.as_u16()) && !passes
         }
         // No credentials, or no region, as against no network.
         SdkError::DispatchFailure(failure) => {
-            failure.is_user() || failure.is_other() && failure.as_other().is_none()
+            failure.is_user() || opening && failure.is_other() && failure.as_other().is_none()
         }
         SdkError::ConstructionFailure(_) => true,
         _ => false,

@@ -1,7 +1,12 @@
 use super::{api::LONGEST_HOLD, courier::Courier};
 use futures::future::join_all;
-use stage_core::{Failure, Lease};
-use std::{pin::pin, sync::Arc, time::Duration};
+use stage_core::{Failure, Lease, RateLimit, RateLimiter};
+use std::{
+    fmt::Display,
+    pin::pin,
+    sync::{Arc, LazyLock},
+    time::Duration,
+};
 use tokio::{
     sync::{Mutex, MutexGuard, watch},
     time::{Instant, sleep_until, timeout_at},
@@ -11,7 +16,13 @@ pub(super) type Hider = Courier<(Arc<str>, u16)>;
 
 /// This process's claim on one message.
 pub(super) struct Hold {
+    pub(super) id: String,
     pub(super) receipt: Arc<str>,
+    /// On a FIFO queue, the later messages of its group. SQS hands out no others of the group
+    /// while any is in flight, so they are all from the same receive.
+    pub(super) behind: Vec<Arc<Hold>>,
+    /// Locked while it is on its way to the dead-letter queue, which it may fail to reach.
+    pub(super) dead_lettering: Mutex<()>,
     pub(super) lease: Lease,
     /// When the receive was sent. SQS starts its 12 hours no sooner.
     asked: Instant,
@@ -21,8 +32,16 @@ pub(super) struct Hold {
 }
 
 impl Hold {
-    pub(super) fn new(receipt: String, asked: Instant) -> Arc<Self> {
+    pub(super) fn new(
+        id: String,
+        receipt: String,
+        asked: Instant,
+        behind: Vec<Arc<Self>>,
+    ) -> Arc<Self> {
         Arc::new(Self {
+            id,
+            behind,
+            dead_lettering: Mutex::new(()),
             receipt: receipt.into(),
             lease: Lease::new(),
             asked,
@@ -46,52 +65,68 @@ impl Hold {
         hider.send(0, || (self.receipt.clone(), self.allowed(seconds))).await
     }
 
-    /// False if the hold has ended, either way.
-    async fn extend(&self, hider: &Hider, seconds: u16, expiry: Instant) -> bool {
-        let held = self.held.lock().await;
-        if !*held || self.lease.is_lost() {
-            return false;
+    /// The message will come again, so those behind it must neither start nor be deleted.
+    pub(super) fn recall_those_behind(&self) {
+        self.behind.iter().for_each(|hold| hold.lease.mark_lost());
+    }
+
+    fn lose(&self, reason: &dyn Display) {
+        self.lease.mark_lost();
+        self.recall_those_behind();
+        // Many can be lost at once, and the stats count them all.
+        static LOG: LazyLock<RateLimiter> =
+            LazyLock::new(|| RateLimiter::new(RateLimit::per_second(1)).unwrap_or_default());
+        if LOG.try_acquire(1) == 1 {
+            tracing::warn!(id = self.id, %reason, "an SQS message is no longer held, and will come again");
         }
-        let mut request = pin!(self.hide(hider, seconds));
-        let result = timeout_at(expiry, &mut request).await;
-        if !matches!(result, Ok(Ok(()))) {
-            self.lease.mark_lost();
+    }
+
+    /// Extends the hold at half of each `visibility`, until it ends. The holds of one receive are
+    /// due at the same moments, so they share requests, but none waits for another.
+    async fn keep(&self, hider: &Hider, visibility: u16, received: Instant) {
+        let length = |seconds: u16| Duration::from_secs(seconds.into());
+        let mut expiry = received + length(visibility);
+        loop {
+            sleep_until(expiry - length(visibility) / 2).await;
+            let held = self.held.lock().await;
+            if !*held || self.lease.is_lost() {
+                return;
+            }
+            let seconds = self.allowed(visibility);
+            let next_expiry = Instant::now() + length(seconds);
+            if next_expiry > expiry {
+                let mut request = pin!(self.hide(hider, seconds));
+                match timeout_at(expiry, &mut request).await {
+                    Ok(Ok(())) => expiry = next_expiry,
+                    Ok(Err(failure)) => return self.lose(&failure),
+                    Err(_) => {
+                        self.lose(&"its visibility was not extended in time");
+                        return drop(request.await);
+                    }
+                }
+            }
+            drop(held);
+            if seconds < visibility {
+                sleep_until(expiry).await;
+                if *self.held.lock().await {
+                    self.lose(&"SQS hides a message for at most 12 hours");
+                }
+                return;
+            }
         }
-        if result.is_err() {
-            let _ = request.await;
-        }
-        !self.lease.is_lost()
     }
 }
 
 /// Keeps the messages of one receive invisible, until `tokens` has no receiver left.
 pub(super) async fn keep(
-    mut holds: Vec<Arc<Hold>>,
+    holds: Vec<Arc<Hold>>,
     hider: Hider,
     visibility: u16,
     tokens: watch::Sender<()>,
 ) {
-    let mut expiry = Instant::now() + Duration::from_secs(visibility.into());
-    let extending = async {
-        while let Some(first) = holds.first() {
-            sleep_until(expiry - Duration::from_secs(visibility.into()) / 2).await;
-            let (now, seconds) = (Instant::now(), first.allowed(visibility));
-            let next_expiry = now + Duration::from_secs(seconds.into());
-            if next_expiry > expiry {
-                let mut kept = join_all(holds.iter().map(|it| it.extend(&hider, seconds, expiry)))
-                    .await
-                    .into_iter();
-                holds.retain(|_| kept.next() == Some(true));
-                expiry = next_expiry;
-            }
-            if seconds < visibility {
-                sleep_until(expiry).await;
-                holds.drain(..).for_each(|hold| hold.lease.mark_lost());
-            }
-        }
-    };
+    let received = Instant::now();
     tokio::select! {
-        () = extending => {}
+        _ = join_all(holds.iter().map(|hold| hold.keep(&hider, visibility, received))) => {}
         () = tokens.closed() => {}
     }
 }

@@ -1,5 +1,5 @@
 use super::{
-    Delivery, Options,
+    Delivery, Options, api,
     options::Plan,
     queue::{Ask, Queue},
     trouble::Trouble,
@@ -74,7 +74,8 @@ impl Sqs {
         Self { options, client: None, receiver: None }
     }
 
-    /// Uses this client, instead of one built from the standard AWS environment.
+    /// Uses this client, instead of one built from the standard AWS environment. The producer's own
+    /// retries and timeouts replace the client's.
     pub fn client(mut self, client: Client) -> Self {
         self.client = Some(client);
         self
@@ -93,6 +94,10 @@ impl Receiver {
         }
     }
 
+    fn rest_left(&self) -> Duration {
+        self.rest.map_or(Duration::ZERO, |(since, length)| length.saturating_sub(since.elapsed()))
+    }
+
     fn note_success(&mut self) {
         self.failures = 0;
         self.trouble.note("receive", None);
@@ -100,7 +105,9 @@ impl Receiver {
 
     /// A refusal ends the producer only while it has never worked: the setup is wrong then.
     fn back_off(&mut self, failure: Failure) -> Result<(), Failure> {
-        self.failures = self.failures.saturating_add(1);
+        // Polls that overlap fail together, and that is one failure.
+        let resting = self.failures > 0 && !self.rest_left().is_zero();
+        self.failures = self.failures.saturating_add((!resting).into());
         let hopeless = failure.is_permanent() && !self.has_received;
         let Some(delay) = self.plan.backoff.delay(self.failures).filter(|_| !hopeless) else {
             return Err(failure);
@@ -116,9 +123,7 @@ impl Receiver {
         out: &mut Emitter<Message<Delivery>>,
     ) -> Result<(), Failure> {
         while !out.context().is_stopping() {
-            let rest = self
-                .rest
-                .map_or(Duration::ZERO, |(since, length)| length.saturating_sub(since.elapsed()));
+            let rest = self.rest_left();
             match self.queue.clone().filter(|_| rest.is_zero()) {
                 Some(queue) => self.begin_polls(&queue, demand),
                 None if rest.is_zero() => {
@@ -207,6 +212,7 @@ impl Producer for Sqs {
                 Client::new(&Box::pin(aws_config::load_defaults(BehaviorVersion::latest())).await)
             }
         };
+        let client = api::without_retries(&client);
         let (trouble, window) =
             (Trouble::new(context.clone()), Window::new(plan.max_messages, plan.max_receives));
         let (queue, polls, unanswered, closing, has_received, failures, empties, rest) =

@@ -89,26 +89,27 @@ impl Queue {
         let (plan, asked) = (&self.plan, Instant::now());
         let received =
             self.api.receive(ask.count, plan.wait_time, self.visibility, ask.attempt_id).await?;
-        let (deliveries, holds): (Vec<_>, Vec<_>) = received
-            .into_iter()
-            .map(Delivery::from_sdk)
-            .map(|(it, receipt)| (it, Hold::new(receipt, asked)))
-            .unzip();
+        let (deliveries, receipts): (Vec<_>, Vec<_>) =
+            received.into_iter().map(Delivery::from_sdk).unzip();
         let order_key =
             |delivery: &Delivery| delivery.group_id.clone().filter(|_| self.api.is_fifo());
         let keys: Vec<_> = deliveries.iter().map(order_key).collect();
+        let of_group = |key: &Option<String>, holds: &[Arc<Hold>], keys: &[Option<String>]| {
+            let same = holds.iter().zip(keys).filter(|it| key.is_some() && it.1 == key);
+            same.map(|it| it.0.clone()).collect()
+        };
+        let mut holds = Vec::new();
+        for (index, receipt) in receipts.into_iter().enumerate().rev() {
+            let behind = of_group(&keys[index], &holds, &keys[index + 1..]);
+            holds.insert(0, Hold::new(deliveries[index].id.clone(), receipt, asked, behind));
+        }
         let keeper = watch::Sender::new(());
 
         let messages = deliveries.into_iter().enumerate().map(|(index, delivery)| {
             let (hold, key, count) = (&holds[index], &keys[index], delivery.receive_count);
-            let later = holds.iter().zip(&keys).skip(index + 1);
             let token = Token {
-                id: delivery.id.clone(),
                 hold: hold.clone(),
-                behind: later
-                    .filter(|it| key.is_some() && it.1 == key)
-                    .map(|it| it.0.clone())
-                    .collect(),
+                ahead: of_group(key, &holds[..index], &keys),
                 copy: plan.dead_letter_queue.as_ref().map(|_| Arc::new(delivery.clone())),
                 _keeper: keeper.subscribe(),
             };

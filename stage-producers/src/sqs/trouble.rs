@@ -1,13 +1,14 @@
 use parking_lot::Mutex;
 use stage_core::{Failure, StageContext};
-use std::{collections::BTreeSet, sync::Arc};
+use std::{collections::BTreeMap, sync::Arc};
 
 /// Keeps a stage's status at "recovering" for as long as any kind of request fails, so that
 /// receives that work cannot hide deletes that do not.
 #[derive(Clone)]
 pub(super) struct Trouble {
     context: StageContext,
-    failing: Arc<Mutex<BTreeSet<&'static str>>>,
+    /// With whether it was refused. Any success shows that an outage is over, but not a refusal.
+    failing: Arc<Mutex<BTreeMap<&'static str, bool>>>,
 }
 
 impl Trouble {
@@ -19,10 +20,13 @@ impl Trouble {
     pub(super) fn note(&self, kind: &'static str, failure: Option<&Failure>) {
         let mut failing = self.failing.lock();
         if let Some(failure) = failure {
-            failing.insert(kind);
+            failing.insert(kind, failure.is_permanent());
             self.context.report_error(failure);
-        } else if failing.remove(kind) && failing.is_empty() {
-            self.context.report_recovered();
+        } else if !failing.is_empty() {
+            failing.retain(|&other, &mut refused| refused && other != kind);
+            if failing.is_empty() {
+                self.context.report_recovered();
+            }
         }
     }
 }

@@ -6,10 +6,11 @@ use serde::Serialize;
 use stage_core::{RateLimiter, Status};
 use std::{
     collections::VecDeque,
+    mem,
     sync::Arc,
     task::{Context, Poll, Waker, ready},
 };
-use tokio::sync::{Notify, Semaphore};
+use tokio::sync::{Notify, Semaphore, TryAcquireError};
 
 /// A snapshot of a [`WorkQueue`](crate::WorkQueue).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -35,7 +36,9 @@ pub(super) struct Entry<T, R> {
 pub(super) struct Backlog<T, R> {
     state: Mutex<State<T, R>>,
     workers: usize,
-    pub(super) room: Semaphore,
+    room: Semaphore,
+    /// Pushers that wait on a long queue are woken for this much room at a time, not for each job.
+    room_step: usize,
     /// The `interval`, and the general limit.
     pub(super) limiters: [RateLimiter; 2],
     /// Notified by `update`. `idle` is too, and also when the last job ends.
@@ -47,6 +50,8 @@ pub(super) struct State<T, R> {
     pub(super) waiting: VecDeque<Entry<T, R>>,
     /// How many jobs were let in beyond the capacity, and so give no room back.
     overdrawn: usize,
+    /// Room that the semaphore has not been told of.
+    freed: usize,
     running: usize,
     pub(super) paused: bool,
     pub(super) closed: bool,
@@ -82,15 +87,26 @@ impl<T, R> Drop for Busy<T, R> {
 
 impl<T, R> Backlog<T, R> {
     pub(super) fn new(workers: usize, capacity: usize, limiters: [RateLimiter; 2]) -> Self {
-        let (waiting, overdrawn, running, feed) = Default::default();
+        let (waiting, overdrawn, freed, running, feed) = Default::default();
         let [paused, closed, detached, cancelled, ended] = [false; 5];
-        let state =
-            State { waiting, overdrawn, running, paused, closed, detached, cancelled, ended, feed };
+        let state = State {
+            waiting,
+            overdrawn,
+            freed,
+            running,
+            paused,
+            closed,
+            detached,
+            cancelled,
+            ended,
+            feed,
+        };
         let room = Semaphore::new(capacity.min(Semaphore::MAX_PERMITS));
         Self {
             state: Mutex::new(state),
             workers,
             room,
+            room_step: (capacity / 128).clamp(1, 64),
             limiters,
             changed: Notify::new(),
             idle: Notify::new(),
@@ -131,6 +147,26 @@ impl<T, R> Backlog<T, R> {
                 return;
             }
             changed.await;
+        }
+    }
+
+    /// False if the queue is full. A closed one has room, and refuses the job itself.
+    pub(super) fn try_take_room(&self) -> bool {
+        let take =
+            || self.room.try_acquire().map(|room| room.forget()) != Err(TryAcquireError::NoPermits);
+        take() || {
+            let freed = mem::take(&mut self.state.lock().freed);
+            self.room.add_permits(freed);
+            take()
+        }
+    }
+
+    pub(super) async fn take_room(&self) {
+        tokio::task::coop::consume_budget().await;
+        if !self.try_take_room()
+            && let Ok(room) = self.room.acquire().await
+        {
+            room.forget();
         }
     }
 
@@ -204,8 +240,14 @@ impl<T, R> Backlog<T, R> {
         state.running += 1;
         let (entry, overdrawn) = (state.waiting.pop_front(), state.overdrawn > 0);
         state.overdrawn -= usize::from(overdrawn);
+        state.freed += usize::from(!overdrawn);
+        let freed = if state.freed >= self.room_step || state.waiting.is_empty() {
+            mem::take(&mut state.freed)
+        } else {
+            0
+        };
         drop(state);
-        self.room.add_permits(usize::from(!overdrawn));
+        self.room.add_permits(freed);
         Poll::Ready(entry.map(|entry| (entry, Busy(self.clone()))))
     }
 }

@@ -47,6 +47,8 @@ impl WorkQueueBuilder {
     }
 
     /// How many jobs may wait. 10,000 by default.
+    ///
+    /// Callers that wait for room are let in together, once up to 1 % of it is free.
     pub fn capacity(mut self, capacity: usize) -> Self {
         self.capacity = capacity;
         self

@@ -7,7 +7,6 @@ use crate::{PushError, queue::block_on};
 use futures::FutureExt;
 use stage_core::{Failure, RateLimit, SettingError};
 use std::{fmt, sync::Arc, time::Duration};
-use tokio::sync::TryAcquireError;
 
 /// A first-in, first-out queue with a pool of workers. Cheap to clone.
 ///
@@ -144,7 +143,7 @@ impl<T, R> WorkQueue<T, R> {
         work: T,
         timeout: Duration,
     ) -> Result<JobHandle<R>, PushError<T>> {
-        match tokio::time::timeout(timeout, self.take_room()).await {
+        match tokio::time::timeout(timeout, self.backlog.take_room()).await {
             Ok(()) => self.backlog.add(work, true, item),
             Err(_) => Err(PushError::Timeout(work)),
         }
@@ -160,27 +159,21 @@ impl<T, R> WorkQueue<T, R> {
         self.force_add(work, item)
     }
 
-    /// Also returns once the queue is closed, which adding then finds.
-    async fn take_room(&self) {
-        if let Ok(room) = self.backlog.room.acquire().await {
-            room.forget();
-        }
-    }
-
     async fn add<W, H>(&self, work: W, make: fn(W) -> (Entry<T, R>, H)) -> Result<H, PushError<W>> {
-        self.take_room().await;
+        self.backlog.take_room().await;
         self.backlog.add(work, true, make)
     }
 
     fn try_add<W, H>(&self, work: W, make: fn(W) -> (Entry<T, R>, H)) -> Result<H, PushError<W>> {
-        match self.backlog.room.try_acquire().map(|room| room.forget()) {
-            Err(TryAcquireError::NoPermits) => Err(PushError::Full(work)),
-            _ => self.backlog.add(work, true, make),
+        if self.backlog.try_take_room() {
+            self.backlog.add(work, true, make)
+        } else {
+            Err(PushError::Full(work))
         }
     }
 
     fn force_add<W, H>(&self, work: W, make: fn(W) -> (Entry<T, R>, H)) -> Result<H, PushError<W>> {
-        let has_room = self.backlog.room.try_acquire().map(|room| room.forget()).is_ok();
+        let has_room = self.backlog.try_take_room();
         self.backlog.add(work, has_room, make)
     }
 

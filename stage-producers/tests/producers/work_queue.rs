@@ -150,3 +150,13 @@ fn idle_queues_wake_no_task() {
     });
     assert_eq!(with_queues, wakes_in_an_hour(async {}));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_long_queue_has_exactly_its_capacity_and_lets_waiters_in() {
+    let queue = WorkQueue::builder().workers(1).capacity(1000).start_with(sleep).unwrap();
+    let fill = || std::iter::from_fn(|| queue.try_push(SECOND).ok()).count();
+    assert_eq!(fill(), 1000);
+    sleep(SECOND * 5 / 2).await;
+    assert_eq!(fill(), 3);
+    queue.push_timeout(SECOND, SECOND * 10).await.unwrap();
+}

@@ -7,18 +7,13 @@ use stage_core::{BackoffKind, Status};
 use stage_producers::rabbitmq::{Connection, Options, RabbitMq};
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-fn through(proxy: &Proxy) -> Options {
-    Options::new()
-        .connection(Connection::new().host("127.0.0.1").port(proxy.port).heartbeat(MS * 1000))
-}
-
 #[tokio::test]
 async fn an_old_tag_1_never_settles_the_new_tag_1() {
     for fault in [Link::Cut, Link::Swallowed] {
         let (queue, proxy) = (TestQueue::new().await, Proxy::start(&url()).await);
         queue.publish(0..3).await;
         let (stage, mut probe) =
-            probed(RabbitMq::new(queue.options().merge(through(&proxy)))).await;
+            probed(RabbitMq::new(queue.options().merge(proxy.options()))).await;
         let mut old = take(&mut probe, 1).await.remove(0);
         probe.expect_silence().await;
         proxy.set(fault);
@@ -41,7 +36,7 @@ async fn a_pipeline_counts_lost_messages_and_starts_none_of_them() {
     let (queue, proxy) = (TestQueue::new().await, Proxy::start(&url()).await);
     queue.publish(0..20).await;
     let (open, gate) = tokio::sync::watch::channel(false);
-    let pipeline = pipeline(queue.options().merge(through(&proxy))).concurrency(1);
+    let pipeline = pipeline(queue.options().merge(proxy.options())).concurrency(1);
     let pipeline =
         pipeline.process(async move |_| Ok(gate.clone().wait_for(|&it| it).await.is_ok()));
     let pipeline = pipeline.start().await.unwrap();
@@ -63,7 +58,7 @@ async fn a_pipeline_counts_lost_messages_and_starts_none_of_them() {
 async fn a_loss_is_noticed_while_paused() {
     let (queue, proxy) = (TestQueue::new().await, Proxy::start(&url()).await);
     queue.publish(0..1).await;
-    let (stage, mut probe) = probed(RabbitMq::new(queue.options().merge(through(&proxy)))).await;
+    let (stage, mut probe) = probed(RabbitMq::new(queue.options().merge(proxy.options()))).await;
     let held = take(&mut probe, 1).await;
     stage.pause();
     queue.until_consumers(0).await;
@@ -74,7 +69,7 @@ async fn a_loss_is_noticed_while_paused() {
 #[tokio::test]
 async fn an_unreachable_broker_is_waited_for_unless_the_back_off_is_stop() {
     let (queue, proxy) = (TestQueue::new().await, Proxy::start(&url()).await);
-    let options = queue.options().merge(through(&proxy));
+    let options = queue.options().merge(proxy.options());
     proxy.set(Link::Cut);
     assert!(refusal(options.clone().backoff_type(BackoffKind::Stop)).await.contains("127.0.0.1"));
     for kind in [BackoffKind::Random, BackoffKind::Exponential] {
@@ -109,7 +104,7 @@ async fn a_silent_node_times_out_and_the_next_uri_is_tried() {
 #[tokio::test]
 async fn merge_options_can_move_a_producer_on_its_next_connect() {
     let (queue, proxy) = (TestQueue::new().await, Proxy::start(&url()).await);
-    let (first, connects) = (through(&proxy), AtomicUsize::new(0));
+    let (first, connects) = (proxy.options(), AtomicUsize::new(0));
     let merge = move |_| {
         if connects.fetch_add(1, Ordering::SeqCst) == 0 { first.clone() } else { Options::new() }
     };

@@ -47,8 +47,10 @@ async fn tls_checks_both_certificates() {
     let known =
         plain.clone().cert_file(node.0.join("client.pem")).key_file(node.0.join("client.key"));
     assert!(refusal(queue.options().connection(known.clone())).await.contains("certificate"));
-    let anonymous = queue.options().connection(plain.ca_file(&ca)).backoff_type(BackoffKind::Stop);
-    assert!(refusal(anonymous).await.contains("RabbitMQ at"));
+    // The broker's alert can be lost as it hangs up, so its own log is what tells the cause.
+    refusal(queue.options().connection(plain.ca_file(&ca)).backoff_type(BackoffKind::Stop)).await;
+    let log = || std::fs::read_to_string(node.0.join("log/stage@localhost.log")).unwrap();
+    eventually("the broker says why", async || log().contains("Certificate required")).await;
 
     queue.publish(0..1).await;
     let (_stage, mut probe) =

@@ -31,6 +31,7 @@ async fn bad_options_and_refusals_fail_the_start_with_the_cause_and_no_password(
         (good().queue(""), "`declare`"),
         (good().queue("q".repeat(256)), "255 bytes"),
         (good().prefetch_count(0), "`buffer_size`"),
+        (good().buffer_size(9).declare(Declare::new().auto_delete(true)), "`prefetch_count`"),
         (good().backoff_min(MS * 900), "`backoff_min`"),
         (good().connection("http://u:s3cret@127.0.0.1"), "`connection.uri`"),
         (good().connection("amqp://127.0.0.1:1/s3cret@127.0.0.1"), "percent-encode"),

@@ -1,5 +1,6 @@
+use crate::fixtures::MS;
 use parking_lot::Mutex;
-use stage_producers::rabbitmq::lapin::uri::AMQPUri;
+use stage_producers::rabbitmq::{Connection, Options, lapin::uri::AMQPUri};
 use std::{future::pending, sync::Arc};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt, copy},
@@ -40,6 +41,12 @@ impl Proxy {
             }
         });
         proxy
+    }
+
+    /// What to merge into a producer's options, for it to connect through this.
+    pub fn options(&self) -> Options {
+        Options::new()
+            .connection(Connection::new().host("127.0.0.1").port(self.port).heartbeat(MS * 1000))
     }
 
     pub fn set(&self, link: Link) {

@@ -1,7 +1,7 @@
 use crate::{fixtures::*, proxy::Proxy};
 use parking_lot::Mutex;
 use stage_core::{Action, Outcome, Settlement};
-use stage_producers::rabbitmq::{Connection, Declare, Options, RabbitMq};
+use stage_producers::rabbitmq::{Declare, RabbitMq};
 use std::sync::Arc;
 use tokio::time::Instant;
 
@@ -53,24 +53,28 @@ async fn each_action_ends_where_it_should_on_classic_and_quorum_queues() {
 
 #[tokio::test]
 async fn by_default_a_failure_comes_again_but_is_held_back_first() {
-    let queue = TestQueue::new().await;
-    queue.publish(0..1).await;
-    let (_stage, mut probe) = probed(RabbitMq::new(queue.options())).await;
-    let mut first = take(&mut probe, 1).await.remove(0);
-    let began = Instant::now();
-    first.fail("no").await.unwrap();
-    assert!(take(&mut probe, 1).await[0].is_redelivered());
-    // A lower bound, which no load on the machine can break.
-    assert!(began.elapsed() >= MS * 250);
+    for (kind, holds) in [("classic", 250 + 250), ("quorum", 250 + 500)] {
+        let queue = TestQueue::with(&url(), &[("x-queue-type", kind)]).await;
+        queue.publish(0..1).await;
+        let (_stage, mut probe) = probed(RabbitMq::new(queue.options())).await;
+        let (mut message, began) = (take(&mut probe, 1).await.remove(0), Instant::now());
+        for _ in 0..2 {
+            message.fail("no").await.unwrap();
+            message = take(&mut probe, 1).await.remove(0);
+        }
+        // A lower bound, which no load on the machine can break.
+        assert!(message.is_redelivered() && began.elapsed() >= MS * holds);
+    }
 }
 
 #[tokio::test]
 async fn a_run_shares_an_ack_that_never_crosses_or_waits_for_an_open_tag() {
     let (queue, proxy) = (TestQueue::new().await, Proxy::start(&url()).await);
     queue.publish(0..9).await;
-    let through = Options::new().connection(Connection::new().host("127.0.0.1").port(proxy.port));
+
     let (_stage, mut probe) =
-        probed(RabbitMq::new(queue.options().merge(through).on_failure(Action::Reject))).await;
+        probed(RabbitMq::new(queue.options().merge(proxy.options()).on_failure(Action::Reject)))
+            .await;
     let mut messages: Vec<_> = take(&mut probe, 9).await.into_iter().map(Some).collect();
     let mut settle = async |tags: &[usize], outcome: Outcome, frames: usize| {
         let mut settlement = Settlement::new();
@@ -110,12 +114,14 @@ async fn a_stop_under_load_loses_nothing_and_repeats_nothing() {
 
 #[tokio::test]
 async fn a_stop_sends_a_requeue_that_is_being_held_back() {
-    let queue = TestQueue::new().await;
+    let (queue, proxy) = (TestQueue::new().await, Proxy::start(&url()).await);
     queue.publish(0..1).await;
-    let options = queue.options().on_success(Action::RequeueAfter(MS * 3_600_000));
+    let options =
+        queue.options().merge(proxy.options()).on_success(Action::RequeueAfter(MS * 3_600_000));
     let pipeline = pipeline(options).process(async |_| Ok(())).start().await.unwrap();
     eventually("it is handled", async || pipeline.stats().succeeded == 1).await;
     assert!(!pipeline.shutdown().await.unwrap().deadline_reached);
+    assert_eq!(proxy.settlements(), [(90, 1, 1)]);
     queue.until_ready(1).await;
 }
 

@@ -171,3 +171,29 @@ async fn bad_options_are_named() {
         assert!(error.to_string().contains(&format!("`{name}`")), "{error}");
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn polls_that_fail_together_back_off_once() {
+    let script = Script::new();
+    script
+        .add(0..999, 1)
+        .fail(RECEIVE, &[Fault::Slow(SECOND); 7])
+        .fail(RECEIVE, &[Fault::Network; 8]);
+    let _running = script.probed(options().backoff_type(BackoffKind::Exponential), 500).await;
+    sleep(SECOND * 5).await;
+    assert!(times(&script).contains(&4000), "{:?}", times(&script));
+}
+
+#[tokio::test]
+async fn a_missing_region_fails_the_start_and_a_closed_port_does_not() {
+    use stage_producers::sqs::{Sqs, aws_sdk_sqs::Client};
+    let listener = tokio::net::TcpSocket::new_v4().unwrap();
+    listener.bind("127.0.0.1:0".parse().unwrap()).unwrap();
+    let config = config(&format!("http://{}", listener.local_addr().unwrap()));
+    let start = |config| {
+        stage_core::producer(Sqs::new(options()).client(Client::from_conf(config))).start()
+    };
+    assert_eq!(start(config.clone().build()).await.unwrap().stats().status, Status::Recovering);
+    let error = start(config.region(None).build()).await.unwrap_err();
+    assert!(error.to_string().to_lowercase().contains("region"), "{error}");
+}

@@ -92,10 +92,10 @@ impl Script {
     }
 
     pub fn producer(&self, options: Options) -> Sqs {
+        let impatient = config::timeout::TimeoutConfig::builder().operation_timeout(SECOND).build();
         let connector = SharedHttpConnector::new(self.clone());
-        let config = (config("http://127.0.0.1:1")
-            .retry_config(config::retry::RetryConfig::disabled()))
-        .http_client(http_client_fn(move |_, _| connector.clone()));
+        let config = (config("http://127.0.0.1:1").timeout_config(impatient))
+            .http_client(http_client_fn(move |_, _| connector.clone()));
         Sqs::new(options).client(Client::from_conf(config.build()))
     }
 

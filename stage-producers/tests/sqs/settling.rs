@@ -169,3 +169,54 @@ async fn a_plain_consumer_cannot_delete_behind_a_message_that_went_back() {
         ("A1=1 A2=0".into(), 0)
     );
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_slow_delete_holds_up_no_extension_of_the_others() {
+    let script = Script::new();
+    script.add(["a", "b"], 1).fail(DELETE, &[Fault::Slow(SECOND * 9)]);
+    let (_stage, mut probe) = script.probed(options().visibility_timeout(SECOND * 4), 2).await;
+    let mut messages = probe.take(2).await;
+    messages[0].ack().await.unwrap();
+    assert_eq!(script.entries(HIDE), ["b=4"; 4]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_status_recovers_from_an_outage_that_only_an_extension_met() {
+    let script = Script::new();
+    let (stage, mut probe) =
+        script.add(["a"], 1).fail(HIDE, &[Fault::Network; 5]).probed(options(), 2).await;
+    let held = probe.take(1).await;
+    sleep(SECOND * 35).await;
+    assert!(held[0].is_lost() && stage.stats().status == stage_core::Status::Recovering);
+    sleep(SECOND * 20).await;
+    assert_eq!(stage.stats().status, stage_core::Status::Running);
+}
+
+#[tokio::test(start_paused = true)]
+async fn however_a_fifo_message_goes_back_the_next_is_not_deleted() {
+    for way in ["in one settlement", "by a lost lease", "by a failed dead letter"] {
+        let script = Script::new();
+        script.add(["A1", "A2"], 1).fail(SEND, &[Fault::Network; 5]);
+        let (_stage, mut probe) =
+            script.probed(options().queue("jobs.fifo").dead_letter_queue("dead"), 2).await;
+        let [mut first, mut second] = probe.take(2).await.try_into().unwrap();
+        let refused = match way {
+            "in one settlement" => {
+                let mut settlement = Settlement::new();
+                settlement.add(first, Outcome::Failed("no".into()));
+                settlement.add(second, Outcome::Succeeded);
+                settlement.send().await
+            }
+            "by a lost lease" => {
+                script.fail(HIDE, &[Fault::FirstEntry(true)]);
+                sleep(SECOND * 31).await;
+                second.ack().await
+            }
+            _ => {
+                first.on_failure(Action::Reject);
+                tokio::join!(biased; first.fail("no"), second.ack()).1
+            }
+        };
+        assert!(refused.is_err() && script.entries(DELETE).is_empty(), "{way}");
+    }
+}

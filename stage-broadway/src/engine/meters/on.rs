@@ -103,7 +103,7 @@ impl Meters {
         let sources = shared.control.sources.iter().map(|source| source.stats());
         let (discarded, lost) = sources
             .fold((0, 0), |sum, source| (sum.0 + source.discarded, sum.1 + source.lost_leases));
-        let state = shared.state.lock();
+        let state = shared.lock();
         let (report, crew) = (state.report, &state.crew);
         let busy = if state.phase.ended { 0 } else { crew.busy };
         let levels = [state.unsettled, state.budget.total, busy, crew.concurrency];

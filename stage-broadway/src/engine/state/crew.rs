@@ -18,6 +18,8 @@ pub(crate) struct Crew {
     pub(crate) started: u64,
     /// The worker that has the queue to itself. See `lookout`.
     pub(crate) soloist: Option<usize>,
+    /// The lookout has seen this solo keep up its pace.
+    pub(crate) solo_pays: bool,
     pub(crate) no_solo_before: Option<Instant>,
 }
 

@@ -1,15 +1,12 @@
 //! The moves of a message, from its arrival to its settler.
 
-use super::{Arrival, Job, State, Tag};
+use super::{Arrival, Job, Lane, State, Tag, move_all};
 use crate::{Failure, FailureKind, Message, Outcome, StageError};
 use stage_core::{__private::Tally, RateLimiter};
 use tokio::time::Instant;
 
-/// What a worker has made of a message.
-pub(crate) enum Verdict<U> {
-    Finish(Outcome),
-    Batch(usize, U),
-    Retry(Box<Instant>),
+fn arrived_together<T>(one: &Job<T>, other: &Job<T>) -> bool {
+    one.tag.arrival == other.tag.arrival
 }
 
 fn can_go_back<T>(message: &mut Message<T>) -> bool {
@@ -17,13 +14,14 @@ fn can_go_back<T>(message: &mut Message<T>) -> bool {
 }
 
 impl<T, U> State<T, U> {
-    /// Takes in messages of one source, each with the hash of its order key.
+    /// Takes in messages of one source, and the hashes of their order keys if any has one.
     #[inline]
     pub(crate) fn admit(
         &mut self,
         lane: usize,
         now: Instant,
-        messages: impl ExactSizeIterator<Item = (Message<T>, Option<u64>)>,
+        messages: std::vec::Drain<'_, Message<T>>,
+        keys: &[Option<u64>],
     ) {
         let count = messages.len();
         let arrival = self.arrivals.insert(Arrival { at: now, lane, left: count }) as u32;
@@ -34,14 +32,20 @@ impl<T, U> State<T, U> {
         self.unsettled += count;
         self.processing += count;
         if let Some(unprepared) = &mut self.unprepared {
-            let enter = |(message, key)| Job { message, tag: self.schedule.enter(key, arrival) };
+            let mut keys = keys.iter().copied();
+            let enter =
+                |message| Job { message, tag: self.schedule.enter(keys.next().flatten(), arrival) };
             unprepared.extend(messages.map(enter));
             self.preparing += count;
             return self.bells.prepare.ring(&mut self.wakers);
         }
-        for (message, key) in messages {
-            let tag = self.schedule.enter(key, arrival);
-            self.schedule.enqueue(Job { message, tag });
+        if keys.is_empty() {
+            self.schedule.enter_unkeyed(messages, arrival);
+        } else {
+            for (message, &key) in messages.zip(keys) {
+                let tag = self.schedule.enter(key, arrival);
+                self.schedule.enqueue(Job { message, tag });
+            }
         }
         self.call_workers();
     }
@@ -60,22 +64,30 @@ impl<T, U> State<T, U> {
 
     /// Gives a worker its next message, if one may start.
     #[inline]
-    pub(crate) fn start_next(&mut self, worker: usize, limiter: &RateLimiter) -> Option<Job<T>> {
+    pub(crate) fn start_next(
+        &mut self,
+        worker: usize,
+        limiter: &RateLimiter,
+        slot: &mut Option<Job<T>>,
+    ) -> bool {
         let crew = &self.crew;
         if crew.busy >= crew.concurrency || crew.soloist.is_some_and(|id| id != worker) {
-            return None;
+            return false;
         }
-        let next = self.schedule.peek()?;
-        let plain = next.tag.key().is_none() && !next.message.is_lost();
+        let Some(next) = self.schedule.peek() else { return false };
+        let (tag, lost) = (next.tag, next.message.is_lost());
+        let plain = !lost && !self.schedule.is_recalled(tag);
         if !(plain && self.burst.is_none() && !self.phase.cut_off || self.clear_way(limiter)) {
-            return None;
+            return false;
         }
         self.crew.busy += 1;
         self.crew.started += 1;
-        self.schedule.pop()
+        *slot = self.schedule.pop();
+        true
     }
 
     /// Hands back the ready messages that must not start, and gets a permit for the next.
+    #[inline(never)]
     fn clear_way(&mut self, limiter: &RateLimiter) -> bool {
         while let Some(next) = self.schedule.peek().filter(|_| !self.phase.cut_off) {
             let (tag, lost) = (next.tag, next.message.is_lost());
@@ -94,39 +106,49 @@ impl<T, U> State<T, U> {
                     return false;
                 }
             }
-            if let Some(job) = self.schedule.pop() {
-                self.conclude(job, Verdict::Finish(Outcome::Released));
-            }
+            let mut job = self.schedule.pop();
+            self.conclude(&mut job, Outcome::Released);
         }
         false
     }
 
-    /// Takes a message from the processors, or keeps it for another try.
-    #[inline]
-    pub(crate) fn conclude(&mut self, job: Job<T>, verdict: Verdict<U>) {
+    /// Takes a message from the processors to its settler.
+    pub(crate) fn conclude(&mut self, slot: &mut Option<Job<T>>, mut outcome: Outcome) {
+        let Some(mut job) = slot.take() else { return };
         let tag = job.tag;
-        match verdict {
-            Verdict::Finish(outcome) => {
-                if self.send_off(job, outcome) {
-                    self.withdraw_behind(tag);
-                }
-                self.schedule.unlock(tag);
-                self.schedule.leave(tag);
-            }
-            Verdict::Batch(batcher, output) => {
-                self.schedule.unlock(tag);
-                let tray = &mut self.trays[batcher];
-                tray.inbox.push((job, output));
-                tray.held += 1;
-                tray.bell.ring(&mut self.wakers);
-            }
-            Verdict::Retry(due) => {
-                self.report.retried += 1;
-                self.schedule.delay(job, *due);
-                return self.ring_supervisor();
-            }
+        let recalls = self.keep_order(&mut job.message, tag, &mut outcome);
+        self.queue_for_settler(job, outcome);
+        if recalls {
+            self.withdraw_behind(tag);
         }
-        self.processing -= 1;
+        self.schedule.unlock(tag);
+        self.schedule.leave(tag);
+        self.left_processors(1);
+    }
+
+    /// Takes a message from the processors to a batcher.
+    #[inline]
+    pub(crate) fn pass_to_batcher(&mut self, slot: &mut Option<Job<T>>, batcher: usize, output: U) {
+        let Some(job) = slot else { return };
+        self.schedule.unlock(job.tag);
+        let tray = &mut self.trays[batcher];
+        tray.jobs.extend(slot.take());
+        tray.outputs.push(output);
+        tray.held += 1;
+        tray.bell.ring(&mut self.wakers);
+        self.left_processors(1);
+    }
+
+    /// Keeps a message for another try.
+    pub(crate) fn retry_at(&mut self, slot: &mut Option<Job<T>>, due: Instant) {
+        self.report.retried += 1;
+        slot.take().into_iter().for_each(|job| self.schedule.delay(job, due));
+        self.ring_supervisor();
+    }
+
+    #[inline]
+    pub(super) fn left_processors(&mut self, count: usize) {
+        self.processing -= count;
         if !self.trays.is_empty() {
             self.offer_room();
             if self.processing == 0 {
@@ -136,35 +158,66 @@ impl<T, U> State<T, U> {
     }
 
     /// Takes a message from a batcher.
-    #[inline]
-    pub(crate) fn finish(&mut self, batcher: usize, job: Job<T>, outcome: Outcome) {
-        let tag = job.tag;
+    pub(crate) fn finish(&mut self, batcher: usize, mut job: Job<T>, mut outcome: Outcome) {
         self.trays[batcher].held -= 1;
-        self.send_off(job, outcome);
-        self.schedule.leave(tag);
+        self.keep_order(&mut job.message, job.tag, &mut outcome);
+        self.schedule.leave(job.tag);
+        self.queue_for_settler(job, outcome);
+    }
+
+    /// Takes the messages of a batch that has succeeded.
+    pub(crate) fn finish_all(&mut self, batcher: usize, jobs: &mut Vec<Job<T>>) {
+        let count = jobs.len();
+        if self.queue_successes(jobs) {
+            self.trays[batcher].held -= count;
+        }
+        jobs.drain(..).for_each(|job| self.finish(batcher, job, Outcome::Succeeded));
+    }
+
+    /// Passes messages to their settler in one move, if they have one, and none upsets an order.
+    pub(super) fn queue_successes(&mut self, jobs: &mut Vec<Job<T>>) -> bool {
+        let lane_of = |job: &Job<T>| self.arrivals[job.tag.arrival as usize].lane;
+        let Some(lane) = jobs.first().map(lane_of) else { return true };
+        let one_lane = jobs.chunk_by(arrived_together).all(|run| lane_of(&run[0]) == lane);
+        let upsets_order = |job: &mut Job<T>| {
+            job.tag.key().is_some()
+                && (self.schedule.is_recalled(job.tag)
+                    || job.message.receipt().goes_back(&Outcome::Succeeded))
+        };
+        let keyed = self.schedule.keys() > 0;
+        if !one_lane || keyed && jobs.iter_mut().any(upsets_order) {
+            return false;
+        }
+        if keyed {
+            jobs.iter().for_each(|job| self.schedule.leave(job.tag));
+        }
+        for run in jobs.chunk_by(arrived_together) {
+            self.book_for_settler(run[0].tag.arrival, run.len());
+        }
+        self.failures_in_a_row = 0;
+        move_all(jobs, &mut self.lanes[lane].queue);
+        true
     }
 
     /// Whether a message should go back instead of being started.
+    #[inline]
     pub(crate) fn is_withdrawn(&self, job: &mut Job<T>) -> bool {
         job.message.is_lost() || self.schedule.is_recalled(job.tag) && can_go_back(&mut job.message)
     }
 
-    /// Passes a message to its settler. True if it goes back, and so recalls others of its key.
-    #[inline]
-    fn send_off(&mut self, mut job: Job<T>, mut outcome: Outcome) -> bool {
-        let mut recalls = false;
-        if job.tag.key().is_some() {
-            // A success must not overtake an earlier message that will come again.
-            let overtakes = self.schedule.is_recalled(job.tag) && outcome.is_success();
-            if overtakes && can_go_back(&mut job.message) {
-                outcome = Outcome::Released;
-            }
-            recalls = job.message.receipt().goes_back(&outcome);
-            if recalls {
-                self.schedule.recall(job.tag);
-            }
+    /// Fits an outcome to its key's order. True if the message goes back, and so recalls others.
+    fn keep_order(&mut self, message: &mut Message<T>, tag: Tag, outcome: &mut Outcome) -> bool {
+        if tag.key().is_none() {
+            return false;
         }
-        self.queue_for_settler(job, outcome);
+        // A success must not overtake an earlier message that will come again.
+        if self.schedule.is_recalled(tag) && outcome.is_success() && can_go_back(message) {
+            *outcome = Outcome::Released;
+        }
+        let recalls = message.receipt().goes_back(outcome);
+        if recalls {
+            self.schedule.recall(tag);
+        }
         recalls
     }
 
@@ -177,24 +230,33 @@ impl<T, U> State<T, U> {
         }
     }
 
-    #[inline]
     fn queue_for_settler(&mut self, job: Job<T>, outcome: Outcome) {
         match &outcome {
             Outcome::Succeeded => self.failures_in_a_row = 0,
             Outcome::Failed(failure) => self.count_failure(failure),
             _ => {}
         }
-        let slot = job.tag.arrival as usize;
+        let lane = self.book_for_settler(job.tag.arrival, 1);
+        if !outcome.is_success() {
+            lane.others.push((lane.queue.len(), outcome));
+        }
+        lane.queue.push(job);
+    }
+
+    /// Counts messages of one arrival as being with their settler, in whose lane they must be put.
+    #[inline]
+    fn book_for_settler(&mut self, arrival: u32, count: usize) -> &mut Lane<T> {
+        let slot = arrival as usize;
         let arrival = &mut self.arrivals[slot];
         let lane = &mut self.lanes[arrival.lane];
-        arrival.left -= 1;
+        arrival.left -= count;
         if arrival.left == 0 {
             lane.oldest[0] = Some(lane.oldest[0].map_or(arrival.at, |at| at.min(arrival.at)));
             self.arrivals.remove(slot);
         }
-        lane.queue.push((job.message, outcome));
         lane.bell.ring(&mut self.wakers);
-        self.settling += 1;
+        self.settling += count;
+        lane
     }
 
     #[cold]
@@ -266,10 +328,8 @@ impl<T, U> State<T, U> {
         jobs.extend(self.unprepared.iter_mut().flat_map(|jobs| jobs.drain(..)));
         let mut outputs = Vec::new();
         for tray in &mut self.trays {
-            for (job, output) in tray.inbox.drain(..) {
-                jobs.push(job);
-                outputs.push(output);
-            }
+            jobs.append(&mut tray.jobs);
+            outputs.append(&mut tray.outputs);
             (tray.held, tray.open, tray.running) = (0, 0, 0);
         }
         jobs.sort_unstable_by_key(|job| job.tag.serial);

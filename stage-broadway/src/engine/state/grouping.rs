@@ -118,8 +118,42 @@ impl<J, U> Grouping<J, U> {
         self.held
     }
 
+    /// Adds all these items. `flushes` says whether a job closes its batch.
+    pub(crate) fn add_all(
+        &mut self,
+        jobs: &mut Vec<J>,
+        items: &mut Vec<U>,
+        flushes: impl Fn(&mut J) -> bool,
+    ) {
+        let Rules { keys, weigh, closes } = &self.rules;
+        let only_counts = keys.is_none() && weigh.is_none() && closes.is_none();
+        // Each batch that is cut from the front moves the rest, which pays only if they are few.
+        let few_batches = items.len() / 8 <= self.size;
+        if !(only_counts && few_batches) || self.open.is_empty() || jobs.iter_mut().any(&flushes) {
+            for (mut job, item) in jobs.drain(..).zip(items.drain(..)) {
+                let flush = flushes(&mut job);
+                self.add(job, item, flush);
+            }
+            return;
+        }
+
+        while !items.is_empty() {
+            if self.open[0].items.is_empty() {
+                self.begin(0);
+            }
+            let open = &mut self.open[0];
+            let count = items.len().min(self.size - open.items.len());
+            open.jobs.extend(jobs.drain(..count));
+            open.items.extend(items.drain(..count));
+            self.held += count;
+            if open.items.len() == self.size {
+                self.close(0, Ok(Trigger::Size));
+            }
+        }
+    }
+
     #[inline]
-    pub(crate) fn add(&mut self, job: J, item: U, flush: bool) {
+    fn add(&mut self, job: J, item: U, flush: bool) {
         let (slot, weight) = match catch_sync(|| self.place(&item)).flatten() {
             Ok(place) => place,
             Err(failure) => return self.refuse(job, item, failure),

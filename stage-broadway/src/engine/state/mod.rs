@@ -4,11 +4,13 @@ mod budget;
 mod crew;
 mod flow;
 mod grouping;
+mod keys;
 mod schedule;
+mod sprint;
 mod turns;
 
 pub(crate) use budget::Budget;
-pub(crate) use flow::Verdict;
+
 pub(crate) use grouping::{Group, Grouping, KeyTable, Rules};
 pub(crate) use schedule::Tag;
 pub(crate) use turns::{Tickets, Turns};
@@ -23,6 +25,11 @@ use tokio::time::Instant;
 
 pub(crate) type Job<T> = schedule::Job<Message<T>>;
 pub(crate) type Wakers = SmallVec<[Waker; 4]>;
+
+/// Appends, by swapping the buffers where that does it.
+fn move_all<V>(from: &mut Vec<V>, to: &mut Vec<V>) {
+    if to.is_empty() { std::mem::swap(from, to) } else { to.append(from) }
+}
 
 /// Where one task leaves its waker.
 #[derive(Debug, Default)]
@@ -59,7 +66,9 @@ struct Arrival {
 
 /// The finished messages of one source, on their way to its settler.
 pub(crate) struct Lane<T> {
-    pub(crate) queue: Vec<(Message<T>, Outcome)>,
+    pub(crate) queue: Vec<Job<T>>,
+    /// The places in the queue of those that did not succeed, and their outcomes.
+    pub(crate) others: Vec<(usize, Outcome)>,
     pub(crate) bell: Bell,
     /// When the oldest of those queued, and of those being settled, was received.
     pub(crate) oldest: [Option<Instant>; 2],
@@ -67,7 +76,9 @@ pub(crate) struct Lane<T> {
 
 /// What the pipeline shares with one batcher's collector.
 pub(crate) struct Tray<T, U> {
-    pub(crate) inbox: Vec<(Job<T>, U)>,
+    /// Processed messages, and beside them their outputs.
+    pub(crate) jobs: Vec<Job<T>>,
+    pub(crate) outputs: Vec<U>,
     pub(crate) bell: Bell,
     /// All the messages with this batcher, and those of them in open batches.
     pub(crate) held: usize,
@@ -137,6 +148,7 @@ pub(crate) struct State<T, U> {
     pub(crate) lanes: Vec<Lane<T>>,
     /// Left by cancelled tasks.
     pub(crate) abandoned: Vec<Job<T>>,
+    sprint: sprint::Sprint<T, U>,
     arrivals: Slab<Arrival>,
     failures_in_a_row: u64,
     failure_limit: u64,
@@ -144,10 +156,16 @@ pub(crate) struct State<T, U> {
 
 impl<T, U> State<T, U> {
     pub(crate) fn new(config: &Config, sources: usize, prepares: bool) -> Self {
-        let lane = |_| Lane { queue: Vec::new(), bell: Bell::default(), oldest: [None; 2] };
+        let lane = |_| Lane {
+            queue: Vec::new(),
+            others: Vec::new(),
+            bell: Bell::default(),
+            oldest: [None; 2],
+        };
         let tray = |_| {
-            let (inbox, bell, held, open, make_room, running, batches, items) = Default::default();
-            Tray { inbox, bell, held, open, make_room, running, batches, items }
+            let (jobs, outputs, bell, held, open, make_room, running, batches, items) =
+                Default::default();
+            Tray { jobs, outputs, bell, held, open, make_room, running, batches, items }
         };
         let mut crew = Crew::default();
         crew.concurrency = config.concurrency;
@@ -174,6 +192,7 @@ impl<T, U> State<T, U> {
             batch_tasks: 0,
             lanes: (0..=sources).map(lane).collect(),
             abandoned: Vec::new(),
+            sprint: Default::default(),
             arrivals: Slab::new(),
             failures_in_a_row: 0,
             failure_limit: config.max_consecutive_failures,
@@ -183,8 +202,17 @@ impl<T, U> State<T, U> {
     /// How many more messages may be received.
     #[inline]
     pub(crate) fn room(&self) -> usize {
-        let processors = self.budget.processors.saturating_sub(self.processing);
-        processors.min(self.budget.total.saturating_sub(self.unsettled))
+        let Budget { total, processors, .. } = self.usable_budget();
+        processors.saturating_sub(self.processing).min(total.saturating_sub(self.unsettled))
+    }
+
+    /// While work passes the processors as fast as it comes, it cannot crowd out batches. One
+    /// source may then deliver into the batchers' part too, in fewer and larger groups.
+    #[inline]
+    pub(crate) fn usable_budget(&self) -> Budget {
+        let total = self.budget.total;
+        let lifted = self.crew.solo_pays && self.lanes.len() == 2 && self.burst.is_none();
+        if lifted { Budget { total, processors: total, per_source: total } } else { self.budget }
     }
 
     /// The smallest ask that is worth a trip to a source: any while the workers are short of work.

@@ -1,5 +1,4 @@
-use foldhash::HashMap;
-use slab::Slab;
+use super::keys::Keys;
 use std::{
     collections::{BTreeMap, VecDeque},
     ops::Range,
@@ -37,15 +36,12 @@ pub(crate) struct Schedule<M> {
     ready: VecDeque<Job<M>>,
     /// Waiting for another try, by due time and serial.
     delayed: BTreeMap<(Instant, u64), Job<M>>,
-    slots: HashMap<u64, u32>,
-    keys: Slab<Key<M>>,
+    keys: Keys<Key<M>>,
     next_serial: u64,
 }
 
-/// Exists only while the pipeline holds a message of the key.
+/// What is known of a key while the pipeline holds a message of it.
 struct Key<M> {
-    hash: u64,
-    held: usize,
     /// A message of this key is ready, running or delayed.
     taken: bool,
     waiting: VecDeque<Job<M>>,
@@ -53,10 +49,16 @@ struct Key<M> {
     recalled: Range<u64>,
 }
 
+impl<M> Default for Key<M> {
+    fn default() -> Self {
+        Self { taken: false, waiting: VecDeque::new(), recalled: 0..0 }
+    }
+}
+
 impl<M> Schedule<M> {
     pub(crate) fn new() -> Self {
-        let (ready, delayed, slots, keys, next_serial) = Default::default();
-        Self { ready, delayed, slots, keys, next_serial }
+        let (ready, delayed, next_serial) = Default::default();
+        Self { ready, delayed, keys: Keys::new(), next_serial }
     }
 
     #[inline]
@@ -75,25 +77,35 @@ impl<M> Schedule<M> {
     /// Takes note of a new message. It must [`leave`](Self::leave) in the end.
     #[inline]
     pub(crate) fn enter(&mut self, key: Option<u64>, arrival: u32) -> Tag {
-        let key = key.map_or(NO_KEY, |hash| self.hold_key(hash));
+        let key = key.map_or(NO_KEY, |hash| self.keys.hold(hash));
         self.next_serial += 1;
         Tag { serial: self.next_serial - 1, arrival, key }
     }
 
-    fn hold_key(&mut self, hash: u64) -> u32 {
-        let slot = *self.slots.entry(hash).or_insert_with(|| {
-            let key = Key { hash, held: 0, taken: false, waiting: VecDeque::new(), recalled: 0..0 };
-            self.keys.insert(key) as u32
-        });
-        self.keys[slot as usize].held += 1;
-        slot
+    /// Takes note of new messages that have no key, and makes them ready.
+    #[inline]
+    pub(crate) fn enter_unkeyed(&mut self, messages: std::vec::Drain<'_, M>, arrival: u32) {
+        let first = self.next_serial;
+        self.next_serial += messages.len() as u64;
+        let job = |(n, message)| Job {
+            message,
+            tag: Tag { serial: first + n as u64, arrival, key: NO_KEY },
+        };
+        if self.ready.is_empty() {
+            // A `Vec` is much quicker to fill, and an empty deque becomes one for nothing.
+            let mut ready = Vec::from(std::mem::take(&mut self.ready));
+            ready.extend(messages.enumerate().map(job));
+            self.ready = ready.into();
+        } else {
+            self.ready.extend(messages.enumerate().map(job));
+        }
     }
 
     /// Makes a message ready, or queues it behind the one that has its key.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn enqueue(&mut self, job: Job<M>) {
         if let Some(slot) = job.tag.key() {
-            let key = &mut self.keys[slot as usize];
+            let key = &mut self.keys[slot];
             if std::mem::replace(&mut key.taken, true) {
                 return key.waiting.push_back(job);
             }
@@ -106,16 +118,33 @@ impl<M> Schedule<M> {
         self.ready.front_mut()
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn pop(&mut self) -> Option<Job<M>> {
         self.ready.pop_front()
     }
 
+    /// The ready message in this place, unless it is recalled.
+    #[inline(always)]
+    pub(crate) fn unrecalled(&mut self, place: usize) -> Option<&mut Job<M>> {
+        let job = self.ready.get_mut(place)?;
+        let recalled = |slot| self.keys[slot].recalled.contains(&job.tag.serial);
+        (!job.tag.key().is_some_and(recalled)).then_some(job)
+    }
+
+    /// Pops `count` messages into an empty buffer.
+    pub(crate) fn pop_many(&mut self, count: usize, into: &mut Vec<Job<M>>) {
+        if count == self.ready.len() {
+            *into = std::mem::replace(&mut self.ready, std::mem::take(into).into()).into();
+        } else {
+            into.extend(self.ready.drain(..count));
+        }
+    }
+
     /// The processors are done with a message that was popped: the next of its key may run.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn unlock(&mut self, tag: Tag) {
         if let Some(slot) = tag.key() {
-            let key = &mut self.keys[slot as usize];
+            let key = &mut self.keys[slot];
             match key.waiting.pop_front() {
                 Some(next) => self.ready.push_back(next),
                 None => key.taken = false,
@@ -124,13 +153,13 @@ impl<M> Schedule<M> {
     }
 
     /// The pipeline is done with a message.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn leave(&mut self, tag: Tag) {
-        if let Some(slot) = tag.key() {
-            let key = &mut self.keys[slot as usize];
-            key.held -= 1;
-            if key.held == 0 {
-                self.slots.remove(&self.keys.remove(slot as usize).hash);
+        if let Some(slot) = tag.key().filter(|&slot| self.keys.release(slot)) {
+            let key = &mut self.keys[slot];
+            (key.taken, key.recalled) = (false, 0..0);
+            if key.waiting.capacity() > 4 {
+                key.waiting = VecDeque::new();
             }
         }
     }
@@ -140,7 +169,7 @@ impl<M> Schedule<M> {
     /// One that was recalled itself recalls no others: those may be redeliveries already.
     pub(crate) fn recall(&mut self, tag: Tag) {
         if let Some(slot) = tag.key().filter(|_| !self.is_recalled(tag)) {
-            let recalled = &mut self.keys[slot as usize].recalled;
+            let recalled = &mut self.keys[slot].recalled;
             let earlier = if Range::is_empty(recalled) { u64::MAX } else { recalled.start };
             *recalled = earlier.min(tag.serial + 1)..self.next_serial;
         }
@@ -149,7 +178,7 @@ impl<M> Schedule<M> {
     /// Takes out the recalled messages that are queued behind this one and `can_go`.
     pub(crate) fn withdraw(&mut self, tag: Tag, can_go: impl Fn(&mut M) -> bool) -> Vec<Job<M>> {
         let Some(slot) = tag.key() else { return Vec::new() };
-        let key = &mut self.keys[slot as usize];
+        let key = &mut self.keys[slot];
         let mut waiting = Vec::from(std::mem::take(&mut key.waiting));
         let goes =
             |job: &mut Job<M>| key.recalled.contains(&job.tag.serial) && can_go(&mut job.message);
@@ -160,7 +189,7 @@ impl<M> Schedule<M> {
 
     #[inline]
     pub(crate) fn is_recalled(&self, tag: Tag) -> bool {
-        tag.key().is_some_and(|slot| self.keys[slot as usize].recalled.contains(&tag.serial))
+        tag.key().is_some_and(|slot| self.keys[slot].recalled.contains(&tag.serial))
     }
 
     /// Keeps a message that was popped, and its key, until `due`.
@@ -184,7 +213,7 @@ impl<M> Schedule<M> {
     pub(crate) fn drain(&mut self) -> Vec<Job<M>> {
         let mut all: Vec<_> = self.ready.drain(..).collect();
         all.extend(std::mem::take(&mut self.delayed).into_values());
-        all.extend(self.keys.iter_mut().flat_map(|(_, key)| key.waiting.drain(..)));
+        all.extend(self.keys.values().flat_map(|key| key.waiting.drain(..)));
         all
     }
 }
@@ -246,7 +275,7 @@ mod tests {
                     break;
                 }
             }
-            assert_eq!((schedule.keys(), schedule.slots.len()), (0, 0), "seed {seed}");
+            assert_eq!(schedule.keys(), 0, "seed {seed}");
         }
     }
 }

@@ -1,0 +1,84 @@
+//! `docs/settings.md` lists exactly the keys that load, and each default that it gives as a value
+//! changes nothing when it is set.
+
+use serde::de::DeserializeOwned;
+use serde_json::json;
+use stage_broadway::{Batch, Batcher, Pipeline, Settings, SettingsLoader};
+use std::{collections::BTreeSet, fmt::Debug};
+
+/// The keys under a heading, each with its default if that is a value.
+fn rows(heading: &str) -> Vec<(&'static str, Option<&'static str>)> {
+    let section =
+        include_str!("../../docs/settings.md").split("\n## ").find(|it| it.starts_with(heading));
+    let code = |cell: &'static str| cell.trim().strip_prefix('`')?.strip_suffix('`');
+    let row = |line: &'static str| {
+        let mut cells = line.split('|').skip(1);
+        Some((code(cells.next()?)?, code(cells.next()?)))
+    };
+    section.unwrap().lines().filter_map(row).collect()
+}
+
+/// Finds the keys below `path` from what serde says about one that it does not know.
+fn keys<T: DeserializeOwned + Debug>(path: &[&str]) -> BTreeSet<String> {
+    let probe = path.iter().rev().fold(json!({"?": 0}), |inner, part| json!({*part: inner}));
+    let error = serde_json::from_value::<T>(probe)
+        .map_or_else(|error| error.to_string(), |_| String::new());
+    match error.strip_prefix("unknown field `?`") {
+        Some(known) if path.last() != Some(&"uri") => known
+            .split('`')
+            .skip(1)
+            .step_by(2)
+            .flat_map(|key| keys::<T>(&[path, &[key]].concat()))
+            .collect(),
+        _ if path == ["batchers"] => keys::<T>(&["batchers", "NAME"]),
+        _ => BTreeSet::from([path.join(".")]),
+    }
+}
+
+async fn check<T: DeserializeOwned + Debug + Default>(
+    heading: &str,
+    in_force: impl AsyncFn(T) -> String,
+) {
+    let rows = rows(heading);
+    assert_eq!(keys::<T>(&[]), rows.iter().map(|row| row.0.to_owned()).collect());
+    let defaults = in_force(T::default()).await;
+    for (key, value) in rows.into_iter().filter_map(|(key, value)| Some((key, value?))) {
+        let variable = (format!("APP_{}", key.replace('.', "__")), value);
+        let loaded = SettingsLoader::new().env_from("APP", [variable]).load().unwrap();
+        assert_eq!(in_force(loaded).await, defaults, "the default of `{key}` is not {value}");
+    }
+}
+
+#[tokio::test]
+async fn the_pipeline_table_matches_the_code() {
+    check("Pipeline", async |settings: Settings| {
+        let batcher = Batcher::new("NAME", async |_: &mut Batch<()>| Ok(()));
+        let pipeline = Pipeline::<()>::builder("table").process(async |_| Ok(())).batcher(batcher);
+        format!("{:?}", pipeline.settings(&settings).start().await.unwrap().settings())
+    })
+    .await;
+}
+
+#[cfg(feature = "rabbitmq")]
+#[tokio::test]
+async fn the_rabbitmq_table_matches_the_code() {
+    use stage_producers::rabbitmq::{Connection, Options, RabbitMq};
+    let required = Options::new().queue("q").connection(Connection::new().host("127.0.0.1"));
+    // `Debug` hides the password, so the table's is compared with the one that the client assumes.
+    let password = lapin::uri::AMQPUserInfo::default().password;
+    assert!(rows("RabbitMQ").contains(&("connection.password", Some(&password))));
+    check("RabbitMQ", async |options| {
+        format!("{:?}", RabbitMq::new(required.clone().merge(options)))
+    })
+    .await;
+}
+
+#[cfg(feature = "sqs")]
+#[tokio::test]
+async fn the_sqs_table_matches_the_code() {
+    use stage_producers::sqs::{Options, Sqs};
+    check("SQS", async |options| {
+        format!("{:?}", Sqs::new(Options::new().queue("q").merge(options)))
+    })
+    .await;
+}

@@ -1,0 +1,148 @@
+use std::ops::{Index, IndexMut};
+
+const END: u32 = u32::MAX;
+
+/// Gives each order key that has messages a numbered slot, with a `V` in it.
+///
+/// Most keys come and go with one message, and with a general hash map that was a third of a keyed
+/// message's cost. Here the keys are hashes already, and a slot is neither built nor moved.
+pub(super) struct Keys<V> {
+    /// The first slot of each chain. There are a power of two of them.
+    chains: Vec<u32>,
+    slots: Vec<Slot<V>>,
+    /// The first of the slots that are not in use, which are a chain too.
+    free: u32,
+    len: usize,
+}
+
+struct Slot<V> {
+    hash: u64,
+    holds: u32,
+    next: u32,
+    value: V,
+}
+
+impl<V: Default> Keys<V> {
+    pub(super) fn new() -> Self {
+        Self { chains: vec![END], slots: Vec::new(), free: END, len: 0 }
+    }
+
+    #[inline]
+    pub(super) fn len(&self) -> usize {
+        self.len
+    }
+
+    #[inline]
+    fn chain(&self, hash: u64) -> usize {
+        hash as usize & (self.chains.len() - 1)
+    }
+
+    /// Adds a hold on a key. A new key's value is as the last user of its slot left it.
+    #[inline]
+    pub(super) fn hold(&mut self, hash: u64) -> u32 {
+        let mut at = self.chains[self.chain(hash)];
+        while let Some(slot) = self.slots.get_mut(at as usize) {
+            if slot.hash == hash {
+                slot.holds += 1;
+                return at;
+            }
+            at = slot.next;
+        }
+        if self.free == END {
+            self.add_slot();
+        }
+        let (at, chain) = (self.free, self.chain(hash));
+        let slot = &mut self.slots[at as usize];
+        (self.free, slot.next, self.chains[chain]) = (slot.next, self.chains[chain], at);
+        (slot.hash, slot.holds) = (hash, 1);
+        self.len += 1;
+        at
+    }
+
+    /// Every slot is in use. Chains are kept so many that a walk along one is rare.
+    #[cold]
+    fn add_slot(&mut self) {
+        if self.slots.len() * 8 >= self.chains.len() {
+            self.chains = vec![END; self.chains.len() * 2];
+            for at in 0..self.slots.len() {
+                let chain = self.chain(self.slots[at].hash);
+                self.slots[at].next = std::mem::replace(&mut self.chains[chain], at as u32);
+            }
+        }
+        self.free = self.slots.len() as u32;
+        self.slots.push(Slot { hash: 0, holds: 0, next: END, value: V::default() });
+    }
+
+    /// Takes a hold off a key. True if that was the last, and the key is gone.
+    #[inline]
+    pub(super) fn release(&mut self, at: u32) -> bool {
+        let slot = &mut self.slots[at as usize];
+        slot.holds -= 1;
+        if slot.holds > 0 {
+            return false;
+        }
+        let (hash, next) = (slot.hash, std::mem::replace(&mut slot.next, self.free));
+        let chain = self.chain(hash);
+        let mut link = &mut self.chains[chain];
+        while *link != at {
+            let before = *link as usize;
+            link = &mut self.slots[before].next;
+        }
+        *link = next;
+        self.free = at;
+        self.len -= 1;
+        true
+    }
+
+    /// Those of unused slots too.
+    pub(super) fn values(&mut self) -> impl Iterator<Item = &mut V> {
+        self.slots.iter_mut().map(|slot| &mut slot.value)
+    }
+}
+
+impl<V> Index<u32> for Keys<V> {
+    type Output = V;
+
+    #[inline]
+    fn index(&self, at: u32) -> &V {
+        &self.slots[at as usize].value
+    }
+}
+
+impl<V> IndexMut<u32> for Keys<V> {
+    #[inline]
+    fn index_mut(&mut self, at: u32) -> &mut V {
+        &mut self.slots[at as usize].value
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The model is the list of holds. The hashes are chosen to collide.
+    #[test]
+    fn holds_share_a_slot_exactly_if_they_share_a_key() {
+        for seed in 0..300 {
+            let mut random = fastrand::Rng::with_seed(seed);
+            let (mut keys, mut holds) = (Keys::<()>::new(), Vec::<(u64, u32)>::new());
+            for step in 0..200 {
+                if holds.is_empty() || random.u32(0..200) > step {
+                    let hash = random.u64(0..4) | random.u64(0..8) << 32;
+                    let slot = keys.hold(hash);
+                    assert!(holds.iter().all(|it| (it.0 == hash) == (it.1 == slot)), "seed {seed}");
+                    holds.push((hash, slot));
+                } else {
+                    let (hash, slot) = holds.swap_remove(random.usize(..holds.len()));
+                    assert_eq!(
+                        keys.release(slot),
+                        holds.iter().all(|it| it.0 != hash),
+                        "seed {seed}"
+                    );
+                }
+                let distinct = std::collections::BTreeSet::from_iter(&holds).len();
+                assert!(keys.len() == distinct && keys.slots.len() <= 32, "seed {seed}");
+            }
+        }
+    }
+}

@@ -1,0 +1,74 @@
+/// How far a message is on its way to being settled.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum State {
+    Open,
+    /// It was settled early, by a call that may still be running.
+    Sent,
+    Settled,
+    /// It was settled early and returned to its source.
+    WentBack,
+    AckFailed,
+}
+
+/// A yes or no about a message.
+#[derive(Clone, Copy, Debug)]
+pub enum Flag {
+    /// Its source has delivered it before.
+    Redelivered = 1 << 8,
+    /// Its batch should close as soon as it is in.
+    Flush = 1 << 9,
+    /// It is complete once it is processed.
+    Unbatched = 1 << 10,
+}
+
+const STATE: u64 = 0xff;
+const RETRY: u64 = 1 << 32;
+
+/// A message's state, flags and count of retries, in one word.
+///
+/// As separate fields they would hold the tag of an `Option` around the message. Each move would
+/// then be split at odd offsets, which the processor cannot forward to the next move.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Marks(u64);
+
+impl Marks {
+    #[inline]
+    pub(super) fn state(self) -> State {
+        match self.0 & STATE {
+            0 => State::Open,
+            1 => State::Sent,
+            2 => State::Settled,
+            3 => State::WentBack,
+            _ => State::AckFailed,
+        }
+    }
+
+    #[inline]
+    pub(super) fn set_state(&mut self, state: State) {
+        self.0 = self.0 & !STATE | state as u64;
+    }
+
+    /// Whether the flag is set.
+    #[inline]
+    pub fn has(self, flag: Flag) -> bool {
+        self.0 & flag as u64 != 0
+    }
+
+    /// Sets or clears the flag.
+    #[inline]
+    pub fn set(&mut self, flag: Flag, on: bool) {
+        self.0 = if on { self.0 | flag as u64 } else { self.0 & !(flag as u64) };
+    }
+
+    /// How often the message has been queued for another try.
+    #[inline]
+    pub fn retries(self) -> u32 {
+        (self.0 / RETRY) as u32
+    }
+
+    /// Sets that count.
+    #[inline]
+    pub fn set_retries(&mut self, retries: u32) {
+        self.0 = self.0 % RETRY + u64::from(retries) * RETRY;
+    }
+}
