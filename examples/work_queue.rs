@@ -1,8 +1,7 @@
 //! A rate-limited crawler of a made-up site, whose jobs add to their own queue.
 
 use parking_lot::Mutex;
-use stage_core::RateLimit;
-use stage_producers::WorkQueue;
+use stage_producers::{RateLimit, WorkQueue};
 use std::{collections::HashSet, sync::Arc, time::Duration};
 
 async fn fetch_links(page: u32) -> [u32; 2] {
@@ -17,15 +16,12 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let crawler = WorkQueue::builder()
         .workers(4)
         .rate_limit(RateLimit::per_second(20))
-        .start_recursive(move |page, queue| {
-            let seen = pages.clone();
-            async move {
-                let links = fetch_links(page).await;
-                println!("page {page} links to {links:?}");
-                for link in links.into_iter().filter(|&link| seen.lock().insert(link)) {
-                    // With `push`, every worker could end up waiting for room that only a worker can make.
-                    let _ = queue.force_push(link);
-                }
+        .start_recursive(async move |page, queue: WorkQueue<u32>| {
+            let links = fetch_links(page).await;
+            println!("page {page} links to {links:?}");
+            for link in links.into_iter().filter(|&link| pages.lock().insert(link)) {
+                // With `push`, every worker could end up waiting for room that only a worker can make.
+                let _ = queue.force_push(link);
             }
         })?;
 

@@ -40,7 +40,7 @@ async fn start(
 ) -> Result<Pipeline<Line>, PipelineError> {
     let table = |name: &'static str| {
         let store = store.clone();
-        Batcher::blocking(name, move |batch| store.insert(name, batch)).size(2_000)
+        Batcher::blocking(name, move |batch| store.insert(name, batch)).size(1_000)
     };
     Pipeline::builder("ingest")
         .producer(log.map(Message::new))
@@ -51,7 +51,7 @@ async fn start(
             }
             Ok(hit.unwrap_or_default())
         })
-        .max_demand(200)
+        .max_demand(100)
         .batcher(table("hits").when(|hit| hit.status < 400))
         .batcher(table("errors"))
         .stop_on(rejects.hopeless())

@@ -77,7 +77,10 @@ impl<T: Send + 'static> PipelineBuilder<T> {
 /// Sources. Any number may be added. The pipeline ends when all have, and stops when one fails.
 impl<T: Send + 'static, U: Send + 'static> PipelineBuilder<T, U> {
     /// Adds a producer. Use `.map(Message::new)` on one whose events are not messages.
-    pub fn producer(self, producer: impl Producer<Event = Message<T>>) -> Self {
+    pub fn producer(
+        self,
+        producer: impl Producer<Event = Message<T>>, // add `.map(Message::new)` to plain events
+    ) -> Self {
         self.producer_stage(stage_core::producer(producer))
     }
 
@@ -170,7 +173,7 @@ impl<T: Send + 'static, U: Send + 'static> PipelineBuilder<T, U> {
     }
 
     /// Shows messages to `hook` before they are processed, in groups of up to `max_demand`, for
-    /// bulk look-ups. It must leave them in their order.
+    /// bulk look-ups. It may sort them; they are processed in their order of arrival all the same.
     ///
     /// The `timeout` and `retry` apply to it. If it fails for good, so does the whole group.
     pub fn prepare<F>(mut self, hook: F) -> Self
@@ -188,7 +191,10 @@ impl<T: Send + 'static, U: Send + 'static> PipelineBuilder<T, U> {
 
     /// Adds a batcher. An output goes to the first whose [`when`](Batcher::when) accepts it; if
     /// none does, its message fails.
-    pub fn batcher(mut self, batcher: Batcher<U>) -> Self {
+    pub fn batcher(
+        mut self,
+        batcher: Batcher<U>, // of the processor's output, so it comes after `.process(..)`
+    ) -> Self {
         self.config.batchers.push(batcher.config.clone());
         self.batchers.push(batcher);
         self

@@ -79,20 +79,38 @@ impl Failure {
         &*self.0.cause
     }
 
-    /// The original error, if it is an `E`.
+    /// The original error, if it is an `E`. One inside an `anyhow::Error` cannot be reached.
     pub fn downcast_ref<E: Error + 'static>(&self) -> Option<&E> {
         self.as_error().downcast_ref()
     }
 
-    /// This failure as a standard error.
+    /// This failure as a standard error. Converting that back gives the same failure.
     pub fn into_error(self) -> Box<dyn Error + Send + Sync> {
-        Box::new(self.0.cause.clone())
+        Box::new(AsError(self))
     }
 }
 
 impl<E: Into<BoxError>> From<E> for Failure {
     fn from(cause: E) -> Self {
-        Self::new(FailureKind::Error, cause.into())
+        match cause.into().downcast::<AsError>() {
+            Ok(wrapped) => wrapped.0,
+            Err(cause) => Self::new(FailureKind::Error, cause),
+        }
+    }
+}
+
+#[derive(Debug)]
+struct AsError(Failure);
+
+impl fmt::Display for AsError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(&self.0, f)
+    }
+}
+
+impl Error for AsError {
+    fn source(&self) -> Option<&(dyn Error + 'static)> {
+        Some(self.0.as_error())
     }
 }
 

@@ -51,7 +51,10 @@ pub use iter::{Iter, iter};
 pub use lines::{Line, LineError, LineSource, Lines, Stdin, lines};
 pub use poll::{Poller, poll};
 pub use queue::BlockingQueue;
-pub use stage_core::PushError;
+pub use stage_core::{
+    Action, Backoff, BackoffKind, Failure, FailureKind, Keep, Message, PushError, RateLimit,
+    SettingError,
+};
 pub use stream::{FromStream, stream};
 pub use work::WorkQueue;
 

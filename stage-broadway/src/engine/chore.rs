@@ -119,9 +119,11 @@ impl Chores {
             chore.slot.lock().host.get_or_insert_with(|| cx.waker().clone());
             chore.poll();
             let ended = chore.slot.lock().ended.take();
-            ended.map_or(Poll::Pending, |ended| {
-                Poll::Ready(ended.unwrap_or_else(|panic| resume_unwind(panic)))
-            })
+            match ended {
+                None => Poll::Pending,
+                Some(Ok(())) => Poll::Ready(()),
+                Some(Err(panic)) => resume_unwind(panic),
+            }
         })
     }
 

@@ -67,6 +67,13 @@ async fn try_launch<T: Send + 'static, U: Send + 'static>(
     config.check()?;
     let no_processor = || SettingError::new("process", "is missing; give the pipeline a handler");
     let staff = staff.ok_or_else(no_processor)?;
+    if batchers.len() != config.batchers.len() {
+        return Err(SettingError::new(
+            "batcher",
+            "is declared before `process`; move it after that",
+        )
+        .into());
+    }
     let limiter = RateLimiter::default();
     limiter.set(config.rate_limit)?;
     let runtime = Handle::try_current()?;

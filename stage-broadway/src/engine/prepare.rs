@@ -18,8 +18,16 @@ struct Group<'a, T, U> {
     tags: Vec<Tag>,
 }
 
-impl<T, U> Group<'_, T, U> {
+impl<'a, T, U> Group<'a, T, U> {
+    fn new(shared: &'a Shared<T, U>, jobs: impl Iterator<Item = Job<T>>) -> Self {
+        let (mut messages, tags): (Vec<_>, _) = jobs.map(|job| (job.message, job.tag)).unzip();
+        messages.iter_mut().enumerate().for_each(|(place, it)| it.receipt().marks.set_place(place));
+        Self { shared, messages, tags }
+    }
+
+    /// In the order of arrival, however the hook has left them.
     fn jobs(&mut self) -> impl Iterator<Item = Job<T>> {
+        self.messages.sort_by_key(|message| message.marks().place());
         self.messages.drain(..).zip(self.tags.drain(..)).map(|(message, tag)| Job { message, tag })
     }
 
@@ -57,8 +65,7 @@ pub(super) async fn run<T, U>(shared: Arc<Shared<T, U>>, hook: PrepareHook<T>) {
                     && groups.len() < state.crew.concurrency
                 {
                     let jobs = jobs.drain(..jobs.len().min(max));
-                    let (messages, tags) = jobs.map(|job| (job.message, job.tag)).unzip();
-                    groups.push_back(Group { shared, messages, tags }.prepare(&hook));
+                    groups.push_back(Group::new(shared, jobs).prepare(&hook));
                 }
             });
             let Poll::Ready(Some(mut group)) = groups.poll_next_unpin(cx) else {

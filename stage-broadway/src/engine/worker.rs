@@ -136,9 +136,12 @@ impl<'a, T: Send + 'static, U: Send + 'static> Worker<'a, T, U> {
     #[inline(always)]
     fn succeed(&mut self, output: U, waker: &Waker) -> Result<Turn, Failure> {
         let routes = &self.site.routes;
-        if routes.is_empty()
-            || self.job.as_mut().is_some_and(|it| it.message.receipt().marks.has(Flag::Unbatched))
-        {
+        let marks = self.job.as_mut().map(|job| job.message.receipt().marks).unwrap_or_default();
+        if marks.has(Flag::GivenUp) {
+            discard(output);
+            return Ok(self.count_given_up(waker));
+        }
+        if routes.is_empty() || marks.has(Flag::Unbatched) {
             discard(output);
             let (mut state, sprinted) = self.sprint(None);
             if sprinted {
@@ -166,6 +169,16 @@ impl<'a, T: Send + 'static, U: Send + 'static> Worker<'a, T, U> {
                 Err(Failure::permanent("no batcher accepts its output; add one without a `when`"))
             }
         }
+    }
+
+    /// The handler has failed or released the message itself, and its source has been told.
+    #[cold]
+    fn count_given_up(&mut self, waker: &Waker) -> Turn {
+        let failure = self.job.as_mut().and_then(|job| job.message.receipt().take_doom());
+        self.span = None;
+        let mut state = self.shared.lock();
+        state.conclude(&mut self.job, failure.map_or(Outcome::Released, Outcome::Failed));
+        self.go_on(state, waker)
     }
 
     #[cold]

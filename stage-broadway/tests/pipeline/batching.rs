@@ -74,11 +74,10 @@ async fn an_output_that_no_batcher_accepts_fails() {
 
 #[tokio::test(start_paused = true)]
 async fn a_panic_in_when_key_or_weight_fails_that_message_alone() {
-    let check = |n: &u64, bad: u64| assert!(*n != bad, "bad {bad}");
+    let check = |n: &u64, bad: u64| if *n == bad { panic!("bad {bad}") } else { true };
     let (batcher, batches) = collecting("b");
-    let batcher = batcher.when(move |n| check(n, 1) == ()).key(move |n| check(n, 2));
-    let failures =
-        run(&[0, 1, 2, 3, 4], batcher.weight(9, move |n| u64::from(check(n, 3) == ()))).await;
+    let batcher = batcher.when(move |n| check(n, 1)).key(move |n| check(n, 2));
+    let failures = run(&[0, 1, 2, 3, 4], batcher.weight(9, move |n| u64::from(check(n, 3)))).await;
     assert_eq!(failures, [1, 2, 3].map(|n| (n, format!("panicked: bad {n}"))));
     assert_eq!(batches.all(), [(vec![0, 4], Trigger::Flush)]);
 }

@@ -78,7 +78,7 @@ async fn bad_settings_are_named() {
         (builder().concurrency(0), "`concurrency` is 0; set it between 1 and 1000000"),
         (builder().max_demand(0), "`max_demand`"),
         (builder().max_in_flight(0), "`max_in_flight`"),
-        (builder().timeout(SECOND * 0), "`timeout` is zero"),
+        (builder().timeout(std::time::Duration::ZERO), "`timeout` is zero"),
         (builder().rate_limit(RateLimit::per_second(0)), "`rate_limit.count`"),
         (builder().retry(stage_broadway::Retry::attempts(0)), "`retry.attempts`"),
         (builder().producers(0, |_| then_silence(vec![])), "`producers`"),

@@ -121,3 +121,33 @@ async fn panics_in_ordered_by_and_in_drop_lose_nothing() {
     assert_eq!((report.succeeded, source.told.all().len()), (2, 4));
     assert_eq!(source.tokens(Told::Ack), [2, 3]);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_message_that_its_handler_gave_up_is_neither_batched_nor_a_success() {
+    let (source, (batcher, batches)) = (Recorder::new(), collecting("all"));
+    let pipeline = source.pipeline(0..3).process(async |message| {
+        match message.data {
+            0 => message.fail("no").await?,
+            1 => message.release().await?,
+            _ => message.ack().await?,
+        }
+        Ok(message.data)
+    });
+    let report = pipeline.batcher(batcher).start().await.unwrap().join().await.unwrap();
+    assert_eq!((report.failed, report.released, report.succeeded), (1, 1, 1));
+    assert_eq!((&batches.all()[0].0, source.told.all().len()), (&vec![2], 3));
+}
+
+#[test]
+fn a_failure_survives_being_a_standard_error() {
+    let back = Failure::from(Failure::permanent(std::fmt::Error).into_error());
+    assert!(back.is_permanent() && back.downcast_ref::<std::fmt::Error>().is_some());
+}
+
+#[tokio::test]
+async fn a_batcher_before_the_processor_is_refused() {
+    let early = stage_broadway::Batcher::new("early", async |_| Ok(()));
+    let error =
+        Recorder::new().pipeline(0..1).batcher(early).process(pass).start().await.unwrap_err();
+    assert!(error.to_string().contains("before `process`"), "{error}");
+}

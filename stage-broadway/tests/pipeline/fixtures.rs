@@ -26,6 +26,10 @@ impl<T: Clone> Log<T> {
         self.0.lock().push(entry);
     }
 
+    pub fn len(&self) -> usize {
+        self.0.lock().len()
+    }
+
     pub fn all(&self) -> Vec<T> {
         self.0.lock().clone()
     }

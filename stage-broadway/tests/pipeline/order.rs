@@ -122,3 +122,21 @@ async fn a_message_with_no_source_to_go_back_to_is_never_recalled() {
     let report = builder.start().await.unwrap().join().await.unwrap();
     assert_eq!((report.failed, report.succeeded), (1, 1));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_prepare_hook_that_sorts_upsets_no_order() {
+    let seen = Log::new();
+    let log = seen.clone();
+    let pipeline = Recorder::new().pipeline(0..30).ordered_by(|message| message.data % 3).prepare(
+        async |group| {
+            group.reverse();
+            Ok(())
+        },
+    );
+    let pipeline = pipeline.process(async move |message| {
+        log.push(message.data);
+        Ok(())
+    });
+    pipeline.concurrency(1).start().await.unwrap().join().await.unwrap();
+    assert!(seen.all().into_iter().filter(|n| n % 3 == 1).eq((1..30).step_by(3)));
+}

@@ -78,3 +78,69 @@ async fn a_blocking_handler_that_is_late_has_timed_out() {
     builder.start().await.unwrap().join().await.unwrap();
     assert_eq!(kinds.all(), [FailureKind::Timeout]);
 }
+
+#[test]
+fn handles_and_errors_can_be_shared_between_threads() {
+    fn shared<T: Clone + std::fmt::Debug + Send + Sync + 'static>() {}
+    /// `Send`, and neither `Sync` nor `Clone`.
+    type Data = std::sync::mpsc::Receiver<u8>;
+    shared::<stage_broadway::Pipeline<Data>>();
+    shared::<stage_broadway::Outlet<Data>>();
+    shared::<stage_broadway::PipelineError>();
+    shared::<stage_broadway::Failure>();
+    shared::<stage_producers::BlockingQueue<Data>>();
+    shared::<stage_producers::WorkQueue<Data, Data>>();
+    shared::<stage_producers::channel::Sender<Data>>();
+    shared::<stage_producers::work::JobError>();
+}
+
+/// Long runs of quick handlers take the engine's shortcuts, and the odd failure breaks them off.
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn quick_handlers_keep_order_budget_and_outcomes() {
+    const COUNT: u64 = 100_000;
+    for (keys, batched) in [(None, false), (None, true), (Some(7), false), (Some(500), true)] {
+        let (source, issued, stored) = (Recorder::new(), Arc::new(AtomicU64::new(0)), Log::new());
+        let counter = issued.clone();
+        let numbers = (0..COUNT).inspect(move |_| _ = counter.fetch_add(1, SeqCst));
+        let numbers = source.pipeline(numbers).max_in_flight(400).concurrency(4);
+        let numbers =
+            keys.into_iter().fold(numbers, |it, keys| it.ordered_by(move |it| it.data % keys));
+        let (fails, told) = (|n: &u64| n % 9973 == 0, source.told.clone());
+        let log = stored.clone();
+        let mut builder = numbers.process(async move |message| {
+            if fails(&message.data) {
+                assert!(issued.load(SeqCst) <= told.len() as u64 + 400, "over the budget");
+                return Err("planned".into());
+            }
+            (!batched).then(|| log.push(message.data));
+            Ok(message.data)
+        });
+        for side in (0..2).filter(|_| batched) {
+            let log = stored.clone();
+            let batcher = Batcher::new(side.to_string(), async move |batch: &mut Batch<u64>| {
+                assert!(batch.iter().all(|n| n % 500 / 250 == side));
+                batch.iter().for_each(|&n| log.push(n));
+                Ok(())
+            });
+            builder = builder.batcher(batcher.when(move |n| n % 500 / 250 == side));
+        }
+        let builder = builder.failure_handler(async |_, failure| match failure.kind() {
+            FailureKind::Error => Ok(()),
+            _ => Err(failure),
+        });
+        builder.start().await.unwrap().join().await.unwrap();
+
+        let mut latest = vec![0; 500];
+        for (n, keys) in stored.all().into_iter().filter_map(|n| Some((n, keys?))) {
+            assert!(std::mem::replace(&mut latest[(n % keys) as usize], n) < n, "{n} is late");
+        }
+        for (mut got, failed) in [
+            (stored.all(), false),
+            (source.tokens(Told::Ack), false),
+            (source.tokens(Told::Reject), true),
+        ] {
+            got.sort();
+            assert!(got.into_iter().eq((0..COUNT).filter(|n| fails(n) == failed)));
+        }
+    }
+}

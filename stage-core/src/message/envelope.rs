@@ -89,7 +89,8 @@ impl<T> Message<T> {
         self.receipt.marks.set(Flag::Unbatched, true);
     }
 
-    /// A future of what becomes of this message. Ask before it is settled.
+    /// A future of how this message is settled, which may be by an early [`ack`](Self::ack). Ask
+    /// before that.
     pub fn outcome(&mut self) -> PendingOutcome {
         let (sender, receiver) = oneshot::channel();
         self.receipt.extra().watchers.push(sender);
@@ -107,7 +108,7 @@ impl<T> Message<T> {
     /// Settles the message now as a failure, which rejects it unless `on_failure` says otherwise.
     ///
     /// A pipeline's handler returns an error instead, so that retries and the failure handler
-    /// apply. If cancelled, the call finishes in the background.
+    /// apply; after this, or a release, its output is dropped. If cancelled, the call finishes in the background.
     pub fn fail(
         &mut self,
         reason: impl Into<Failure>,
@@ -133,6 +134,12 @@ impl<T> Message<T> {
 
     #[doc(hidden)]
     #[inline]
+    pub fn marks(&self) -> super::Marks {
+        self.receipt.marks
+    }
+
+    #[doc(hidden)]
+    #[inline]
     pub fn receipt(&mut self) -> &mut Receipt {
         &mut self.receipt
     }
@@ -143,6 +150,8 @@ async fn settle(receipt: &mut Receipt, outcome: Outcome) -> Result<(), AckError>
         return Ok(());
     }
     let (goes_back, lost) = (receipt.goes_back(&outcome), receipt.is_lost());
+    receipt.marks.set(Flag::GivenUp, !outcome.is_success());
+    outcome.failure().into_iter().for_each(|failure| receipt.doom(failure.clone()));
     let mut settlement = Settlement::new();
     settlement.add_receipt(receipt, outcome);
     receipt.marks.set_state(State::Sent);

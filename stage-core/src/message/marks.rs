@@ -19,9 +19,12 @@ pub enum Flag {
     Flush = 1 << 9,
     /// It is complete once it is processed.
     Unbatched = 1 << 10,
+    /// It was failed or released early, so it cannot succeed any more.
+    GivenUp = 1 << 11,
 }
 
 const STATE: u64 = 0xff;
+const PLACE: u64 = 1 << 12;
 const RETRY: u64 = 1 << 32;
 
 /// A message's state, flags and count of retries, in one word.
@@ -58,6 +61,16 @@ impl Marks {
     #[inline]
     pub fn set(&mut self, flag: Flag, on: bool) {
         self.0 = if on { self.0 | flag as u64 } else { self.0 & !(flag as u64) };
+    }
+
+    /// Its place in a group that user code may reorder. Up to 2²⁰.
+    pub fn place(self) -> usize {
+        (self.0 % RETRY / PLACE) as usize
+    }
+
+    /// Sets that place.
+    pub fn set_place(&mut self, place: usize) {
+        self.0 = self.0 - self.place() as u64 * PLACE + place as u64 * PLACE % RETRY;
     }
 
     /// How often the message has been queued for another try.

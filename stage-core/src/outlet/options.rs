@@ -100,6 +100,7 @@ pub enum CancelMode {
 /// Which events a full buffer keeps when it sheds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
+#[non_exhaustive]
 pub enum Keep {
     /// The oldest: new events are discarded.
     First,

@@ -46,10 +46,12 @@ pub struct WorkerPool<T, F> {
 impl<T, F, Fut> WorkerPool<T, F>
 where
     T: Send + 'static,
-    F: Fn(T) -> Fut + Send + Sync + 'static,
+    F: FnOnce(T) -> Fut + Clone + Send + Sync + 'static,
     Fut: Future<Output = Result<(), Failure>> + Send + 'static,
 {
     /// A pool that runs at most `workers` calls of `job` at once.
+    ///
+    /// Each call uses a clone of `job`, so it can be an `async move` closure.
     pub fn new(workers: usize, job: F) -> Self {
         Self {
             job: Arc::new(job),
@@ -105,7 +107,8 @@ where
         let Policy { timeout, restart } = self.policy;
         async move {
             checked?;
-            Crew::run(items.boxed(), workers, job, Policy { timeout, restart }).await
+            let job = move |event| F::clone(&job)(event);
+            Crew::run(items.boxed(), workers, Arc::new(job), Policy { timeout, restart }).await
         }
     }
 }
@@ -113,7 +116,7 @@ where
 impl<T, F, Fut> Consumer for WorkerPool<T, F>
 where
     T: Send + 'static,
-    F: Fn(T) -> Fut + Send + Sync + 'static,
+    F: FnOnce(T) -> Fut + Clone + Send + Sync + 'static,
     Fut: Future<Output = Result<(), Failure>> + Send + 'static,
 {
     type Event = T;

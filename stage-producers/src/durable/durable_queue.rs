@@ -46,7 +46,7 @@ pub struct SetAside<T> {
     /// Its number in the queue.
     pub id: u64,
     /// How often it was delivered.
-    pub count: u32,
+    pub receive_count: u32,
     /// The item, if it deserializes.
     pub item: Option<T>,
     /// The item as it is stored.
@@ -236,7 +236,7 @@ impl<T: Serialize + DeserializeOwned> DurableQueue<T> {
         let rows = self.writer().call(move |table, _| table.list_aside(after, limit)).await?;
         let items = rows.into_iter().map(|row| SetAside {
             id: row.id,
-            count: row.deliveries,
+            receive_count: row.deliveries,
             item: serde_json::from_slice(&row.payload).ok(),
             json: String::from_utf8_lossy(&row.payload).into_owned(),
             reason: row.reason,

@@ -24,13 +24,13 @@ pub struct Delivery<T> {
     /// Its number in this queue, which no other item ever has.
     pub id: u64,
     /// How often it has been delivered, this time and those before a crash included.
-    pub count: u32,
+    pub receive_count: u32,
 }
 
 impl<T> Delivery<T> {
     /// A first delivery of `item`, for tests of a handler.
     pub fn new(item: T) -> Self {
-        Self { item, id: 0, count: 1 }
+        Self { item, id: 0, receive_count: 1 }
     }
 }
 
@@ -111,7 +111,7 @@ pub(super) async fn take<T: DeserializeOwned>(
         for Row { id, deliveries: count, payload, .. } in mem::take(&mut taken.rows) {
             match serde_json::from_slice(&payload) {
                 Ok(item) => {
-                    let message = acker.message(Delivery { item, id, count }, id);
+                    let message = acker.message(Delivery { item, id, receive_count: count }, id);
                     messages.push(message.with_redelivered(count > 1));
                 }
                 Err(error) => {

@@ -69,6 +69,8 @@ impl<T, R> State<T, R> {
     }
 }
 
+type Started<T, R> = (Entry<T, R>, Busy<T, R>);
+
 /// Counts as a running job until dropped.
 pub(super) struct Busy<T, R>(pub(super) Arc<Backlog<T, R>>);
 
@@ -205,7 +207,7 @@ impl<T, R> Backlog<T, R> {
     }
 
     /// The jobs as they may start. The pool polls it only while a worker is free.
-    pub(super) fn feed(self: Arc<Self>) -> impl Stream<Item = (Entry<T, R>, Busy<T, R>)> {
+    pub(super) fn feed(self: Arc<Self>) -> impl Stream<Item = Started<T, R>> {
         let mut permit = None;
         stream::poll_fn(move |cx| self.poll_next(cx, &mut permit))
     }
@@ -214,7 +216,7 @@ impl<T, R> Backlog<T, R> {
         self: &Arc<Self>,
         cx: &mut Context<'_>,
         permit: &mut Option<BoxFuture<'static, ()>>,
-    ) -> Poll<Option<(Entry<T, R>, Busy<T, R>)>> {
+    ) -> Poll<Option<Started<T, R>>> {
         let mut state = self.state.lock();
         let finishing = state.closed || state.detached;
         if state.waiting.is_empty() || state.paused && !finishing {

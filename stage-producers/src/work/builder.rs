@@ -85,10 +85,12 @@ impl WorkQueueBuilder {
         self.launch(move |entry: Entry<Job, ()>, busy| entry.item.run_holding(timeout, busy))
     }
 
-    /// Starts a queue of items, each of which `worker` is called on.
+    /// Starts a queue of items, for each of which a clone of `worker` is called.
+    ///
+    /// Its output goes to the item's handle as it is: the queue does not look into a `Result`.
     pub fn start_with<T, R, Fut>(
         self,
-        worker: impl Fn(T) -> Fut + Send + Sync + 'static,
+        worker: impl FnOnce(T) -> Fut + Clone + Send + Sync + 'static,
     ) -> Result<WorkQueue<T, R>, SettingError>
     where
         T: Send + 'static,
@@ -102,16 +104,16 @@ impl WorkQueueBuilder {
     /// with [`force_push`](WorkQueue::force_push).
     pub fn start_recursive<T, R, Fut>(
         self,
-        worker: impl Fn(T, WorkQueue<T, R>) -> Fut + Send + Sync + 'static,
+        worker: impl FnOnce(T, WorkQueue<T, R>) -> Fut + Clone + Send + Sync + 'static,
     ) -> Result<WorkQueue<T, R>, SettingError>
     where
         T: Send + 'static,
         R: Send + 'static,
         Fut: Future<Output = R> + Send + 'static,
     {
-        let (timeout, worker) = (self.timeout, Arc::new(worker));
+        let timeout = self.timeout;
         self.launch(move |Entry { item, reply }, busy: Busy<T, R>| {
-            let (worker, queue) = (worker.clone(), WorkQueue::for_a_job(busy.0.clone()));
+            let queue = WorkQueue::for_a_job(busy.0.clone());
             async move {
                 let result = isolate(timeout, async move { Ok(worker(item, queue).await) }).await;
                 let failure = result.as_ref().err().cloned();
@@ -124,7 +126,7 @@ impl WorkQueueBuilder {
 
     fn launch<T: Send + 'static, R: Send + 'static, Fut>(
         self,
-        run: impl Fn(Entry<T, R>, Busy<T, R>) -> Fut + Send + Sync + 'static,
+        run: impl FnOnce(Entry<T, R>, Busy<T, R>) -> Fut + Clone + Send + Sync + 'static,
     ) -> Result<WorkQueue<T, R>, SettingError>
     where
         Fut: Future<Output = Result<(), Failure>> + Send + 'static,

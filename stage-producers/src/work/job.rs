@@ -16,6 +16,27 @@ pub(super) type Reply<R> = oneshot::Sender<Result<R, Failure>>;
 /// Dropping it does not affect the job.
 pub struct JobHandle<R>(oneshot::Receiver<Result<R, Failure>>);
 
+/// A job gave no output.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub enum JobError {
+    /// It panicked or timed out, as [`Failure::kind`] tells.
+    Failed(Failure),
+    /// Its queue was stopped at once.
+    Cancelled,
+}
+
+impl fmt::Display for JobError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Failed(failure) => write!(f, "the job {failure}"),
+            Self::Cancelled => f.write_str("the job was cancelled: its queue was stopped at once"),
+        }
+    }
+}
+
+impl std::error::Error for JobError {}
+
 impl<R> JobHandle<R> {
     pub(super) fn new() -> (Reply<R>, Self) {
         let (reply, result) = oneshot::channel();
@@ -24,11 +45,11 @@ impl<R> JobHandle<R> {
 }
 
 impl<R> Future for JobHandle<R> {
-    type Output = Result<R, Failure>;
+    type Output = Result<R, JobError>;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let cancelled = |_| Err("the job was cancelled: its queue was stopped at once".into());
-        Pin::new(&mut self.0).poll(cx).map(|result| result.unwrap_or_else(cancelled))
+        let reply = Pin::new(&mut self.0).poll(cx);
+        reply.map(|reply| reply.map_err(|_| JobError::Cancelled)?.map_err(JobError::Failed))
     }
 }
 

@@ -8,6 +8,6 @@ mod work_queue;
 
 pub use backlog::Info;
 pub use builder::WorkQueueBuilder;
-pub use job::{Job, JobHandle};
+pub use job::{Job, JobError, JobHandle};
 pub use registry::LookupError;
 pub use work_queue::WorkQueue;

@@ -20,7 +20,7 @@ where
     let mut got = Vec::new();
     while let Some(mut message) = queue.try_pop().await.unwrap() {
         message.ack().await.unwrap();
-        got.push((message.data.item, message.data.count));
+        got.push((message.data.item, message.data.receive_count));
     }
     got
 }
@@ -52,7 +52,7 @@ async fn a_delayed_item_comes_later_and_a_restart_does_not_hurry_it() {
     let queue = DurableQueue::<u8>::open(&path).await.unwrap();
     let mut again = queue.pop().await.unwrap().unwrap();
     again.ack().await.unwrap();
-    assert_eq!((again.data.item, again.data.count, again.is_redelivered()), (2, 2, true));
+    assert_eq!((again.data.item, again.data.receive_count, again.is_redelivered()), (2, 2, true));
     assert_eq!((drain(&queue).await, queue.len()), (vec![], 1));
 }
 
@@ -111,7 +111,7 @@ async fn a_cancelled_pop_takes_nothing() {
     if let Some(Ok(Some(mut too_quick))) = queue.pop().now_or_never() {
         too_quick.release().await.unwrap();
     }
-    assert_eq!(queue.pop().await.unwrap().unwrap().data.count, 1);
+    assert_eq!(queue.pop().await.unwrap().unwrap().data.receive_count, 1);
 }
 
 #[tokio::test]

@@ -1,7 +1,10 @@
 use crate::fixtures::*;
 use futures::future::join_all;
 use stage_core::{FailureKind, RateLimit, Status};
-use stage_producers::{BlockingQueue, PushError, WorkQueue, work::LookupError};
+use stage_producers::{
+    BlockingQueue, PushError, WorkQueue,
+    work::{JobError, LookupError},
+};
 use std::{future::pending, time::Duration};
 use tokio::time::{Instant, sleep};
 
@@ -43,7 +46,8 @@ async fn a_timeout_cancels_the_job_and_is_reported() {
     let default = WorkQueue::builder().start().unwrap();
     let failure = default.enqueue(job(finished.clone())).await.unwrap().await.unwrap_err();
     sleep(SECOND * 60).await;
-    assert_eq!((failure.kind(), finished.get()), (FailureKind::Timeout, 1));
+    assert!(matches!(failure, JobError::Failed(it) if it.kind() == FailureKind::Timeout));
+    assert_eq!(finished.get(), 1);
 }
 
 #[tokio::test]
@@ -52,8 +56,8 @@ async fn a_panic_fails_that_job_alone() {
     let first = queue.enqueue(async { panic!("async") }).await.unwrap();
     let second = queue.enqueue_blocking(|| panic!("blocking")).await.unwrap();
     let third = queue.enqueue_blocking(|| 3).await.unwrap();
-    assert_eq!(first.await.unwrap_err().to_string(), "panicked: async");
-    assert_eq!(second.await.unwrap_err().to_string(), "panicked: blocking");
+    assert_eq!(first.await.unwrap_err().to_string(), "the job panicked: async");
+    assert_eq!(second.await.unwrap_err().to_string(), "the job panicked: blocking");
     assert_eq!(third.await.unwrap(), 3);
 }
 
@@ -88,7 +92,7 @@ async fn stopping_at_once_cancels_and_returns_what_was_waiting() {
     let [running, ..] = [1, 2, 3].map(|n| queue.try_push(n).unwrap());
     quiesce().await;
     assert_eq!(queue.stop_now(), [2, 3]);
-    assert!(running.await.unwrap_err().to_string().contains("cancelled"));
+    assert!(matches!(running.await, Err(JobError::Cancelled)));
 }
 
 #[tokio::test(start_paused = true)]
