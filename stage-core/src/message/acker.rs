@@ -15,7 +15,17 @@ use std::{
 /// Makes messages that report back to an [`Acknowledger`]. Clones share everything.
 pub struct Acker<A: Acknowledger> {
     ledger: Arc<Ledger>,
+    _open: Arc<Open>,
     store: Arc<TokenStore<A>>,
+}
+
+/// Lasts as long as any clone of an acker.
+struct Open(Arc<Ledger>);
+
+impl Drop for Open {
+    fn drop(&mut self) {
+        self.0.account.review(true);
+    }
 }
 
 /// A `u64` token is its own ticket. Any other waits here, in a slot that is reused.
@@ -29,20 +39,21 @@ impl<A: Acknowledger> Acker<A> {
     pub fn new(acknowledger: A) -> Self {
         let overlaps = acknowledger.calls_may_overlap();
         let store = Arc::new(TokenStore { acknowledger, tokens: Mutex::default() });
-        Self { ledger: Arc::new(Ledger::new(store.clone(), overlaps)), store }
+        let ledger = Ledger::new(store.clone(), overlaps);
+        Self { _open: Arc::new(Open(ledger.clone())), ledger, store }
     }
 
     /// What the source is told about a message that succeeded.
     #[must_use]
     pub fn on_success(self, action: Action) -> Self {
-        self.ledger.on_success.store(action.to_bits(), Ordering::Relaxed);
+        self.ledger.account.on_success.store(action.to_bits(), Ordering::Relaxed);
         self
     }
 
     /// What the source is told about a message that failed.
     #[must_use]
     pub fn on_failure(self, action: Action) -> Self {
-        self.ledger.on_failure.store(action.to_bits(), Ordering::Relaxed);
+        self.ledger.account.on_failure.store(action.to_bits(), Ordering::Relaxed);
         self
     }
 
@@ -101,7 +112,7 @@ impl<A: Acknowledger> Port for TokenStore<A> {
 
 impl<A: Acknowledger> Clone for Acker<A> {
     fn clone(&self) -> Self {
-        Self { ledger: self.ledger.clone(), store: self.store.clone() }
+        Self { ledger: self.ledger.clone(), _open: self._open.clone(), store: self.store.clone() }
     }
 }
 

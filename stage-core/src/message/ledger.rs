@@ -1,4 +1,4 @@
-use super::{AckError, Action, action::Call};
+use super::{AckError, account::Account, action::Call};
 use crate::{isolate::catch, log_limit::LogLimit};
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
@@ -6,7 +6,7 @@ use std::{
     mem,
     sync::{
         Arc, OnceLock,
-        atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering},
+        atomic::{AtomicU64, Ordering},
     },
 };
 use tokio::{runtime::Handle, sync::Notify};
@@ -22,17 +22,14 @@ pub(super) trait Port: Send + Sync {
 /// What the messages of one `Acker` share: the way to its acknowledger, and the count it is owed.
 pub(super) struct Ledger {
     port: Arc<dyn Port>,
-    pub(super) on_success: AtomicU64,
-    pub(super) on_failure: AtomicU64,
+    pub(super) account: &'static Account,
     /// Held during calls, so that they run one at a time and in order, unless they may overlap.
     turn: tokio::sync::Mutex<()>,
     pub(super) overlaps: bool,
-    unsettled: AtomicUsize,
     failures: AtomicU64,
     /// Notified when `unsettled` reaches zero or the congestion ends.
     progress: Notify,
     dropped: Mutex<Dropped>,
-    congested: AtomicBool,
     /// Where to requeue messages that are dropped on a thread with no runtime.
     runtime: OnceLock<Handle>,
     log: LogLimit,
@@ -53,32 +50,29 @@ pub(super) struct Calls {
 }
 
 impl Ledger {
-    pub(super) fn new(port: Arc<dyn Port>, overlaps: bool) -> Self {
-        Self {
+    pub(super) fn new(port: Arc<dyn Port>, overlaps: bool) -> Arc<Self> {
+        Account::open(|account| Self {
             port,
             overlaps,
-            on_success: Action::Ack.to_bits().into(),
-            on_failure: Action::Reject.to_bits().into(),
+            account,
             turn: Default::default(),
-            unsettled: Default::default(),
             failures: Default::default(),
             progress: Notify::new(),
             dropped: Default::default(),
-            congested: Default::default(),
             runtime: OnceLock::new(),
             log: LogLimit::new(5),
-        }
+        })
     }
 
     #[inline(always)]
-    pub(super) fn issue(self: &Arc<Self>) -> Arc<Self> {
-        if self.unsettled.fetch_add(1, Ordering::Relaxed) == 0 {
+    pub(super) fn issue(self: &Arc<Self>) -> &'static Account {
+        if self.account.unsettled.fetch_add(1, Ordering::Relaxed) == 0 {
             self.runtime();
         }
-        if self.congested.load(Ordering::Relaxed) {
+        if self.account.congested.load(Ordering::Relaxed) {
             congestion::report(self);
         }
-        self.clone()
+        self.account
     }
 
     #[cold]
@@ -89,13 +83,14 @@ impl Ledger {
         })
     }
 
-    #[inline]
-    pub(super) fn acks_successes(&self) -> bool {
-        Action::from_bits(self.on_success.load(Ordering::Relaxed)) == Action::Ack
+    pub(super) fn unsettled(&self) -> usize {
+        self.account.unsettled.load(Ordering::Acquire)
     }
 
-    pub(super) fn unsettled(&self) -> usize {
-        self.unsettled.load(Ordering::Acquire)
+    /// Whether the only unsettled messages are dropped ones, which no runtime may be left to sweep.
+    pub(super) fn has_every_ticket(&self) -> bool {
+        let dropped = self.dropped.lock();
+        dropped.tickets.len() == self.unsettled()
     }
 
     pub(super) fn failures(&self) -> u64 {
@@ -116,9 +111,10 @@ impl Ledger {
     pub(super) fn adopt(self: &Arc<Self>, call: Call, ticket: u64) {
         let mut dropped = self.dropped.lock();
         dropped.tickets.push((call, ticket));
-        self.congested.store(dropped.tickets.len() >= CONGESTED_AT, Ordering::Relaxed);
+        self.account.congested.store(dropped.tickets.len() >= CONGESTED_AT, Ordering::Relaxed);
         drop(dropped);
         self.start_sweep();
+        self.account.review(false);
     }
 
     pub(super) fn start_sweep(self: &Arc<Self>) {
@@ -133,6 +129,12 @@ impl Ledger {
     }
 }
 
+impl Drop for Ledger {
+    fn drop(&mut self) {
+        self.account.recycle();
+    }
+}
+
 /// The task that sends the tickets of dropped messages, and ends when there are none.
 struct Sweep(Option<Arc<Ledger>>);
 
@@ -141,7 +143,7 @@ impl Sweep {
         while let Some(ledger) = self.0.clone() {
             let tickets = {
                 let mut dropped = ledger.dropped.lock();
-                ledger.congested.store(false, Ordering::Relaxed);
+                ledger.account.congested.store(false, Ordering::Relaxed);
                 if dropped.tickets.is_empty() {
                     dropped.sweeping = false;
                     self.0 = None;
@@ -226,7 +228,8 @@ impl Calls {
 
 impl Drop for Calls {
     fn drop(&mut self) {
-        if self.ledger.unsettled.fetch_sub(self.count, Ordering::AcqRel) == self.count {
+        if self.ledger.account.unsettled.fetch_sub(self.count, Ordering::AcqRel) == self.count {
+            self.ledger.account.review(false);
             self.ledger.progress.notify_waiters();
         }
     }
@@ -258,7 +261,7 @@ pub(crate) mod congestion {
     pub(crate) fn take() -> Option<impl Future<Output = ()>> {
         let ledger = BEHIND.try_with(Cell::take).ok()??;
         Some(async move {
-            ledger.wait_until(|ledger| !ledger.congested.load(Ordering::Relaxed)).await;
+            ledger.wait_until(|ledger| !ledger.account.congested.load(Ordering::Relaxed)).await;
         })
     }
 }

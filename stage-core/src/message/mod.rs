@@ -1,6 +1,7 @@
 //! Messages, and the path by which their sources learn what became of them:
 //! [`Acker`] → [`Message`] (holding a `Receipt`) → [`Settlement`] → `Ledger` → [`Acknowledger`].
 
+mod account;
 mod acker;
 mod acknowledger;
 mod action;

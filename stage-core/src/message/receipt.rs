@@ -1,16 +1,11 @@
-use super::{Action, Flag, Lease, Marks, Outcome, action::Call, ledger::Ledger, marks::State};
+use super::{Action, Flag, Lease, Marks, Outcome, account::Account, action::Call, marks::State};
 use crate::Failure;
-use std::{
-    fmt,
-    mem::ManuallyDrop,
-    sync::{Arc, atomic::Ordering},
-    time::Duration,
-};
+use std::{fmt, mem::ManuallyDrop, sync::atomic::Ordering, time::Duration};
 use tokio::sync::oneshot;
 
 /// Everything of a message but its data. Dropping it unsettled requeues the message.
 pub struct Receipt {
-    pub(super) ledger: Option<Arc<Ledger>>,
+    pub(super) account: Option<&'static Account>,
     pub(super) ticket: u64,
     /// Dropped out of line, so that dropping a receipt without one is a few instructions.
     pub(super) extra: ManuallyDrop<Option<Box<Extra>>>,
@@ -31,8 +26,8 @@ pub(super) struct Extra {
 
 impl Receipt {
     #[inline]
-    pub(super) fn new(ledger: Option<Arc<Ledger>>, ticket: u64) -> Self {
-        Self { ledger, ticket, extra: ManuallyDrop::new(None), marks: Marks::default() }
+    pub(super) fn new(account: Option<&'static Account>, ticket: u64) -> Self {
+        Self { account, ticket, extra: ManuallyDrop::new(None), marks: Marks::default() }
     }
 
     pub(super) fn extra(&mut self) -> &mut Extra {
@@ -51,11 +46,6 @@ impl Receipt {
         self.extra.as_ref().is_some_and(|extra| extra.lease.as_ref().is_some_and(Lease::is_lost))
     }
 
-    /// Whether there is a source to hand the message back to.
-    pub fn has_source(&self) -> bool {
-        self.ledger.is_some()
-    }
-
     /// Marks a message that has failed before its turn.
     pub fn doom(&mut self, failure: Failure) {
         self.extra().doom = Some(failure);
@@ -71,20 +61,20 @@ impl Receipt {
     #[inline]
     pub fn goes_back(&self, outcome: &Outcome) -> bool {
         match self.marks.state() {
-            State::Open => self.ledger.is_some() && self.call(outcome).goes_back(),
+            State::Open => self.account.is_some() && self.call(outcome).goes_back(),
             state => state == State::WentBack,
         }
     }
 
     #[inline]
     pub(super) fn call(&self, outcome: &Outcome) -> Call {
-        let Some(ledger) = self.ledger.as_ref().filter(|_| !self.is_lost()) else {
+        let Some(account) = self.account.filter(|_| !self.is_lost()) else {
             return Call::Forget;
         };
         let extra = self.extra.as_deref();
         let (own, default) = match outcome {
-            Outcome::Succeeded => (extra.and_then(|extra| extra.on_success), &ledger.on_success),
-            Outcome::Failed(_) => (extra.and_then(|extra| extra.on_failure), &ledger.on_failure),
+            Outcome::Succeeded => (extra.and_then(|extra| extra.on_success), &account.on_success),
+            Outcome::Failed(_) => (extra.and_then(|extra| extra.on_failure), &account.on_failure),
             Outcome::Released => return Call::Release,
         };
         own.unwrap_or_else(|| Action::from_bits(default.load(Ordering::Relaxed)))
@@ -93,7 +83,9 @@ impl Receipt {
 
     #[cold]
     fn clean_up(&mut self) {
-        if let Some(ledger) = self.ledger.as_ref().filter(|_| self.marks.state() == State::Open) {
+        if let Some(ledger) =
+            self.account.filter(|_| self.marks.state() == State::Open).and_then(Account::ledger)
+        {
             let call = if self.is_lost() { Call::Forget } else { Call::Requeue(Duration::ZERO) };
             ledger.adopt(call, self.ticket);
         }
@@ -104,7 +96,7 @@ impl Receipt {
 impl Drop for Receipt {
     #[inline]
     fn drop(&mut self) {
-        if self.extra.is_some() || self.marks.state() == State::Open && self.ledger.is_some() {
+        if self.extra.is_some() || self.marks.state() == State::Open && self.account.is_some() {
             self.clean_up();
         }
     }

@@ -1,6 +1,9 @@
-use super::{AckError, Message, Outcome, Receipt, action::Call, ledger::Calls, marks::State};
+use super::{
+    AckError, Message, Outcome, Receipt, account::Account, action::Call, ledger::Calls,
+    marks::State,
+};
 use futures::future::BoxFuture;
-use std::{fmt, mem, sync::Arc};
+use std::{fmt, mem, ptr};
 use tokio::{runtime::Handle, sync::oneshot};
 
 /// Settles many messages with one call per source and action.
@@ -111,13 +114,12 @@ impl Settlement {
         while let Some(first) = next.take() {
             let is_plain =
                 |receipt: &Receipt| receipt.extra.is_none() && receipt.marks.state() == State::Open;
-            let acks = is_plain(first)
-                && first.ledger.as_ref().is_some_and(|ledger| ledger.acks_successes());
+            let acks = is_plain(first) && first.account.is_some_and(Account::acks_successes);
             self.add_receipt(first, Outcome::Succeeded);
             next = receipts.next();
             let Some(calls) = acks.then(|| self.calls_for(first)).flatten() else { continue };
             let same = |receipt: &Receipt| {
-                receipt.ledger.as_ref().map(Arc::as_ptr) == first.ledger.as_ref().map(Arc::as_ptr)
+                receipt.account.map(ptr::from_ref) == first.account.map(ptr::from_ref)
             };
             let mut count = 0;
             while let Some(receipt) = next.take_if(|receipt| is_plain(receipt) && same(receipt)) {
@@ -131,13 +133,11 @@ impl Settlement {
 
     #[inline]
     fn calls_for(&mut self, receipt: &Receipt) -> Option<&mut Calls> {
-        let ledger = receipt.ledger.as_ref()?;
-        let known = self.sources.iter().rposition(|calls| Arc::ptr_eq(&calls.ledger, ledger));
-        let index = known.unwrap_or_else(|| {
-            self.sources.push(Calls::new(ledger.clone(), self.expected));
-            self.sources.len() - 1
-        });
-        self.sources.get_mut(index)
+        let account = receipt.account?;
+        match self.sources.iter().rposition(|calls| ptr::eq(calls.ledger.account, account)) {
+            Some(index) => self.sources.get_mut(index),
+            None => Some(self.sources.push_mut(Calls::new(account.ledger()?, self.expected))),
+        }
     }
 
     #[doc(hidden)]

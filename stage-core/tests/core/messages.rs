@@ -113,3 +113,52 @@ fn a_failure_keeps_its_cause_and_is_transient_unless_marked() {
     let failure = Failure::permanent(failure);
     assert!(failure.is_permanent() && failure.downcast_ref::<std::num::ParseIntError>().is_some());
 }
+
+#[tokio::test(start_paused = true)]
+async fn an_acknowledger_lives_until_its_last_acker_and_message_are_gone() {
+    struct Holding(#[expect(dead_code, reason = "only its count matters")] std::sync::Arc<()>);
+
+    #[stage_core::async_trait]
+    impl stage_core::Acknowledger for Holding {
+        type Token = u64;
+
+        async fn ack(&self, _: Vec<u64>) -> Result<(), stage_core::AckError> {
+            Ok(())
+        }
+
+        async fn reject(&self, _: Vec<u64>) -> Result<(), stage_core::AckError> {
+            Ok(())
+        }
+
+        async fn requeue(
+            &self,
+            _: Vec<u64>,
+            _: std::time::Duration,
+        ) -> Result<(), stage_core::AckError> {
+            Ok(())
+        }
+    }
+
+    let held = std::sync::Arc::new(());
+    let alive = || std::sync::Arc::strong_count(&held) - 1;
+    let acker = stage_core::Acker::new(Holding(held.clone()));
+    let (mut acked, dropped) = (acker.message((), 1), acker.message((), 2));
+    drop(acker);
+    acked.ack().await.unwrap();
+    assert_eq!(alive(), 1);
+    drop(dropped);
+    tokio::task::yield_now().await;
+    assert_eq!(alive(), 0);
+
+    let next = stage_core::Acker::new(Holding(held.clone()));
+    let _open = next.message((), 3);
+    acked.fail("again").await.unwrap();
+    drop(acked);
+    tokio::task::yield_now().await;
+    assert_eq!(next.unsettled(), 1);
+
+    let with_no_runtime = Holding(held.clone());
+    let thread =
+        std::thread::spawn(|| drop(stage_core::Acker::new(with_no_runtime).message((), 4)));
+    assert_eq!((thread.join().is_ok(), alive()), (true, 1));
+}
