@@ -44,9 +44,10 @@ struct Dropped {
 /// The calls that one acknowledger is due. Dropping it counts them as made.
 pub(super) struct Calls {
     pub(super) ledger: Arc<Ledger>,
-    acks: Vec<u64>,
+    pub(super) acks: Vec<u64>,
     others: Vec<(Call, Vec<u64>)>,
-    count: usize,
+    /// The tickets in both.
+    pub(super) count: usize,
 }
 
 impl Ledger {

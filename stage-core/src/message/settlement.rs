@@ -1,5 +1,5 @@
 use super::{
-    AckError, Message, Outcome, Receipt, account::Account, action::Call, ledger::Calls,
+    AckError, Message, Outcome, Receipt, account::Account,  ledger::Calls,
     marks::State,
 };
 use futures::future::BoxFuture;
@@ -121,13 +121,17 @@ impl Settlement {
             let same = |receipt: &Receipt| {
                 receipt.account.map(ptr::from_ref) == first.account.map(ptr::from_ref)
             };
-            let mut count = 0;
+            // As a local, the list's length stays in a register.
+            let mut tickets = mem::take(&mut calls.acks);
+            let before = tickets.len();
             while let Some(receipt) = next.take_if(|receipt| is_plain(receipt) && same(receipt)) {
-                calls.add(Call::Ack, receipt.ticket);
+                tickets.push(receipt.ticket);
                 receipt.marks.set_state(State::Settled);
-                (next, count) = (receipts.next(), count + 1);
+                next = receipts.next();
             }
-            self.tally.succeeded += count;
+            let count = tickets.len() - before;
+            (calls.acks, calls.count) = (tickets, calls.count + count);
+            self.tally.succeeded += count as u64;
         }
     }
 

@@ -35,6 +35,9 @@ pub(super) struct Entry<T, R> {
 /// The jobs of a work queue that have not finished, and what holds them back.
 pub(super) struct Backlog<T, R> {
     state: Mutex<State<T, R>>,
+    /// Held while a job is added and while the queue is closed, so that a job can be allocated
+    /// without keeping the workers from the state.
+    entrance: Mutex<()>,
     workers: usize,
     room: Semaphore,
     /// Pushers that wait on a long queue are woken for this much room at a time, not for each job.
@@ -105,7 +108,7 @@ impl<T, R> Backlog<T, R> {
         };
         let room = Semaphore::new(capacity.min(Semaphore::MAX_PERMITS));
         Self {
-            state: Mutex::new(state),
+            state: Mutex::new(state), entrance: Mutex::new(()),
             workers,
             room,
             room_step: (capacity / 128).clamp(1, 64),
@@ -121,12 +124,13 @@ impl<T, R> Backlog<T, R> {
 
     /// Changes the state, and has the pool and all who wait look at it again.
     pub(super) fn update<V>(&self, change: impl FnOnce(&mut State<T, R>) -> V) -> V {
-        let mut state = self.state.lock();
+        let (entrance, mut state) = (self.entrance.lock(), self.state.lock());
         let (result, feed, closed) = (change(&mut state), state.feed.take(), state.closed);
         drop(state);
         if closed {
             self.room.close();
         }
+        drop(entrance);
         feed.into_iter().for_each(Waker::wake);
         self.changed.notify_waiters();
         self.idle.notify_waiters();
@@ -179,15 +183,16 @@ impl<T, R> Backlog<T, R> {
         has_room: bool,
         make: impl FnOnce(W) -> (Entry<T, R>, H),
     ) -> Result<H, PushError<W>> {
-        let mut state = self.state.lock();
-        if state.closed {
+        let entrance = self.entrance.lock();
+        if self.room.is_closed() {
             return Err(PushError::Closed(work));
         }
         let (entry, handle) = make(work);
+        let mut state = self.state.lock();
         state.waiting.push_back(entry);
         state.overdrawn += usize::from(!has_room);
         let feed = state.feed.take();
-        drop(state);
+        drop((state, entrance));
         feed.into_iter().for_each(Waker::wake);
         Ok(handle)
     }
@@ -223,6 +228,7 @@ impl<T, R> Backlog<T, R> {
             *permit = None;
             if state.closed || state.detached && state.is_idle() {
                 state.closed = true;
+                self.room.close();
                 return Poll::Ready(None);
             }
             state.feed.get_or_insert_with(|| cx.waker().clone());
