@@ -34,7 +34,9 @@ impl<T, U> State<T, U> {
 
     pub(super) fn end_solo(&mut self, worker: usize) {
         if self.crew.soloist.take_if(|soloist| *soloist == worker).is_some() {
-            self.crew.solo_pays = false;
+            if std::mem::take(&mut self.crew.solo_pays) {
+                self.ring_intake();
+            }
             self.bells.lookout.ring(&mut self.wakers);
             self.call_workers();
         }

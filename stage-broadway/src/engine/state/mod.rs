@@ -211,13 +211,21 @@ impl<T, U> State<T, U> {
     #[inline]
     pub(crate) fn usable_budget(&self) -> Budget {
         let total = self.budget.total;
-        let lifted = self.crew.solo_pays && self.lanes.len() == 2 && self.burst.is_none();
-        if lifted { Budget { total, processors: total, per_source: total } } else { self.budget }
+        if self.is_lifted() { Budget { total, processors: total, per_source: total } } else { self.budget }
+    }
+
+    #[inline]
+    fn is_lifted(&self) -> bool {
+        self.crew.solo_pays && self.lanes.len() == 2 && self.burst.is_none()
     }
 
     /// The smallest ask that is worth a trip to a source: any while the workers are short of work.
     #[inline]
     pub(crate) fn least_ask(&self) -> usize {
+        if self.is_lifted() {
+            // If that much is not freed at once, the solo runs dry and ends, and this with it.
+            return self.budget.total.div_ceil(3);
+        }
         let short = self.schedule.ready() < self.crew.concurrency || self.burst.is_some();
         if short { 1 } else { self.budget.per_source.div_ceil(2) }
     }
