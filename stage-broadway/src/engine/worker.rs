@@ -152,7 +152,11 @@ impl<'a, T: Send + 'static, U: Send + 'static> Worker<'a, T, U> {
             return Ok(self.go_on(state, waker));
         }
         let accepts = |when: &Option<Filter<U>>| when.as_ref().is_none_or(|when| when(&output));
-        let route = if routes[0].is_none() { Ok(Some(0)) } else { catch_sync(|| routes.iter().position(accepts)) };
+        let route = if routes[0].is_none() {
+            Ok(Some(0))
+        } else {
+            catch_sync(|| routes.iter().position(accepts))
+        };
         match route {
             Ok(Some(batcher)) => {
                 let (mut state, sprinted) = self.sprint(Some(batcher));

@@ -108,7 +108,8 @@ impl<T, R> Backlog<T, R> {
         };
         let room = Semaphore::new(capacity.min(Semaphore::MAX_PERMITS));
         Self {
-            state: Mutex::new(state), entrance: Mutex::new(()),
+            state: Mutex::new(state),
+            entrance: Mutex::new(()),
             workers,
             room,
             room_step: (capacity / 128).clamp(1, 64),

@@ -42,7 +42,10 @@ impl<T, U> State<T, U> {
         if keys.is_empty() {
             self.schedule.enter_unkeyed(messages, arrival);
         } else {
-            for (message, &key) in messages.zip(keys) {
+            for (index, (message, &key)) in messages.zip(keys).enumerate() {
+                if index % 64 == 0 {
+                    self.schedule.expect(&keys[index..keys.len().min(index + 64)]);
+                }
                 let tag = self.schedule.enter(key, arrival);
                 self.schedule.enqueue(Job { message, tag });
             }
@@ -189,7 +192,7 @@ impl<T, U> State<T, U> {
             return false;
         }
         if keyed {
-            jobs.iter().for_each(|job| self.schedule.leave(job.tag));
+            self.schedule.leave_all(jobs);
         }
         for run in jobs.chunk_by(arrived_together) {
             self.book_for_settler(run[0].tag.arrival, run.len());

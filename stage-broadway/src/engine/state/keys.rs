@@ -37,6 +37,21 @@ impl<V: Default> Keys<V> {
         hash as usize & (self.chains.len() - 1)
     }
 
+    /// Reads what holding or releasing these keys will. Here the cache misses overlap; there, each would wait.
+    #[inline]
+    pub(super) fn warm(&self, hashes: impl Iterator<Item = u64>) {
+        if self.chains.len() > 1 << 15 {
+            let last = self.slots.len() - 1;
+            let first_slot = |hash| &self.slots[last.min(self.chains[self.chain(hash)] as usize)];
+            std::hint::black_box(hashes.fold(0, |all, hash| all ^ first_slot(hash).next));
+        }
+    }
+
+    #[inline]
+    pub(super) fn hash(&self, at: u32) -> u64 {
+        self.slots[at as usize].hash
+    }
+
     /// Adds a hold on a key. A new key's value is as the last user of its slot left it.
     #[inline]
     pub(super) fn hold(&mut self, hash: u64) -> u32 {
@@ -59,10 +74,11 @@ impl<V: Default> Keys<V> {
         at
     }
 
-    /// Every slot is in use. Chains are kept so many that a walk along one is rare.
+    /// Every slot is in use. Chains are kept so many that a walk along one is rare, as far as they
+    /// fit the processor's cache.
     #[cold]
     fn add_slot(&mut self) {
-        if self.slots.len() * 8 >= self.chains.len() {
+        if (self.slots.len() * 8).min(1 << 15).max(self.slots.len() * 2) > self.chains.len() {
             self.chains = vec![END; self.chains.len() * 2];
             for at in 0..self.slots.len() {
                 let chain = self.chain(self.slots[at].hash);

@@ -211,7 +211,11 @@ impl<T, U> State<T, U> {
     #[inline]
     pub(crate) fn usable_budget(&self) -> Budget {
         let total = self.budget.total;
-        if self.is_lifted() { Budget { total, processors: total, per_source: total } } else { self.budget }
+        if self.is_lifted() {
+            Budget { total, processors: total, per_source: total }
+        } else {
+            self.budget
+        }
     }
 
     #[inline]

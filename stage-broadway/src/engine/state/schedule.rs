@@ -82,6 +82,12 @@ impl<M> Schedule<M> {
         Tag { serial: self.next_serial - 1, arrival, key }
     }
 
+    /// Speeds up the `enter` of these keys, if there are very many live ones.
+    #[inline]
+    pub(crate) fn expect(&self, keys: &[Option<u64>]) {
+        self.keys.warm(keys.iter().flatten().copied());
+    }
+
     /// Takes note of new messages that have no key, and makes them ready.
     #[inline]
     pub(crate) fn enter_unkeyed(&mut self, messages: std::vec::Drain<'_, M>, arrival: u32) {
@@ -161,6 +167,14 @@ impl<M> Schedule<M> {
             if key.waiting.capacity() > 4 {
                 key.waiting = VecDeque::new();
             }
+        }
+    }
+
+    pub(crate) fn leave_all(&mut self, jobs: &[Job<M>]) {
+        for jobs in jobs.chunks(64) {
+            let slots = jobs.iter().filter_map(|job| job.tag.key());
+            self.keys.warm(slots.map(|slot| self.keys.hash(slot)));
+            jobs.iter().for_each(|job| self.leave(job.tag));
         }
     }
 
