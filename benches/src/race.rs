@@ -4,7 +4,9 @@ use futures::future::BoxFuture;
 use std::time::{Duration, Instant};
 use tokio::runtime::{Builder, Runtime};
 
-const ROUNDS: usize = 7;
+/// Short rounds are noisier, so there are more of them.
+const SHORT_ROUNDS: usize = 9;
+const LONG_ROUNDS: usize = 5;
 const ROUND_TIME: Duration = Duration::from_millis(400);
 
 /// Whether this is only a check that the benchmark works. `cargo bench` passes `--bench`, and
@@ -98,7 +100,10 @@ pub fn run(workloads: Vec<Workload>) {
             if is_tiny() { 200 } else { events.unwrap_or_else(|| it.calibrate(&runtime)) }
         };
         let mut results = Vec::from_iter(contenders.iter().map(|it| (size(it), Vec::new())));
-        for _ in 0..if is_tiny() { 1 } else { ROUNDS } {
+        let rounds =
+            std::env::var("BENCH_ROUNDS").ok().and_then(|it| it.parse().ok()).filter(|&it| it > 0);
+        let rounds = rounds.unwrap_or(if events.is_some() { LONG_ROUNDS } else { SHORT_ROUNDS });
+        for _ in 0..if is_tiny() { 1 } else { rounds } {
             for (contender, (events, rates)) in contenders.iter().zip(&mut results) {
                 rates.push(contender.rate(&runtime, *events));
             }

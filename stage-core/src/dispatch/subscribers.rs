@@ -198,10 +198,10 @@ pub(crate) fn remember(slot: &mut Option<Waker>, waker: &Waker) {
 pub(crate) fn move_front<T>(from: &mut VecDeque<T>, to: &mut VecDeque<T>, count: usize) {
     if count == 0 {
     } else if (count + 1..=count * 2).contains(&from.len()) && count >= 32 && to.is_empty() {
-        // Moving the smaller rest to the front is one copy; draining a deque is a loop.
-        let (mut all, mut front) = (Vec::from(mem::take(from)), Vec::from(mem::take(to)));
-        front.extend(all.drain(..count));
-        (*from, *to) = (all.into(), front.into());
+        // Moving the smaller rest out is one quick copy; draining a deque is a slow loop.
+        let (mut front, mut rest) = (Vec::from(mem::take(from)), Vec::from(mem::take(to)));
+        rest.extend(front.drain(count..));
+        (*from, *to) = (rest.into(), front.into());
     } else if count < from.len() {
         to.extend(from.drain(..count));
     } else if to.is_empty() {
