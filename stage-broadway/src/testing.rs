@@ -1,4 +1,5 @@
 //! Runs a pipeline on a dummy source, to test its handlers.
+//! Needs the feature `testing`.
 //!
 //! ```
 //! use stage_broadway::{Action, Failure, Message, Pipeline};
@@ -46,6 +47,7 @@ pub struct TestPipeline<T> {
 
 impl<T: Send + 'static, U: Send + 'static> PipelineBuilder<T, U> {
     /// Starts the pipeline with a dummy source in place of its own, which are never started.
+    /// Needs the feature `testing`.
     #[cfg_attr(docsrs, doc(cfg(feature = "testing")))]
     pub async fn start_test(mut self) -> Result<TestPipeline<T>, PipelineError> {
         self.inflow.sources.clear();

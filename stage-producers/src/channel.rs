@@ -1,4 +1,4 @@
-//! Feeds a stage or a pipeline from the rest of the application: see [`channel`].
+//! Feeds a stage or a pipeline from the rest of the application: see [`channel()`].
 
 use crate::{
     PushError,

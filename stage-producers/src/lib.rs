@@ -20,7 +20,7 @@
 //! |---|---|---|
 //! | an iterator or a stream | [`iter`], [`stream`] | |
 //! | a file, standard input or a reader | [`lines`] | |
-//! | other tasks of the application | [`channel`] | |
+//! | other tasks of the application | [`channel()`] | |
 //! | a function that fetches some | [`poll`] | |
 //! | a queue in memory | [`BlockingQueue`] | |
 //! | a queue on disk | `durable::DurableQueue` | `durable` |

@@ -105,7 +105,7 @@ async fn quick_handlers_keep_order_budget_and_outcomes() {
         let numbers = source.pipeline(numbers).max_in_flight(400).concurrency(4);
         let numbers =
             keys.into_iter().fold(numbers, |it, keys| it.ordered_by(move |it| it.data % keys));
-        let (fails, told) = (|n: &u64| n % 9973 == 0, source.told.clone());
+        let (fails, told) = (|n: &u64| n.is_multiple_of(9973), source.told.clone());
         let log = stored.clone();
         let mut builder = numbers.process(async move |message| {
             if fails(&message.data) {

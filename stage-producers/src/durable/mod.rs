@@ -1,4 +1,5 @@
 //! A queue on disk, which lets a pipeline survive a crash with no broker: [`DurableQueue`].
+//! Needs the feature `durable`.
 
 mod durable_queue;
 mod error;
