@@ -39,7 +39,7 @@ impl<T> Shared<T> {
     #[inline]
     pub(crate) fn update<R>(&self, change: impl FnOnce(&mut Store<T>) -> R) -> R {
         #[cfg(not(test))]
-        let mut store = self.0.lock();
+        let mut store = self.0.try_lock().unwrap_or_else(|| self.lock_after_a_pause());
         #[cfg(test)]
         let mut store = self.0.lock().unwrap();
         let result = change(&mut store);
@@ -47,6 +47,20 @@ impl<T> Shared<T> {
         drop(store);
         wakers.into_iter().flatten().for_each(Waker::wake);
         result
+    }
+
+    /// Threads that take turns item by item spend their time passing the lock's cache line. A
+    /// pause of under a microsecond lets the holder get several items through first.
+    #[cfg(not(test))]
+    #[cold]
+    fn lock_after_a_pause(&self) -> parking_lot::MutexGuard<'_, Store<T>> {
+        for _ in 0..4 {
+            (0..24).for_each(|_| std::hint::spin_loop());
+            if let Some(store) = self.0.try_lock() {
+                return store;
+            }
+        }
+        self.0.lock()
     }
 
     pub(crate) fn close(&self) {
