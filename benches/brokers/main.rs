@@ -18,23 +18,25 @@ fn variable(name: &str) -> String {
         .expect("run `scripts/brokers start`, then `eval \"$(scripts/brokers env)\"`")
 }
 
-/// Starts a pipeline with default settings, and waits until it has settled `events` messages.
+/// Starts a pipeline with default settings, and waits until it has settled `events` new messages.
 async fn drain<T: Send + 'static>(
     producer: impl Producer<Event = Message<T>>,
     events: u64,
+    is_new: impl Fn(&T) -> bool + Clone + Send + Sync + 'static,
 ) -> Pipeline<T> {
     let progress = Arc::new((AtomicU64::new(0), Notify::new()));
     let shared = progress.clone();
     let pipeline = Pipeline::builder("bench").producer(producer).process(async move |message| {
-        black_box(&message.data);
-        if shared.0.fetch_add(1, Ordering::Relaxed) + 1 == events {
+        if is_new(black_box(&message.data))
+            && shared.0.fetch_add(1, Ordering::Relaxed) + 1 == events
+        {
             shared.1.notify_one();
         }
         Ok(())
     });
     let pipeline = pipeline.start().await.unwrap();
     progress.1.notified().await;
-    while pipeline.stats().succeeded < events {
+    while pipeline.stats().in_flight > 0 {
         tokio::time::sleep(std::time::Duration::from_millis(1)).await;
     }
     pipeline

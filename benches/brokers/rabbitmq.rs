@@ -61,7 +61,7 @@ async fn stage(events: u64) -> u64 {
         .connection(variable("STAGE_AMQP_URL"))
         .queue(queue())
         .prefetch_count(PREFETCH);
-    drain(RabbitMq::new(options), events).await.shutdown().await.unwrap().succeeded
+    drain(RabbitMq::new(options), events, |_| true).await.shutdown().await.unwrap().succeeded
 }
 
 async fn lapin(events: u64, per_ack: u64) -> u64 {

@@ -11,10 +11,14 @@ use aws_sdk_sqs::{
     types::{DeleteMessageBatchRequestEntry, SendMessageBatchRequestEntry},
 };
 use stage_benches::race::{Contender, Workload, timed};
-use stage_producers::sqs::{Options, Sqs};
+use stage_producers::sqs::{Delivery, Options, Sqs};
 use std::{
+    collections::HashSet,
     hint::black_box,
-    sync::atomic::{AtomicU64, Ordering::Relaxed},
+    sync::{
+        Arc, Mutex,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
     time::Duration,
 };
 
@@ -75,11 +79,16 @@ async fn stage(events: u64) -> (u64, Duration) {
     let counted =
         Client::from_conf(client.config().to_builder().interceptor(CountRequests).build());
     let options = Options::new().queue(&url).wait_time(Duration::from_secs(1));
-    let (pipeline, took) = timed(drain(Sqs::new(options).client(counted), events)).await;
+    // Like SQS itself, the emulator can hand one message to two requests that overlap.
+    let ids = Arc::new(Mutex::new(HashSet::new()));
+    let seen = ids.clone();
+    let is_new = move |it: &Delivery| seen.lock().unwrap().insert(it.id.clone());
+    let (pipeline, took) = timed(drain(Sqs::new(options).client(counted), events, is_new)).await;
     let report = pipeline.shutdown().await.unwrap();
     client.delete_queue().queue_url(url).send().await.unwrap();
     MESSAGES.fetch_add(events, Relaxed);
-    (report.succeeded - report.ack_failures, took)
+    assert!(report.ack_failures <= report.received - events, "a message was not deleted");
+    (ids.lock().unwrap().len() as u64, took)
 }
 
 async fn sdk(events: u64) -> (u64, Duration) {
