@@ -79,7 +79,7 @@ async fn stage(events: u64) -> (u64, Duration) {
     let counted =
         Client::from_conf(client.config().to_builder().interceptor(CountRequests).build());
     let options = Options::new().queue(&url).wait_time(Duration::from_secs(1));
-    // Like SQS itself, the emulator can hand one message to two requests that overlap.
+    // Delivery is at least once, and the emulator takes no lock when requests overlap.
     let ids = Arc::new(Mutex::new(HashSet::new()));
     let seen = ids.clone();
     let is_new = move |it: &Delivery| seen.lock().unwrap().insert(it.id.clone());
