@@ -5,7 +5,7 @@ use crate::{
     queue::{Ends, QueueSink, Shared, block_on},
 };
 use stage_core::{Emitter, Failure, Flow, Message, PendingOutcome, Producer, SubscriptionId};
-use std::{fmt, iter, sync::Arc, time::Duration};
+use std::{fmt, sync::Arc, time::Duration};
 
 /// A sender, and the producer that it feeds.
 ///
@@ -89,7 +89,7 @@ impl<T> ChannelProducer<T> {
     fn close(&self) -> Vec<T> {
         self.shared.update(|store| {
             store.closed = true;
-            iter::from_fn(|| store.next()).map(|entry| entry.1).collect()
+            store.take_all()
         })
     }
 }
@@ -103,9 +103,7 @@ impl<T: Send + 'static> Producer for ChannelProducer<T> {
         out: &mut Emitter<T>,
     ) -> Result<Flow, Failure> {
         self.set_unmet_demand(demand);
-        let flow = self.shared.fetch(demand, false, out, &mut self.items, |entry| entry.1).await;
-        out.extend(self.items.drain(..));
-        Ok(flow)
+        Ok(self.shared.emit(demand, out, &mut self.items).await)
     }
 
     async fn handle_cancel(&mut self, _: SubscriptionId) -> Result<(), Failure> {

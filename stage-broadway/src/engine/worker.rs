@@ -136,7 +136,7 @@ impl<'a, T: Send + 'static, U: Send + 'static> Worker<'a, T, U> {
     #[inline(always)]
     fn succeed(&mut self, output: U, waker: &Waker) -> Result<Turn, Failure> {
         let routes = &self.site.routes;
-        let marks = self.job.as_mut().map(|job| job.message.receipt().marks).unwrap_or_default();
+        let marks = self.job.as_ref().map(|job| job.message.marks()).unwrap_or_default();
         if marks.has(Flag::GivenUp) {
             discard(output);
             return Ok(self.count_given_up(waker));

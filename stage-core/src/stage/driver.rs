@@ -170,7 +170,7 @@ impl<R: Role> Driver<R> {
         if flow == Flow::Done {
             self.done = true;
             self.control.raise_attention();
-        } else if self.out.pending() > 0 || self.out.active {
+        } else if self.out.has_staged() || self.out.active {
             self.empty_calls = 0;
         } else {
             self.empty_calls = self.empty_calls.saturating_add(1);

@@ -43,10 +43,9 @@ impl<T> Emitter<T> {
         append(&mut self.staged, events.into_iter());
     }
 
-    /// How many events were emitted that have not been sent on yet.
     #[inline]
-    pub(crate) fn pending(&self) -> usize {
-        self.staged.len()
+    pub(crate) fn has_staged(&self) -> bool {
+        !self.staged.is_empty()
     }
 
     /// Sends on what was emitted so far.

@@ -6,8 +6,20 @@ use stage_core::{
 use std::{fmt, sync::Arc, time::Duration};
 
 impl<T> Shared<T> {
-    /// One `handle_demand`: waits for items, and gives up to `demand` of them.
-    pub(crate) async fn fetch<E, V>(
+    /// One `handle_demand`: waits for items, and emits up to `demand` of them by way of `buffer`.
+    pub(crate) async fn emit(
+        &self,
+        demand: usize,
+        out: &mut Emitter<T>,
+        buffer: &mut Vec<T>,
+    ) -> Flow {
+        let flow = self.fetch(demand, false, out, buffer, |entry| entry.1).await;
+        out.extend(buffer.drain(..));
+        flow
+    }
+
+    /// Waits for items, and gives up to `demand` of them.
+    async fn fetch<E, V>(
         &self,
         demand: usize,
         lending: bool,
@@ -31,10 +43,7 @@ impl<T: Send + 'static> Producer for QueueProducer<T> {
         demand: usize,
         out: &mut Emitter<T>,
     ) -> Result<Flow, Failure> {
-        let mut items = Vec::new();
-        let flow = self.0.fetch(demand, false, out, &mut items, |entry| entry.1).await;
-        out.extend(items);
-        Ok(flow)
+        Ok(self.0.emit(demand, out, &mut Vec::new()).await)
     }
 }
 

@@ -123,6 +123,10 @@ impl<T> Store<T> {
         if self.lifo { self.items.pop_back() } else { self.items.pop_front() }
     }
 
+    pub(crate) fn take_all(&mut self) -> Vec<T> {
+        std::iter::from_fn(|| self.next()).map(|entry| entry.1).collect()
+    }
+
     /// Serves the waiters that can be, and gives their wakers. Called after every change, so a
     /// newcomer finds an item or room only if nobody is waiting for it.
     #[inline]

@@ -5,7 +5,7 @@ use super::{
 };
 use crate::queue::Shared;
 use stage_core::{Failure, Keep, Message, Outcome, SettingError, Settlement, StageContext};
-use std::{iter, sync::Arc};
+use std::sync::Arc;
 use tokio::{
     sync::{Notify, watch},
     time::{Instant, sleep},
@@ -240,9 +240,7 @@ impl Feed {
     }
 
     fn take_all(&self) -> Vec<Message<Delivery>> {
-        self.buffer
-            .messages
-            .update(|store| iter::from_fn(|| store.next()).map(|entry| entry.1).collect())
+        self.buffer.messages.update(|store| store.take_all())
     }
 }
 

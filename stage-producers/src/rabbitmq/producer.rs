@@ -95,9 +95,7 @@ impl Producer for RabbitMq {
         demand: usize,
         out: &mut Emitter<Self::Event>,
     ) -> Result<Flow, Failure> {
-        let flow =
-            self.buffer.messages.fetch(demand, false, out, &mut self.taken, |entry| entry.1).await;
-        out.extend(self.taken.drain(..));
+        let flow = self.buffer.messages.emit(demand, out, &mut self.taken).await;
         self.buffer.taken.notify_one();
         if flow == Flow::Done {
             // The feed has given up, so a back-off of the stage's own would have nothing to try.

@@ -4,7 +4,7 @@ const END: u32 = u32::MAX;
 
 /// Gives each order key that has messages a numbered slot, with a `V` in it.
 ///
-/// Most keys come and go with one message, and with a general hash map that was a third of a keyed
+/// Most keys come and go with one message, and with a general hash map that is a third of a keyed
 /// message's cost. Here the keys are hashes already, and a slot is neither built nor moved.
 pub(super) struct Keys<V> {
     /// The first slot of each chain. There are a power of two of them.
