@@ -15,6 +15,8 @@ const BLOCKING_POLL: Duration = Duration::from_millis(50);
 /// The most items that one transaction hands out.
 const MAX_TAKE: usize = 1024;
 
+const STRANDED: &str = "an item could not be settled on disk; it comes again after a restart";
+
 /// An item from a [`DurableQueue`](super::DurableQueue). It dereferences to the item.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -84,12 +86,6 @@ pub(super) enum Take<T> {
     Empty(Drought, bool),
 }
 
-impl Writer {
-    fn settle(&self, ids: Vec<u64>, fate: Fate) -> impl Future<Output = Result<(), DurableError>> {
-        self.call(move |table, _| table.settle(&ids, &fate))
-    }
-}
-
 pub(super) async fn take<T: DeserializeOwned>(
     acker: &Acker<Writer>,
     max: usize,
@@ -151,6 +147,7 @@ impl Acknowledger for Writer {
 /// The producer that [`DurableQueue::producer`](super::DurableQueue::producer) makes.
 ///
 /// It fails if the file cannot be written. Its unsettled items then come again after a restart.
+/// Until the file is opened again, any other producer of the queue fails where it would wait.
 pub struct DurableProducer<T> {
     acker: Acker<Writer>,
     until_empty: bool,
@@ -188,9 +185,7 @@ impl<T: DeserializeOwned + Send + 'static> Producer for DurableProducer<T> {
     ) -> Result<Flow, Failure> {
         loop {
             if self.acker.failures() > 0 {
-                return Err(
-                    "an item could not be settled on disk; it comes again after a restart".into()
-                );
+                return Err(STRANDED.into());
             }
             let drought = match take(&self.acker, demand).await {
                 Ok(Take::Some(messages)) => {
@@ -202,6 +197,10 @@ impl<T: DeserializeOwned + Send + 'static> Producer for DurableProducer<T> {
                 Err(error) if error.kind() == DurableErrorKind::Closed => return Ok(Flow::Done),
                 Err(error) => return Err(error.into()),
             };
+            // After the take, so that a failure which this misses ends the wait.
+            if self.acker.acknowledger().level.borrow().stranded {
+                return Err(STRANDED.into());
+            }
             if out.until_interrupted(drought.wait()).await.is_none() {
                 return Ok(Flow::Continue);
             }

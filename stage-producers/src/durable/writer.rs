@@ -2,7 +2,7 @@
 
 use super::{
     DurableError, DurableErrorKind, file,
-    table::{Table, count_live},
+    table::{Fate, Table, count_live},
 };
 use rusqlite::Connection;
 use std::{
@@ -13,23 +13,28 @@ use tokio::sync::{mpsc, oneshot, watch};
 
 const REQUESTS_PER_COMMIT: usize = 1024;
 
-/// How things stand after the latest commit that changed something.
+/// How things stand after the latest change.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Level {
     pub(super) live: usize,
     pub(super) closed: bool,
+    /// An item could not be settled, and so stays out until the file is opened again.
+    pub(super) stranded: bool,
 }
 
 trait Request: Send {
     /// May be called again, if the transaction that it shared was rolled back.
     fn run(&mut self, table: &mut Table<'_>, closed: &mut bool) -> rusqlite::Result<()>;
     fn answer(self: Box<Self>, committed: Result<(), DurableError>);
+    /// Whether items stay out if it fails.
+    fn settles(&self) -> bool;
 }
 
 struct Call<F, R, A> {
     work: F,
     output: Option<R>,
     answer: A,
+    settles: bool,
 }
 
 impl<F, R: Send, A: FnOnce(Result<R, DurableError>) + Send> Request for Call<F, R, A>
@@ -45,6 +50,10 @@ where
         if let Some(result) = committed.map(|()| output).transpose() {
             answer(result);
         }
+    }
+
+    fn settles(&self) -> bool {
+        self.settles
     }
 }
 
@@ -105,9 +114,32 @@ impl Writer {
         V: Send + 'static,
         F: FnMut(&mut Table<'_>, &mut bool) -> rusqlite::Result<R> + Send + 'static,
     {
+        self.send(work, committed, false)
+    }
+
+    /// Like `call`, for items that are out. A failure also shows in the level, before the answer.
+    pub(super) fn settle(
+        &self,
+        ids: Vec<u64>,
+        fate: Fate,
+    ) -> impl Future<Output = Result<(), DurableError>> {
+        self.send(move |table, _| table.settle(&ids, &fate), |()| (), true)
+    }
+
+    fn send<R, V, F>(
+        &self,
+        work: F,
+        committed: impl FnOnce(R) -> V + Send + 'static,
+        settles: bool,
+    ) -> impl Future<Output = Result<V, DurableError>>
+    where
+        R: Send + 'static,
+        V: Send + 'static,
+        F: FnMut(&mut Table<'_>, &mut bool) -> rusqlite::Result<R> + Send + 'static,
+    {
         let (reply, result) = oneshot::channel();
         let answer = move |output: Result<R, _>| drop(reply.send(output.map(committed)));
-        let _ = self.requests.send(Some(Box::new(Call { work, output: None, answer })));
+        let _ = self.requests.send(Some(Box::new(Call { work, output: None, answer, settles })));
         async { result.await.map_err(|_| self.closed())? }
     }
 
@@ -136,9 +168,9 @@ fn serve(
         // One at a time, so that a push which does not fit cannot fail the acks that make room.
         for mut request in requests {
             let committed = commit(&mut db, std::slice::from_mut(&mut request), publish);
-            if committed.is_err() {
+            if committed.is_err() && request.settles() {
                 // A producer that waits for an item to be settled must hear that it was not.
-                publish.send_modify(|_| {});
+                publish.send_modify(|level| level.stranded = true);
             }
             request.answer(committed.map_err(|error| DurableError::sqlite(path, &error)));
         }
@@ -157,7 +189,7 @@ fn commit(
     let live = table.live;
     transaction.commit()?;
     if db.total_changes() != changes || closed != before.closed {
-        publish.send_replace(Level { live, closed });
+        publish.send_replace(Level { live, closed, ..before });
     }
     Ok(())
 }

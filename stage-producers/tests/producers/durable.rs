@@ -1,9 +1,12 @@
 use crate::fixtures::SECOND;
-use futures::{FutureExt, future::join_all};
+use futures::{FutureExt, StreamExt, future::join_all};
 use stage_broadway::Pipeline;
-use stage_core::Action;
+use stage_core::{Action, Demand};
 use stage_producers::durable::{DurableErrorKind, DurableQueue};
-use std::{path::PathBuf, time::Duration};
+use std::{
+    path::{Path, PathBuf},
+    time::Duration,
+};
 use tempfile::TempDir;
 
 pub fn place() -> (TempDir, PathBuf) {
@@ -142,4 +145,50 @@ async fn the_other_forms_of_pop_wait_as_it_does() {
     got[0].fail("later").await.unwrap();
     let thread = std::thread::spawn(move || queue.blocking_pop());
     assert_eq!(thread.join().unwrap().unwrap().unwrap().data.item, got[0].data.item);
+}
+
+/// A queue of these items, whose file refuses every ack as a full disk would.
+async fn refusing_acks(path: &Path, items: Vec<u8>) -> DurableQueue<u8> {
+    let queue = DurableQueue::open(path).await.unwrap();
+    queue.push_many(items).await.unwrap();
+    queue.shutdown().await;
+    let refuse = "CREATE TRIGGER refuse BEFORE DELETE ON items BEGIN SELECT RAISE(FAIL, 'no'); END";
+    rusqlite::Connection::open(path).unwrap().execute_batch(refuse).unwrap();
+    DurableQueue::open(path).await.unwrap()
+}
+
+/// Paused time would run out while the queue's thread works, so the limit is on the real clock.
+async fn unless_it_hangs<F: Future>(future: F) -> F::Output {
+    tokio::time::timeout(SECOND * 30, future).await.expect("it hangs")
+}
+
+#[tokio::test]
+async fn a_waiting_producer_fails_when_an_ack_cannot_be_written() {
+    let (_dir, path) = place();
+    let queue = refusing_acks(&path, vec![7]).await;
+    let stage = stage_core::producer(queue.producer()).start().await.unwrap();
+    let mut messages = stage.stream(Demand::default()).unwrap();
+    let mut message = messages.next().await.unwrap().unwrap();
+    // The ack is sent, and its answer is not read until the producer has ended.
+    let ack = message.ack().map(|result| result.is_err()).shared();
+    ack.clone().now_or_never();
+    let error = unless_it_hangs(stage.join()).await.unwrap_err();
+    assert!(error.to_string().contains("could not be settled"), "{error}");
+    assert!(ack.await);
+
+    queue.shutdown().await;
+    let queue = DurableQueue::<u8>::open(&path).await.unwrap();
+    assert_eq!(queue.try_pop().await.unwrap().unwrap().data.item, 7);
+}
+
+#[tokio::test]
+async fn a_producer_does_not_wait_for_an_item_that_another_failed_to_settle() {
+    let (_dir, path) = place();
+    let queue = refusing_acks(&path, vec![1, 2]).await;
+    queue.pop().await.unwrap().unwrap().ack().await.unwrap_err();
+    let pipeline = Pipeline::builder("rest")
+        .producer(queue.producer().until_empty().on_success(Action::Reject))
+        .process(async |_| Ok(()));
+    let error = unless_it_hangs(pipeline.start().await.unwrap().join()).await.unwrap_err();
+    assert!(error.to_string().contains("could not be settled"), "{error}");
 }
