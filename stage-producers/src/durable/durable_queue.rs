@@ -1,13 +1,13 @@
 use super::{
     Delivery, DurableError, DurableErrorKind, DurableProducer, DurablePushError,
     producer::{Take, take},
+    turnstile::Turnstile,
     writer::Writer,
 };
 use crate::queue::block_on;
 use serde::{Serialize, de::DeserializeOwned};
 use stage_core::{Acker, Message, SettingError};
 use std::{fmt, marker::PhantomData, path::Path, sync::Arc, time::Duration};
-use tokio::sync::Mutex;
 
 /// A first-in, first-out queue in a SQLite file. Clones are the same queue.
 ///
@@ -34,8 +34,7 @@ use tokio::sync::Mutex;
 pub struct DurableQueue<T> {
     acker: Acker<Writer>,
     capacity: usize,
-    /// Keeps the pushers that wait for room in order.
-    turnstile: Arc<Mutex<()>>,
+    turnstile: Arc<Turnstile>,
     items: PhantomData<fn(T) -> T>,
 }
 
@@ -138,7 +137,7 @@ impl<T: Serialize + DeserializeOwned> DurableQueue<T> {
             (payloads?.into(), self.writer(), std::time::Instant::now());
         let most = self.capacity.saturating_sub(payloads.len());
         // Nobody goes past the pushers that are waiting.
-        let mut overtakes = self.turnstile.try_lock().is_err();
+        let mut overtakes = self.turnstile.has_waiters();
         let mut turn = None;
         loop {
             let payloads = payloads.clone();
@@ -154,7 +153,7 @@ impl<T: Serialize + DeserializeOwned> DurableQueue<T> {
             }
             let room = async {
                 if turn.is_none() {
-                    turn = Some(self.turnstile.lock().await);
+                    turn = Some(self.turnstile.turn().await);
                 }
                 let _ =
                     writer.level.clone().wait_for(|level| level.live <= most || level.closed).await;

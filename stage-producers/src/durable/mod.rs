@@ -6,6 +6,7 @@ mod error;
 mod file;
 mod producer;
 mod table;
+mod turnstile;
 mod writer;
 
 pub use durable_queue::{DurableQueue, SetAside};

@@ -5,6 +5,7 @@ use stage_core::{Action, Demand};
 use stage_producers::durable::{DurableErrorKind, DurableQueue};
 use std::{
     path::{Path, PathBuf},
+    sync::Barrier,
     time::Duration,
 };
 use tempfile::TempDir;
@@ -191,4 +192,36 @@ async fn a_producer_does_not_wait_for_an_item_that_another_failed_to_settle() {
         .process(async |_| Ok(()));
     let error = unless_it_hangs(pipeline.start().await.unwrap().join()).await.unwrap_err();
     assert!(error.to_string().contains("could not be settled"), "{error}");
+}
+
+#[tokio::test]
+async fn try_push_from_many_threads_never_finds_an_unbounded_queue_full() {
+    let (_dir, path) = place();
+    let (queue, barrier) = (DurableQueue::open(&path).await.unwrap(), Barrier::new(4));
+    let push = || {
+        barrier.wait();
+        let pushes = join_all((0..10_000_u16).map(|n| queue.try_push(n)));
+        futures::executor::block_on(pushes).iter().filter(|it| it.is_err()).count()
+    };
+    let refused = std::thread::scope(|scope| {
+        [(); 4].map(|()| scope.spawn(push)).map(|thread| thread.join().unwrap())
+    });
+    assert_eq!((refused, queue.len()), ([0; 4], 40_000));
+}
+
+#[tokio::test]
+async fn try_push_stays_behind_a_waiting_push_until_that_is_cancelled() {
+    let (_dir, path) = place();
+    let queue = DurableQueue::open_bounded(&path, 2).await.unwrap();
+    queue.push(1).await.unwrap();
+    let mut waiting = Box::pin(queue.push_many(vec![2, 3]));
+    for _ in 0..2 {
+        assert!((&mut waiting).now_or_never().is_none());
+        // Calls are answered in order, so after this the push has heard that there is no room.
+        queue.set_aside(0, 1).await.unwrap();
+    }
+    assert_eq!(queue.try_push(4).await.unwrap_err().error().kind(), DurableErrorKind::Full);
+    drop(waiting);
+    queue.try_push(5).await.unwrap();
+    assert_eq!(drain(&queue).await, [(1, 1), (5, 1)]);
 }
