@@ -21,8 +21,9 @@ const LONGEST_POLL_INTERVAL: u32 = 25;
 /// A producer of the messages of an SQS queue.
 ///
 /// It keeps each message invisible from its receipt until it is settled, for up to 12 hours. A
-/// missing queue or denied access fails `start()`. Other errors are tried again, and show in the
-/// stage's status. A stop waits for the poll under way, and so can take as long as `wait_time`.
+/// missing queue or denied access fails `start()`. If only receiving is denied, the producer starts
+/// and fails at its first receive. Other errors are tried again, and show in the stage's status. A
+/// stop waits for the poll under way, and so can take as long as `wait_time`.
 ///
 /// ```no_run
 /// use stage_broadway::Pipeline;
