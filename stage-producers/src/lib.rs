@@ -37,6 +37,7 @@ pub mod channel;
 pub mod durable;
 mod iter;
 mod lines;
+mod pace;
 mod poll;
 pub mod queue;
 #[cfg(feature = "rabbitmq")]

@@ -1,6 +1,7 @@
+use crate::pace::Pace;
 use stage_core::{Backoff, Emitter, Failure, Flow, Producer, SettingError, StageContext};
 use std::{fmt, time::Duration};
-use tokio::time::{Instant, sleep};
+use tokio::time::sleep;
 
 /// A producer that calls `fetch(n)` for up to `n` items whenever there is demand.
 ///
@@ -25,7 +26,7 @@ where
     I: IntoIterator,
 {
     let interval = Duration::from_millis(200);
-    Poller { fetch, max_items: 100, interval, backoff: Backoff::default(), failures: 0, rest: None }
+    Poller { fetch, max_items: 100, interval, backoff: Backoff::default(), pace: Pace::default() }
 }
 
 /// The producer that [`poll`] makes.
@@ -34,9 +35,7 @@ pub struct Poller<F> {
     max_items: usize,
     interval: Duration,
     backoff: Backoff,
-    failures: u32,
-    /// When the wait before the next call began, and its length.
-    rest: Option<(Instant, Duration)>,
+    pace: Pace,
 }
 
 impl<F> Poller<F> {
@@ -79,35 +78,35 @@ where
         out: &mut Emitter<I::Item>,
     ) -> Result<Flow, Failure> {
         loop {
-            if let Some((since, length)) = self.rest {
-                let left = length.saturating_sub(since.elapsed());
-                if !left.is_zero() && out.until_interrupted(sleep(left)).await.is_none() {
-                    return Ok(Flow::Continue);
-                }
+            let left = self.pace.rest_left();
+            if !left.is_zero() && out.until_interrupted(sleep(left)).await.is_none() {
+                return Ok(Flow::Continue);
             }
             let wait = match (self.fetch)(demand.min(self.max_items)).await {
                 Ok(items) => {
                     let mut any = false;
                     out.extend(items.into_iter().inspect(|_| any = true));
-                    if std::mem::take(&mut self.failures) > 0 {
+                    if self.pace.failures() > 0 {
                         out.context().report_recovered();
                     }
+                    self.pace.note_success();
                     if any {
-                        self.rest = None;
                         return Ok(Flow::Continue);
                     }
                     self.interval
                 }
                 Err(failure) => {
-                    self.failures = self.failures.saturating_add(1);
-                    let delay =
-                        self.backoff.delay(self.failures).filter(|_| !failure.is_permanent());
+                    self.pace.note_failure();
+                    let delay = self
+                        .backoff
+                        .delay(self.pace.failures())
+                        .filter(|_| !failure.is_permanent());
                     let Some(delay) = delay else { return Err(failure) };
                     out.context().report_error(&failure);
                     delay
                 }
             };
-            self.rest = Some((Instant::now(), wait));
+            self.pace.rest(wait);
         }
     }
 }

@@ -5,15 +5,12 @@ use super::{
     trouble::Trouble,
     window::Window,
 };
+use crate::pace::Pace;
 use aws_sdk_sqs::{Client, config::BehaviorVersion};
 use futures::{StreamExt, future::join_all, stream::FuturesUnordered};
 use stage_core::{Backoff, Emitter, Ending, Failure, Flow, Message, Producer, StageContext};
-use std::{fmt, mem, sync::Arc, time::Duration};
-use tokio::{
-    runtime::Handle,
-    task::JoinHandle,
-    time::{Instant, sleep},
-};
+use std::{fmt, mem, sync::Arc};
+use tokio::{runtime::Handle, task::JoinHandle, time::sleep};
 
 /// How far the wait between empty short polls grows, as a multiple of `poll_interval`.
 const LONGEST_POLL_INTERVAL: u32 = 25;
@@ -62,11 +59,9 @@ struct Receiver {
     /// Hands back what the last polls bring.
     closing: Option<JoinHandle<()>>,
     has_received: bool,
-    /// Errors in a row, and empty replies in a row.
-    failures: u32,
+    /// Empty replies in a row.
     empties: u32,
-    /// When the wait before the next request began, and its length.
-    rest: Option<(Instant, Duration)>,
+    pace: Pace,
 }
 
 impl Sqs {
@@ -95,26 +90,25 @@ impl Receiver {
         }
     }
 
-    fn rest_left(&self) -> Duration {
-        self.rest.map_or(Duration::ZERO, |(since, length)| length.saturating_sub(since.elapsed()))
-    }
-
     fn note_success(&mut self) {
-        self.failures = 0;
+        self.pace.note_success();
         self.trouble.note("receive", None);
     }
 
     /// A refusal ends the producer only while it has never worked: the setup is wrong then.
     fn back_off(&mut self, failure: Failure) -> Result<(), Failure> {
         // Polls that overlap fail together, and that is one failure.
-        let resting = self.failures > 0 && !self.rest_left().is_zero();
-        self.failures = self.failures.saturating_add((!resting).into());
+        let resting = self.pace.failures() > 0 && !self.pace.rest_left().is_zero();
+        if !resting {
+            self.pace.note_failure();
+        }
         let hopeless = failure.is_permanent() && !self.has_received;
-        let Some(delay) = self.plan.backoff.delay(self.failures).filter(|_| !hopeless) else {
+        let Some(delay) = self.plan.backoff.delay(self.pace.failures()).filter(|_| !hopeless)
+        else {
             return Err(failure);
         };
         self.trouble.note("receive", Some(&failure));
-        self.rest = Some((Instant::now(), delay));
+        self.pace.rest(delay);
         Ok(())
     }
 
@@ -124,7 +118,7 @@ impl Receiver {
         out: &mut Emitter<Message<Delivery>>,
     ) -> Result<(), Failure> {
         while !out.context().is_stopping() {
-            let rest = self.rest_left();
+            let rest = self.pace.rest_left();
             match self.queue.clone().filter(|_| rest.is_zero()) {
                 Some(queue) => self.begin_polls(&queue, demand),
                 None if rest.is_zero() => {
@@ -171,12 +165,12 @@ impl Receiver {
             }
         };
         self.note_success();
-        (self.has_received, self.rest) = (true, None);
+        self.has_received = true;
         self.empties = if messages.is_empty() { self.empties.saturating_add(1) } else { 0 };
         if self.empties > 0 && self.plan.wait_time == 0 {
             let first = self.plan.poll_interval;
             let waits = Backoff::exponential(first, first.saturating_mul(LONGEST_POLL_INTERVAL));
-            self.rest = waits.delay(self.empties).map(|delay| (Instant::now(), delay));
+            self.pace.rest(waits.delay(self.empties).unwrap_or_default());
         }
         Ok(messages)
     }
@@ -216,8 +210,7 @@ impl Producer for Sqs {
         let client = api::without_retries(&client);
         let (trouble, window) =
             (Trouble::new(context.clone()), Window::new(plan.max_messages, plan.max_receives));
-        let (queue, polls, unanswered, closing, has_received, failures, empties, rest) =
-            Default::default();
+        let (queue, polls, unanswered, closing, has_received, empties, pace) = Default::default();
         let receiver = Receiver {
             plan,
             client,
@@ -228,9 +221,8 @@ impl Producer for Sqs {
             unanswered,
             closing,
             has_received,
-            failures,
             empties,
-            rest,
+            pace,
         };
         self.receiver.insert(receiver).open().await
     }
