@@ -15,6 +15,15 @@ macro_rules! setters {
 }
 pub(crate) use setters;
 
+/// Builds `Self` from `base` and `over`. Each optional field that is listed comes from `over` if
+/// that sets it. Fields with a rule of their own follow a `;`, with their values.
+macro_rules! merged {
+    ($base:ident, $over:ident: $($field:ident)* $(; $($other:ident: $value:expr,)*)?) => {
+        Self { $($field: $over.$field.or($base.$field),)* $($($other: $value,)*)? }
+    };
+}
+pub(crate) use merged;
+
 /// The back-off that the three `backoff_*` options describe.
 pub(crate) fn backoff(
     kind: Option<BackoffKind>,

@@ -1,4 +1,4 @@
-use crate::broker_options::{seconds, setters};
+use crate::broker_options::{merged, seconds, setters};
 use lapin::{
     tcp::{OwnedIdentity, OwnedTLSConfig},
     uri::{AMQPScheme, AMQPUri},
@@ -100,20 +100,10 @@ impl Connection {
             // Fields that were meant for other URIs would undo the move.
             (self.uri, self.host, self.port) = (over.uri, None, None);
         }
-        Self {
+        merged! { self, over:
+            host port username password virtual_host tls ca_file cert_file key_file heartbeat
+            timeout name;
             uri: self.uri,
-            host: over.host.or(self.host),
-            port: over.port.or(self.port),
-            username: over.username.or(self.username),
-            password: over.password.or(self.password),
-            virtual_host: over.virtual_host.or(self.virtual_host),
-            tls: over.tls.or(self.tls),
-            ca_file: over.ca_file.or(self.ca_file),
-            cert_file: over.cert_file.or(self.cert_file),
-            key_file: over.key_file.or(self.key_file),
-            heartbeat: over.heartbeat.or(self.heartbeat),
-            timeout: over.timeout.or(self.timeout),
-            name: over.name.or(self.name),
         }
     }
 

@@ -1,5 +1,5 @@
 use super::{Binding, Connection, Consume, Declare, connection::uris_or_fields};
-use crate::broker_options::setters;
+use crate::broker_options::{merged, setters};
 use serde::Deserialize;
 use stage_core::{Action, BackoffKind, Keep};
 use std::time::Duration;
@@ -85,20 +85,12 @@ impl Options {
 
     /// These options, overridden by whatever `over` sets.
     pub fn merge(self, over: Self) -> Self {
-        Self {
-            queue: over.queue.or(self.queue),
+        merged! { self, over:
+            queue bindings prefetch_count buffer_size buffer_keep backoff_min backoff_max
+            backoff_type on_success on_failure;
             connection: self.connection.merge(over.connection),
             declare: [self.declare, over.declare].into_iter().flatten().reduce(Declare::merge),
-            bindings: over.bindings.or(self.bindings),
             consume: self.consume.merge(over.consume),
-            prefetch_count: over.prefetch_count.or(self.prefetch_count),
-            buffer_size: over.buffer_size.or(self.buffer_size),
-            buffer_keep: over.buffer_keep.or(self.buffer_keep),
-            backoff_min: over.backoff_min.or(self.backoff_min),
-            backoff_max: over.backoff_max.or(self.backoff_max),
-            backoff_type: over.backoff_type.or(self.backoff_type),
-            on_success: over.on_success.or(self.on_success),
-            on_failure: over.on_failure.or(self.on_failure),
         }
     }
 }

@@ -1,7 +1,7 @@
 //! The options that become AMQP's `queue.declare`, `queue.bind` and `basic.consume`.
 
 use super::{Table, Value};
-use crate::broker_options::setters;
+use crate::broker_options::{merged, setters};
 use serde::Deserialize;
 
 /// How to declare the queue on each connect. Every flag is off by default.
@@ -40,11 +40,8 @@ impl Declare {
     }
 
     pub(super) fn merge(self, over: Self) -> Self {
-        Self {
-            durable: over.durable.or(self.durable),
-            exclusive: over.exclusive.or(self.exclusive),
-            auto_delete: over.auto_delete.or(self.auto_delete),
-            passive: over.passive.or(self.passive),
+        merged! { self, over:
+            durable exclusive auto_delete passive;
             arguments: self.arguments.into_iter().chain(over.arguments).collect(),
         }
     }
@@ -108,10 +105,8 @@ impl Consume {
     }
 
     pub(super) fn merge(self, over: Self) -> Self {
-        Self {
-            consumer_tag: over.consumer_tag.or(self.consumer_tag),
-            exclusive: over.exclusive.or(self.exclusive),
-            no_local: over.no_local.or(self.no_local),
+        merged! { self, over:
+            consumer_tag exclusive no_local;
             arguments: self.arguments.into_iter().chain(over.arguments).collect(),
         }
     }

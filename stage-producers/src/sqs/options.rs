@@ -1,5 +1,5 @@
 use super::api::{BATCH, LONGEST_HOLD};
-use crate::broker_options::{backoff, seconds, setters};
+use crate::broker_options::{backoff, merged, seconds, setters};
 use serde::Deserialize;
 use stage_core::{Action, Backoff, BackoffKind, SettingError};
 use std::time::Duration;
@@ -87,10 +87,7 @@ impl Options {
 
     /// These options, overridden by whatever `over` sets.
     pub fn merge(self, over: Self) -> Self {
-        macro_rules! merged {
-            ($($field:ident)*) => { Self { $($field: over.$field.or(self.$field)),* } };
-        }
-        merged! {
+        merged! { self, over:
             queue dead_letter_queue max_messages max_receives wait_time poll_interval
             request_timeout visibility_timeout linger requeue_min requeue_max backoff_min
             backoff_max backoff_type on_success on_failure
