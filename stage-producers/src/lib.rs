@@ -37,6 +37,8 @@ pub mod channel;
 pub mod durable;
 mod iter;
 mod lines;
+#[cfg(any(feature = "durable", feature = "sqs"))]
+mod log_limit;
 mod pace;
 mod poll;
 pub mod queue;

@@ -3,6 +3,7 @@ use super::{
     table::{Fate, Row},
     writer::{Level, Writer},
 };
+use crate::log_limit::LogLimit;
 use serde::de::DeserializeOwned;
 use stage_core::{
     AckError, Acker, Acknowledger, Action, Emitter, Failure, Flow, Message, Producer, async_trait,
@@ -111,8 +112,7 @@ pub(super) async fn take<T: DeserializeOwned>(
                     messages.push(message.with_redelivered(count > 1));
                 }
                 Err(error) => {
-                    let queue = writer.path.display();
-                    tracing::warn!(%queue, id, "an item no longer deserializes, and is set aside");
+                    warn_unreadable(writer, id);
                     drop(writer.settle(vec![id], Fate::Unreadable(error.to_string())));
                 }
             }
@@ -120,6 +120,15 @@ pub(super) async fn take<T: DeserializeOwned>(
         if !messages.is_empty() {
             return Ok(Take::Some(messages));
         }
+    }
+}
+
+fn warn_unreadable(writer: &Writer, id: u64) {
+    // A change of type can make every item unreadable, and `set_aside` lists them all.
+    static LOG: LogLimit = LogLimit::new();
+    if LOG.allows() {
+        let queue = writer.path.display();
+        tracing::warn!(%queue, id, "an item no longer deserializes, and is set aside");
     }
 }
 

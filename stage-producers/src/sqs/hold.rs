@@ -1,12 +1,8 @@
 use super::{api::LONGEST_HOLD, courier::Courier};
+use crate::log_limit::LogLimit;
 use futures::future::join_all;
-use stage_core::{Failure, Lease, RateLimit, RateLimiter};
-use std::{
-    fmt::Display,
-    pin::pin,
-    sync::{Arc, LazyLock},
-    time::Duration,
-};
+use stage_core::{Failure, Lease};
+use std::{fmt::Display, pin::pin, sync::Arc, time::Duration};
 use tokio::{
     sync::{Mutex, MutexGuard, watch},
     time::{Instant, sleep_until, timeout_at},
@@ -74,9 +70,8 @@ impl Hold {
         self.lease.mark_lost();
         self.recall_those_behind();
         // Many can be lost at once, and the stats count them all.
-        static LOG: LazyLock<RateLimiter> =
-            LazyLock::new(|| RateLimiter::new(RateLimit::per_second(1)).unwrap_or_default());
-        if LOG.try_acquire(1) == 1 {
+        static LOG: LogLimit = LogLimit::new();
+        if LOG.allows() {
             tracing::warn!(id = self.id, %reason, "an SQS message is no longer held, and will come again");
         }
     }
