@@ -1,6 +1,6 @@
 use super::{
     Delivery, DurableError, DurableErrorKind, DurableProducer, DurablePushError,
-    producer::{Take, take},
+    take::{Take, take},
     turnstile::Turnstile,
     writer::Writer,
 };

@@ -5,9 +5,11 @@ use super::{
     table::{Fate, Table, count_live},
 };
 use rusqlite::Connection;
+use stage_core::{AckError, Acknowledger, async_trait};
 use std::{
     path::{Path, PathBuf},
     sync::Arc,
+    time::Duration,
 };
 use tokio::sync::{mpsc, oneshot, watch};
 
@@ -146,6 +148,27 @@ impl Writer {
     pub(super) async fn shutdown(&self) {
         let _ = self.requests.send(None);
         let _ = self.level.clone().wait_for(|_| false).await;
+    }
+}
+
+#[async_trait]
+impl Acknowledger for Writer {
+    type Token = u64;
+
+    async fn ack(&self, ids: Vec<u64>) -> Result<(), AckError> {
+        self.settle(ids, Fate::Acked).await.map_err(AckError::new)
+    }
+
+    async fn reject(&self, ids: Vec<u64>) -> Result<(), AckError> {
+        self.settle(ids, Fate::Rejected).await.map_err(AckError::new)
+    }
+
+    async fn requeue(&self, ids: Vec<u64>, delay: Duration) -> Result<(), AckError> {
+        self.settle(ids, Fate::Requeued(delay)).await.map_err(AckError::new)
+    }
+
+    async fn release(&self, ids: Vec<u64>) -> Result<(), AckError> {
+        self.settle(ids, Fate::Released).await.map_err(AckError::new)
     }
 }
 
