@@ -9,6 +9,7 @@ mod courier;
 mod delivery;
 mod hold;
 mod options;
+mod plan;
 mod producer;
 mod queue;
 mod settler;

@@ -1,7 +1,6 @@
-use super::api::{BATCH, LONGEST_HOLD};
-use crate::broker_options::{backoff, merged, seconds, setters};
+use crate::broker_options::{merged, setters};
 use serde::Deserialize;
-use stage_core::{Action, Backoff, BackoffKind, SettingError};
+use stage_core::{Action, BackoffKind};
 use std::time::Duration;
 
 /// The options of an [`Sqs`](super::Sqs) producer. It needs a `queue`.
@@ -12,31 +11,31 @@ use std::time::Duration;
 #[serde(default, deny_unknown_fields)]
 #[must_use]
 pub struct Options {
-    queue: Option<String>,
-    dead_letter_queue: Option<String>,
-    max_messages: Option<usize>,
-    max_receives: Option<usize>,
+    pub(super) queue: Option<String>,
+    pub(super) dead_letter_queue: Option<String>,
+    pub(super) max_messages: Option<usize>,
+    pub(super) max_receives: Option<usize>,
     #[serde(with = "humantime_serde")]
-    wait_time: Option<Duration>,
+    pub(super) wait_time: Option<Duration>,
     #[serde(with = "humantime_serde")]
-    poll_interval: Option<Duration>,
+    pub(super) poll_interval: Option<Duration>,
     #[serde(with = "humantime_serde")]
-    request_timeout: Option<Duration>,
+    pub(super) request_timeout: Option<Duration>,
     #[serde(with = "humantime_serde")]
-    visibility_timeout: Option<Duration>,
+    pub(super) visibility_timeout: Option<Duration>,
     #[serde(with = "humantime_serde")]
-    linger: Option<Duration>,
+    pub(super) linger: Option<Duration>,
     #[serde(with = "humantime_serde")]
-    requeue_min: Option<Duration>,
+    pub(super) requeue_min: Option<Duration>,
     #[serde(with = "humantime_serde")]
-    requeue_max: Option<Duration>,
+    pub(super) requeue_max: Option<Duration>,
     #[serde(with = "humantime_serde")]
-    backoff_min: Option<Duration>,
+    pub(super) backoff_min: Option<Duration>,
     #[serde(with = "humantime_serde")]
-    backoff_max: Option<Duration>,
-    backoff_type: Option<BackoffKind>,
-    on_success: Option<Action>,
-    on_failure: Option<Action>,
+    pub(super) backoff_max: Option<Duration>,
+    pub(super) backoff_type: Option<BackoffKind>,
+    pub(super) on_success: Option<Action>,
+    pub(super) on_failure: Option<Action>,
 }
 
 impl Options {
@@ -93,74 +92,4 @@ impl Options {
             backoff_max backoff_type on_success on_failure
         }
     }
-
-    pub(super) fn plan(&self) -> Result<Plan, SettingError> {
-        let (second, milli) = (Duration::from_secs(1), Duration::from_millis(1));
-        let unnamed = || SettingError::new("queue", "is missing; give the queue's URL or name");
-        let requeue_min = self.requeue_min.unwrap_or(second);
-        let visibility = |it| seconds("visibility_timeout", it, 1, LONGEST_HOLD);
-        let plan = Plan {
-            queue: self.queue.clone().filter(|queue| !queue.is_empty()).ok_or_else(unnamed)?,
-            dead_letter_queue: self.dead_letter_queue.clone(),
-            max_messages: self.max_messages.unwrap_or(BATCH),
-            max_receives: self.max_receives.unwrap_or(10),
-            wait_time: seconds("wait_time", self.wait_time.unwrap_or(second * 20), 0, 20)?,
-            poll_interval: self.poll_interval.unwrap_or(milli * 200),
-            request_timeout: self.request_timeout.unwrap_or(second * 10),
-            visibility_timeout: self.visibility_timeout.map(visibility).transpose()?,
-            linger: self.linger.unwrap_or(milli * 10),
-            requeue: Backoff::exponential(
-                requeue_min,
-                self.requeue_max.unwrap_or(requeue_min.max(second * 900)),
-            ),
-            backoff: backoff(self.backoff_type, self.backoff_min, self.backoff_max)?,
-            on_success: self.on_success.unwrap_or(Action::Ack),
-            on_failure: self.on_failure,
-        };
-        SettingError::check_count("max_messages", plan.max_messages, BATCH)?;
-        SettingError::check_count("max_receives", plan.max_receives, 1000)?;
-        SettingError::check_duration("poll_interval", plan.poll_interval)?;
-        SettingError::check_duration("request_timeout", plan.request_timeout)?;
-        plan.requeue.check("requeue_min")?;
-        // An extension lingers too, and may have only half a second to spare.
-        if plan.linger > milli * 250 {
-            return Err(SettingError::new(
-                "linger",
-                format!("is {:?}; set at most 250ms", plan.linger),
-            ));
-        }
-        let delay = |action| {
-            if let Some(Action::RequeueAfter(delay)) = action { delay } else { Duration::ZERO }
-        };
-        let delays = [
-            ("requeue_max", plan.requeue.max_delay()),
-            ("on_success", delay(self.on_success)),
-            ("on_failure", delay(self.on_failure)),
-        ];
-        match delays.into_iter().find(|(_, delay)| *delay > second * LONGEST_HOLD.into()) {
-            Some((setting, _)) => Err(SettingError::new(
-                setting,
-                "is longer than SQS can hide a message; set at most 12 hours",
-            )),
-            None => Ok(plan),
-        }
-    }
-}
-
-/// Options that are checked, with every default filled in. Plain numbers of time are seconds.
-#[derive(Clone, Debug)]
-pub(super) struct Plan {
-    pub(super) queue: String,
-    pub(super) dead_letter_queue: Option<String>,
-    pub(super) max_messages: usize,
-    pub(super) max_receives: usize,
-    pub(super) wait_time: u16,
-    pub(super) poll_interval: Duration,
-    pub(super) request_timeout: Duration,
-    pub(super) visibility_timeout: Option<u16>,
-    pub(super) linger: Duration,
-    pub(super) requeue: Backoff,
-    pub(super) backoff: Backoff,
-    pub(super) on_success: Action,
-    pub(super) on_failure: Option<Action>,
 }

@@ -1,6 +1,6 @@
 use super::{
     Delivery, Options, api,
-    options::Plan,
+    plan::Plan,
     queue::{Ask, Queue},
     trouble::Trouble,
     window::Window,
@@ -200,7 +200,7 @@ impl Producer for Sqs {
     type Event = Message<Delivery>;
 
     async fn init(&mut self, context: &StageContext) -> Result<(), Failure> {
-        let plan = self.options.plan().map_err(Failure::permanent)?;
+        let plan = Plan::new(&self.options).map_err(Failure::permanent)?;
         let client = match self.client.clone() {
             Some(client) => client,
             None => {
@@ -257,6 +257,6 @@ impl Producer for Sqs {
 /// Shows the options in force, with their defaults.
 impl fmt::Debug for Sqs {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Sqs").field(&self.options.plan()).finish()
+        f.debug_tuple("Sqs").field(&Plan::new(&self.options)).finish()
     }
 }

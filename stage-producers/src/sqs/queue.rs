@@ -3,7 +3,7 @@ use super::{
     api::Api,
     courier::Courier,
     hold::{self, Hold},
-    options::Plan,
+    plan::Plan,
     settler::{Settler, Token},
     trouble::Trouble,
 };
