@@ -1,15 +1,20 @@
 //! A queue in memory for many pushers and poppers: [`BlockingQueue`].
+//!
+//! The `store` holds the items and those who wait, and `shared` puts it behind a lock. The
+//! `blocking_queue`, its `producers` and its `sink` are ways to that. A channel is the same queue,
+//! closed by its `ends`.
 
 mod blocking_queue;
+mod ends;
 mod producers;
 mod shared;
 mod sink;
 mod store;
 
 pub use blocking_queue::{BlockingQueue, PopError};
+pub(crate) use ends::Ends;
 pub use producers::{AckingProducer, QueueProducer};
 pub(crate) use shared::Shared;
-pub(crate) use sink::Ends;
 pub use sink::QueueSink;
 
 /// Runs a queue's future on this thread. Tokio's budget must not make it yield: nobody would resume it.

@@ -1,4 +1,4 @@
-use super::Shared;
+use super::Ends;
 use crate::PushError;
 use futures::Sink;
 use std::{
@@ -7,20 +7,6 @@ use std::{
     sync::Arc,
     task::{Context, Poll, ready},
 };
-
-/// A hold on a queue. A channel closes when its last is dropped.
-pub(crate) struct Ends<T> {
-    pub(crate) shared: Arc<Shared<T>>,
-    pub(crate) closes: bool,
-}
-
-impl<T> Drop for Ends<T> {
-    fn drop(&mut self) {
-        if self.closes {
-            self.shared.close();
-        }
-    }
-}
 
 /// A [`Sink`] into a queue or a channel. Closing it flushes it, and leaves the queue open.
 #[must_use = "a sink does nothing until items are sent into it"]
