@@ -33,6 +33,13 @@ impl Default for WorkQueueBuilder {
     }
 }
 
+impl WorkQueue {
+    /// Begins building a queue.
+    pub fn builder() -> WorkQueueBuilder {
+        WorkQueueBuilder::default()
+    }
+}
+
 impl WorkQueueBuilder {
     /// Lets [`WorkQueue::lookup`] find the queue. A named queue runs until it is stopped.
     pub fn name(mut self, name: impl Into<String>) -> Self {

@@ -1,5 +1,5 @@
 use super::{
-    Info, Job, JobHandle, LookupError, WorkQueueBuilder,
+    Info, Job, JobHandle, LookupError,
     backlog::{Backlog, Entry},
     registry,
 };
@@ -71,11 +71,6 @@ fn closure<V: Send + 'static>(
 }
 
 impl WorkQueue {
-    /// Begins building a queue.
-    pub fn builder() -> WorkQueueBuilder {
-        WorkQueueBuilder::default()
-    }
-
     /// Adds a future, waiting for room. Cancelling it drops the future, which was not added.
     pub async fn enqueue<F>(&self, job: F) -> Result<JobHandle<F::Output>, PushError<F>>
     where
@@ -119,7 +114,7 @@ impl<T, R> WorkQueue<T, R> {
         Self { backlog, attachment: None }
     }
 
-    /// The running queue that was given this [name](WorkQueueBuilder::name).
+    /// The running queue that was given this [name](super::WorkQueueBuilder::name).
     pub fn lookup(name: &str) -> Result<Self, LookupError>
     where
         Self: 'static,
