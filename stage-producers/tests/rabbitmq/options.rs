@@ -113,6 +113,30 @@ async fn a_server_named_queue_is_bound_after_the_hook_and_every_field_arrives() 
 }
 
 #[tokio::test]
+async fn a_delivery_has_the_user_id_only_if_its_publisher_gave_one() {
+    let queue = TestQueue::new().await;
+    let user = url().parse::<AMQPUri>().unwrap().authority.userinfo.username;
+    let signed = BasicProperties::default().with_user_id(user.as_str().into());
+    queue.publish_to("", &queue.name, "0".into(), signed).await.unwrap();
+    queue.publish(1..2).await;
+    let (_stage, mut probe) = probed(RabbitMq::new(queue.options())).await;
+    let got = take(&mut probe, 2).await;
+    assert_eq!((&got[0].data.user_id, &got[1].data.user_id), (&Some(user), &None));
+}
+
+#[tokio::test]
+async fn a_consumer_with_a_priority_argument_is_served_first() {
+    let queue = TestQueue::new().await;
+    let (_plain, mut plain) = probed(RabbitMq::new(queue.options())).await;
+    let options = queue.options().consume(Consume::new().argument("x-priority", 5));
+    let (_preferred, mut preferred) = probed(RabbitMq::new(options.prefetch_count(4))).await;
+    queue.until_consumers(2).await;
+    queue.publish(0..6).await;
+    let (first, rest) = (take(&mut preferred, 4).await, take(&mut plain, 2).await);
+    assert_eq!(Vec::from_iter(first.iter().chain(&rest).map(number)), [0, 1, 2, 3, 4, 5]);
+}
+
+#[tokio::test]
 async fn settings_override_the_code_and_reach_the_broker() {
     let (queue, dir) =
         (TestQueue::undeclared(&url(), &unique()).await, tempfile::tempdir().unwrap());
