@@ -48,50 +48,61 @@
 mod adapters;
 mod backoff;
 mod clock;
+mod control;
 pub mod dispatch;
 mod error;
 mod failure;
 mod isolate;
+mod key;
 mod log_limit;
 mod message;
 mod outlet;
 mod pool;
 mod rate;
+mod restart;
 mod stage;
+mod subscription;
 #[cfg(feature = "testing")]
 pub mod testing;
+mod waker;
 
 pub use adapters::{
-    Buffer, ConsumerFn, Map, ProducerFn, SinkConsumer, Throttle, TransformFn, consumer_fn,
-    producer_fn, transform_fn,
+    Buffer, ConsumerFn, ProducerFn, SinkConsumer, Throttle, TransformFn, consumer_fn, producer_fn,
+    transform_fn,
 };
 pub use async_trait::async_trait;
 pub use backoff::{Backoff, BackoffKind};
+pub use control::{StageStats, Status};
+pub use dispatch::keep::Keep;
 pub use error::{CallError, PushError, SettingError, StageError};
 pub use failure::{Failure, FailureKind};
 pub use isolate::isolate;
 pub use message::{
     AckError, Acker, Acknowledger, Action, Lease, Message, Outcome, PendingOutcome, Settlement,
 };
-pub use outlet::{
-    CancelMode, Demand, Ending, EventStream, Keep, Outlet, SubscribeOptions, Subscription,
-    SubscriptionId,
-};
+pub use outlet::{EventStream, Outlet};
 pub use pool::{PoolReport, WorkerPool};
 pub use rate::{RateLimit, RateLimiter};
+pub use restart::Restart;
 pub use stage::{
-    Consumer, Emitter, Events, Flow, Producer, ProducerConsumer, Restart, Stage, StageBuilder,
-    StageContext, StageHandle, StageStats, Status, consumer, consumer_from, producer,
-    producer_consumer, producer_consumer_from, producer_from, role,
+    Consumer, Emitter, Events, Flow, Map, Producer, ProducerConsumer, Stage, StageBuilder,
+    StageContext, StageHandle, consumer, consumer_from, producer, producer_consumer,
+    producer_consumer_from, producer_from, role,
+};
+pub use subscription::{
+    CancelMode, Demand, Ending, SubscribeOptions, Subscription, SubscriptionId,
 };
 
 /// Shared with `stage-broadway`, which pins this crate's exact version. Not public API.
 #[doc(hidden)]
 pub mod __private {
     pub use crate::clock::after;
+    pub use crate::control::Share;
+    pub use crate::dispatch::fetched::move_all;
     pub use crate::isolate::{catch, catch_sync};
+    pub use crate::key::hash_key;
     pub use crate::log_limit::LogLimit;
-    pub use crate::message::{Flag, Marks, Receipt, Tally, hash_key};
+    pub use crate::message::{Flag, Tally};
     pub use crate::outlet::Inbox;
-    pub use crate::stage::{Embedding, Share};
+    pub use crate::stage::Embedding;
 }

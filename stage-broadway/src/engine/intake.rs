@@ -6,6 +6,7 @@ use std::{
     future::poll_fn,
     sync::Arc,
     task::{Context, Poll},
+    vec,
 };
 use tokio::time::Instant;
 
@@ -90,16 +91,17 @@ impl<T: Send + 'static, U: Send + 'static> Intake<T, U> {
             round.unclaimed -= ask;
             let mut served = ask > 0;
             match feed.inbox.poll_receive(cx, ask, round.room) {
-                Poll::Ready(Ok(count)) => {
+                Poll::Ready(count @ 1..) => {
                     feed.owed -= count;
                     round.room -= count;
-                    let events = &mut feed.inbox.events;
+                    let events = feed.inbox.fetched.events();
                     admit(&self.shared, &self.order, &mut self.keys, lane, events, count);
                     changed = true;
                     // With more sources than budget, it is the deliveries that take turns.
                     served |= round.room == 0;
                 }
-                Poll::Ready(Err(ending)) => {
+                Poll::Ready(0) => {
+                    let ending = feed.inbox.ending();
                     *slot = None;
                     if let Ending::Failed(error) = ending {
                         self.shared.update(|state| state.source_failed(error));
@@ -119,7 +121,8 @@ impl<T: Send + 'static, U: Send + 'static> Intake<T, U> {
         let count = self.pushed.len().min(round.room);
         if count > 0 {
             let lane = self.feeds.len();
-            admit(&self.shared, &self.order, &mut self.keys, lane, &mut self.pushed, count);
+            let mut pushed = Vec::from_iter(self.pushed.drain(..count)).into_iter();
+            admit(&self.shared, &self.order, &mut self.keys, lane, &mut pushed, count);
             self.shared.control.push_room.add_permits(count);
             round.room -= count;
             round.unclaimed = round.unclaimed.saturating_sub(count);
@@ -184,11 +187,10 @@ fn admit<T, U>(
     order: &Option<OrderKey<T>>,
     keys: &mut Vec<Option<u64>>,
     lane: usize,
-    messages: &mut VecDeque<Message<T>>,
+    messages: &mut vec::IntoIter<Message<T>>,
     count: usize,
 ) {
-    let mut all = Vec::from(std::mem::take(messages));
-    let (group, mut keyed) = (&mut all[..count], false);
+    let (group, mut keyed) = (&mut messages.as_mut_slice()[..count], false);
     for receipt in group.iter_mut().map(Message::receipt) {
         // It may have been through another pipeline.
         if receipt.marks.retries() > 0 {
@@ -206,12 +208,11 @@ fn admit<T, U>(
     }
     let now = Instant::now();
     shared.update(|state| {
-        state.admit(lane, now, all.drain(..count), keys);
+        state.admit(lane, now, messages.take(count), keys);
         if lane + 1 == state.lanes.len() {
             state.arriving -= count;
         }
     });
-    *messages = all.into();
 }
 
 impl<T, U> Drop for Intake<T, U> {
@@ -219,15 +220,15 @@ impl<T, U> Drop for Intake<T, U> {
     fn drop(&mut self) {
         let Self { shared, feeds, keys, pushed, .. } = self;
         pushed.append(&mut shared.lock().pushed);
-        let mut take = |lane, messages: &mut VecDeque<_>| match messages.len() {
+        let mut take = |lane, messages: &mut vec::IntoIter<_>| match messages.len() {
             0 => {}
             count => admit(shared, &None, keys, lane, messages, count),
         };
-        take(feeds.len(), pushed);
+        take(feeds.len(), &mut Vec::from(std::mem::take(pushed)).into_iter());
         for (lane, feed) in feeds.iter_mut().enumerate() {
             if let Some(Feed { inbox, .. }) = feed {
                 inbox.take_rest();
-                take(lane, &mut inbox.events);
+                take(lane, inbox.fetched.events());
             }
         }
     }

@@ -2,12 +2,10 @@
 
 mod buffer;
 mod closures;
-mod map;
 mod sink;
 mod throttle;
 
 pub use buffer::Buffer;
 pub use closures::{ConsumerFn, ProducerFn, TransformFn, consumer_fn, producer_fn, transform_fn};
-pub use map::Map;
 pub use sink::SinkConsumer;
 pub use throttle::Throttle;

@@ -5,16 +5,22 @@
 
 mod broadcast;
 mod fair;
+pub(crate) mod fetched;
+pub(crate) mod keep;
 mod partition;
 mod subscribers;
+mod window;
 
 pub use broadcast::Broadcast;
 pub use fair::Fair;
 pub use partition::Partition;
 pub use subscribers::Subscribers;
-pub(crate) use subscribers::{move_front, remember};
+pub(crate) use {
+    fetched::{Fetched, move_all},
+    keep::Keep,
+};
 
-use crate::{Failure, Keep, SettingError, SubscribeOptions, SubscriptionId};
+use crate::{Failure, SettingError, SubscribeOptions, SubscriptionId};
 use std::collections::VecDeque;
 
 /// Shares a stage's events among its subscribers.

@@ -1,5 +1,5 @@
 use super::{Dispatcher, Subscribers};
-use crate::{Failure, Keep, SettingError, SubscribeOptions, SubscriptionId, message::hash_key};
+use crate::{Failure, Keep, SettingError, SubscribeOptions, SubscriptionId, key::hash_key};
 use std::{
     collections::{BTreeMap, VecDeque},
     fmt,

@@ -1,3 +1,4 @@
+use super::{Fetched, move_all, window::Window};
 use crate::{Demand, SubscriptionId};
 use slab::Slab;
 use smallvec::SmallVec;
@@ -6,25 +7,11 @@ use std::{collections::VecDeque, fmt, mem, task::Waker};
 /// A stage's subscribers and what each has asked for, as a [`Dispatcher`](super::Dispatcher)
 /// sees them.
 pub struct Subscribers<T> {
-    slots: Slab<Slot<T>>,
+    slots: Slab<Window<T>>,
     total_demand: usize,
     active: usize,
     /// To be woken once the stage's lock is released.
     pub(crate) wakers: SmallVec<[Waker; 2]>,
-}
-
-struct Slot<T> {
-    id: SubscriptionId,
-    window: Demand,
-    /// Asked for by hand, and not yet let into the window.
-    asked: usize,
-    /// Owed to the subscriber now.
-    demand: usize,
-    inbox: VecDeque<T>,
-    /// Taken from the inbox and still being handled.
-    handling: usize,
-    cancelled: bool,
-    waker: Option<Waker>,
 }
 
 impl<T> Subscribers<T> {
@@ -46,7 +33,7 @@ impl<T> Subscribers<T> {
     /// Sends one event, or gives it back if `id` has no demand.
     pub fn send(&mut self, id: SubscriptionId, event: T) -> Result<(), T> {
         match self.spend(id, 1) {
-            Some((inbox, _)) => inbox.push_back(event),
+            Some((delivered, _)) => delivered.push(event),
             None => return Err(event),
         }
         Ok(())
@@ -54,30 +41,35 @@ impl<T> Subscribers<T> {
 
     /// Sends up to `max` from the front of `events`, as demand allows, and returns how many.
     pub fn send_many(&mut self, id: SubscriptionId, events: &mut VecDeque<T>, max: usize) -> usize {
-        let Some((inbox, count)) = self.spend(id, events.len().min(max)) else { return 0 };
-        move_front(events, inbox, count);
+        let Some((delivered, count)) = self.spend(id, events.len().min(max)) else { return 0 };
+        if count == events.len() {
+            let mut all = Vec::from(mem::take(events));
+            move_all(&mut all, delivered);
+            *events = all.into();
+        } else {
+            delivered.extend((0..count).map_while(|_| events.pop_front()));
+        }
         count
     }
 
-    fn spend(&mut self, id: SubscriptionId, wanted: usize) -> Option<(&mut VecDeque<T>, usize)> {
+    fn spend(&mut self, id: SubscriptionId, wanted: usize) -> Option<(&mut Vec<T>, usize)> {
         let slot = self.slots.get_mut(id.slot()).filter(|slot| slot.id == id)?;
         let count = slot.demand.min(wanted);
         if count == 0 {
             return None;
         }
-        slot.demand -= count;
         self.total_demand -= count;
-        if let Some(waker) = slot.waker.take() {
+        if let Some(waker) = slot.spend(count) {
             self.wakers.push(waker);
         }
-        Some((&mut slot.inbox, count))
+        Some((&mut slot.delivered, count))
     }
 
-    fn slot(&self, id: SubscriptionId) -> Option<&Slot<T>> {
+    fn slot(&self, id: SubscriptionId) -> Option<&Window<T>> {
         self.slots.get(id.slot()).filter(|slot| slot.id == id)
     }
 
-    fn slot_mut(&mut self, id: SubscriptionId) -> Option<&mut Slot<T>> {
+    fn slot_mut(&mut self, id: SubscriptionId) -> Option<&mut Window<T>> {
         self.slots.get_mut(id.slot()).filter(|slot| slot.id == id)
     }
 }
@@ -98,41 +90,20 @@ impl<T> Subscribers<T> {
 
     pub(crate) fn insert(&mut self, id: SubscriptionId, window: Demand) {
         self.active += 1;
-        self.slots.insert(Slot {
-            id,
-            window,
-            asked: 0,
-            demand: 0,
-            inbox: VecDeque::new(),
-            handling: 0,
-            cancelled: false,
-            waker: None,
-        });
+        self.slots.insert(Window::new(id, window));
     }
 
     /// Adds to a manual ask and opens the window. True if there is demand where there was none.
     pub(crate) fn top_up(&mut self, id: SubscriptionId, ask: usize) -> bool {
         let Some(slot) = self.slot_mut(id).filter(|slot| !slot.cancelled) else { return false };
-        let in_window = slot.demand + slot.inbox.len() + slot.handling;
-        let room = slot.window.max - in_window;
-        let grant = if slot.window.manual {
-            slot.asked = slot.asked.saturating_add(ask);
-            let grant = room.min(slot.asked);
-            slot.asked -= grant;
-            grant
-        } else if in_window <= slot.window.min {
-            room
-        } else {
-            0
-        };
-        let fresh = slot.demand == 0 && grant > 0;
-        slot.demand += grant;
+        let grant = slot.top_up(ask);
+        let fresh = grant > 0 && slot.demand == grant;
         self.total_demand += grant;
         fresh
     }
 
     pub(crate) fn outstanding(&self, id: SubscriptionId) -> usize {
-        self.slot(id).map_or(0, |slot| slot.asked.saturating_add(slot.demand + slot.inbox.len()))
+        self.slot(id).map_or(0, |slot| slot.asked.saturating_add(slot.demand + slot.queued()))
     }
 
     pub(crate) fn finish_handling(&mut self, id: SubscriptionId) {
@@ -141,24 +112,50 @@ impl<T> Subscribers<T> {
         }
     }
 
-    /// Moves at most one callback's worth of events to `into`. Also says if that left none.
+    /// Gives a subscriber its next group, or has it wait. Also says if that left it no more.
     pub(crate) fn take(
         &mut self,
         id: SubscriptionId,
-        into: &mut VecDeque<T>,
+        into: &mut Fetched<T>,
         max: usize,
+        waker: &Waker,
     ) -> (usize, bool) {
-        let Some(slot) = self.slot_mut(id) else { return (0, true) };
-        let count = slot.inbox.len().min(max).min(slot.window.group());
-        move_front(&mut slot.inbox, into, count);
-        slot.handling = count;
-        (count, slot.inbox.is_empty())
+        self.slot_mut(id)
+            .map_or((0, true), |slot| (slot.take(into, max, waker), slot.queued() == 0))
     }
 
-    pub(crate) fn wait(&mut self, id: SubscriptionId, waker: &Waker) {
-        if let Some(slot) = self.slot_mut(id) {
-            remember(&mut slot.waker, waker);
-        }
+    /// Gives a subscriber that is about to leave all that it was sent.
+    pub(crate) fn take_rest(&mut self, id: SubscriptionId, into: &mut Fetched<T>) -> usize {
+        self.slot_mut(id).map_or(0, |slot| into.next_group(&mut slot.delivered, usize::MAX))
+    }
+
+    /// Sends all of `events`, which the only subscriber has demand for. Gives its waker.
+    #[inline(always)]
+    pub(crate) fn send_to_sole(
+        &mut self,
+        id: SubscriptionId,
+        events: &mut Vec<T>,
+    ) -> Option<Waker> {
+        let (slot, count) = (&mut self.slots[id.slot()], events.len());
+        self.total_demand -= count;
+        move_all(events, &mut slot.delivered);
+        slot.spend(count)
+    }
+
+    /// `finish_handling`, `top_up` and `take` for the only subscriber.
+    #[inline(always)]
+    pub(crate) fn serve_sole(
+        &mut self,
+        id: SubscriptionId,
+        ask: usize,
+        into: &mut Fetched<T>,
+        max: usize,
+        waker: &Waker,
+    ) -> usize {
+        let slot = &mut self.slots[id.slot()];
+        slot.handling = 0;
+        self.total_demand += slot.top_up(ask);
+        slot.take(into, max, waker)
     }
 
     pub(crate) fn is_cancelled(&self, id: SubscriptionId) -> bool {
@@ -178,36 +175,12 @@ impl<T> Subscribers<T> {
     }
 
     /// Forgets a cancelled subscriber, and gives the events that it never took.
-    pub(crate) fn remove(&mut self, id: SubscriptionId) -> VecDeque<T> {
-        self.slots.remove(id.slot()).inbox
+    pub(crate) fn remove(&mut self, id: SubscriptionId) -> Vec<T> {
+        self.slots.remove(id.slot()).delivered
     }
 
     pub(crate) fn wake_all(&mut self) {
         self.wakers.extend(self.slots.iter_mut().filter_map(|(_, slot)| slot.waker.take()));
-    }
-}
-
-/// Stores `waker`, unless an equal one is there.
-pub(crate) fn remember(slot: &mut Option<Waker>, waker: &Waker) {
-    if !slot.as_ref().is_some_and(|known| known.will_wake(waker)) {
-        *slot = Some(waker.clone());
-    }
-}
-
-/// Moves `count` events, by swapping the buffers where that does it.
-pub(crate) fn move_front<T>(from: &mut VecDeque<T>, to: &mut VecDeque<T>, count: usize) {
-    if count == 0 {
-    } else if (count + 1..=count * 2).contains(&from.len()) && count >= 32 && to.is_empty() {
-        // Moving the smaller rest out is one quick copy; draining a deque is a slow loop.
-        let (mut front, mut rest) = (Vec::from(mem::take(from)), Vec::from(mem::take(to)));
-        rest.extend(front.drain(count..));
-        (*from, *to) = (rest.into(), front.into());
-    } else if count < from.len() {
-        to.extend(from.drain(..count));
-    } else if to.is_empty() {
-        mem::swap(from, to);
-    } else {
-        to.append(from);
     }
 }
 

@@ -1,6 +1,7 @@
 use super::{
     AckError, Acknowledger, Action, Message, Receipt,
     action::Call,
+    congestion,
     ledger::{Ledger, Port},
 };
 use futures::future::BoxFuture;
@@ -64,7 +65,11 @@ impl<A: Acknowledger> Acker<A> {
             Some(&ticket) => ticket,
             None => self.store.tokens.lock().insert(token) as u64,
         };
-        Message::from_parts(data, Receipt::new(Some(self.ledger.issue()), ticket))
+        let account = self.ledger.issue();
+        if account.congested.load(Ordering::Relaxed) {
+            congestion::report(account);
+        }
+        Message::from_parts(data, Receipt::new(Some(account), ticket))
     }
 
     /// The acknowledger that this was made with.

@@ -1,19 +1,13 @@
-use super::{
-    AckError, Action, Flag, Lease, Outcome, PendingOutcome, Receipt, Settlement, marks::State,
-};
-use crate::Failure;
-use std::{
-    fmt,
-    hash::{BuildHasher, Hash},
-    sync::LazyLock,
-};
+use super::{Action, Flag, Lease, PendingOutcome, Receipt};
+use crate::key::hash_key;
+use std::{fmt, hash::Hash};
 use tokio::sync::oneshot;
 
 /// Data, and the duty to tell its source what became of it.
 ///
 /// A pipeline settles its messages. A plain consumer calls [`ack`](Self::ack),
-/// [`fail`](Self::fail) or [`release`](Self::release), or uses a [`Settlement`]. Only the first
-/// settling counts. A message that is dropped unsettled is requeued.
+/// [`fail`](Self::fail) or [`release`](Self::release), or uses a [`Settlement`](crate::Settlement).
+/// Only the first settling counts. A message that is dropped unsettled is requeued.
 pub struct Message<T> {
     /// The payload.
     pub data: T,
@@ -97,38 +91,13 @@ impl<T> Message<T> {
         PendingOutcome(receiver)
     }
 
-    /// Settles the message now as a success, which acks it unless `on_success` says otherwise.
-    ///
-    /// In a pipeline this is an early ack: handling goes on, and nothing more is sent to the
-    /// source, even after an error here. If cancelled, the call finishes in the background.
-    pub fn ack(&mut self) -> impl Future<Output = Result<(), AckError>> + Send {
-        settle(&mut self.receipt, Outcome::Succeeded)
-    }
-
-    /// Settles the message now as a failure, which rejects it unless `on_failure` says otherwise.
-    ///
-    /// A pipeline's handler returns an error instead, so that retries and the failure handler
-    /// apply; after this, or a release, its output is dropped. If cancelled, the call finishes in the background.
-    pub fn fail(
-        &mut self,
-        reason: impl Into<Failure>,
-    ) -> impl Future<Output = Result<(), AckError>> + Send {
-        settle(&mut self.receipt, Outcome::Failed(reason.into()))
-    }
-
-    /// Hands the message back unhandled. If cancelled, the call finishes in the background.
-    pub fn release(&mut self) -> impl Future<Output = Result<(), AckError>> + Send {
-        settle(&mut self.receipt, Outcome::Released)
-    }
-
     #[inline]
     pub(super) fn from_parts(data: T, receipt: Receipt) -> Self {
         Self { data, receipt }
     }
 
-    #[doc(hidden)]
     #[inline]
-    pub fn into_parts(self) -> (T, Receipt) {
+    pub(super) fn into_parts(self) -> (T, Receipt) {
         (self.data, self.receipt)
     }
 
@@ -143,35 +112,6 @@ impl<T> Message<T> {
     pub fn receipt(&mut self) -> &mut Receipt {
         &mut self.receipt
     }
-}
-
-async fn settle(receipt: &mut Receipt, outcome: Outcome) -> Result<(), AckError> {
-    if receipt.marks.state() != State::Open {
-        return Ok(());
-    }
-    let (goes_back, lost) = (receipt.goes_back(&outcome), receipt.is_lost());
-    receipt.marks.set(Flag::GivenUp, !outcome.is_success());
-    outcome.failure().into_iter().for_each(|failure| receipt.doom(failure.clone()));
-    let mut settlement = Settlement::new();
-    settlement.add_receipt(receipt, outcome);
-    receipt.marks.set_state(State::Sent);
-    let mut result = settlement.send().await;
-    if lost {
-        result = Err(AckError::new("the lease was lost, so the source will deliver it again"));
-    }
-    receipt.marks.set_state(match result {
-        Err(_) => State::AckFailed,
-        Ok(()) if goes_back => State::WentBack,
-        Ok(()) => State::Settled,
-    });
-    result
-}
-
-/// Order keys are compared by this hash. A collision only puts two keys in one order.
-#[inline]
-pub fn hash_key(key: impl Hash) -> u64 {
-    static SEED: LazyLock<foldhash::quality::RandomState> = LazyLock::new(Default::default);
-    SEED.hash_one(key)
 }
 
 impl<T> From<T> for Message<T> {

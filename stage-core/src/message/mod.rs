@@ -1,24 +1,27 @@
 //! Messages, and the path by which their sources learn what became of them:
-//! [`Acker`] → [`Message`] (holding a `Receipt`) → [`Settlement`] → `Ledger` → [`Acknowledger`].
+//! [`Acker`] → [`Message`] (holding a `Receipt`) → [`Settlement`] → `Calls` → [`Acknowledger`].
 
-mod account;
 mod acker;
 mod acknowledger;
 mod action;
+mod calls;
+mod congestion;
 mod envelope;
 mod lease;
 mod ledger;
 mod marks;
 mod outcome;
 mod receipt;
+mod settle_one;
 mod settlement;
+mod sweep;
 
 pub use acker::Acker;
 pub use acknowledger::{AckError, Acknowledger};
 pub use action::Action;
-pub use envelope::{Message, hash_key};
+pub(crate) use congestion::Congestion;
+pub use envelope::Message;
 pub use lease::Lease;
-pub(crate) use ledger::congestion;
 pub use marks::{Flag, Marks};
 pub use outcome::{Outcome, PendingOutcome};
 pub use receipt::Receipt;

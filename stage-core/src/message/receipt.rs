@@ -1,4 +1,4 @@
-use super::{Action, Flag, Lease, Marks, Outcome, account::Account, action::Call, marks::State};
+use super::{Action, Flag, Lease, Marks, Outcome, action::Call, ledger::Account, marks::State};
 use crate::Failure;
 use std::{fmt, mem::ManuallyDrop, sync::atomic::Ordering, time::Duration};
 use tokio::sync::oneshot;

@@ -1,4 +1,4 @@
-use super::{AckError, Message, Outcome, Receipt, account::Account, ledger::Calls, marks::State};
+use super::{AckError, Message, Outcome, Receipt, calls::Calls, ledger::Account, marks::State};
 use futures::future::BoxFuture;
 use std::{fmt, mem, ptr};
 use tokio::{runtime::Handle, sync::oneshot};

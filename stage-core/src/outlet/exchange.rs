@@ -1,7 +1,6 @@
-use super::{Ending, Keep, SubscribeOptions, SubscriptionId};
 use crate::{
-    Failure, PushError, SettingError,
-    dispatch::{Dispatcher, Subscribers, move_front},
+    Ending, Failure, Keep, PushError, SettingError, SubscribeOptions, SubscriptionId,
+    dispatch::{Dispatcher, Fair, Subscribers},
     isolate::catch_sync,
 };
 use std::{collections::VecDeque, mem};
@@ -17,6 +16,10 @@ pub(crate) struct BufferPolicy {
 pub(crate) struct Exchange<T> {
     pub(crate) subscribers: Subscribers<T>,
     dispatcher: Box<dyn Dispatcher<T>>,
+    /// The dispatcher is the default one, which has nothing to decide for a single subscriber.
+    fair: bool,
+    /// That single subscriber. It is served without the dispatcher, in whose turns it has no place.
+    sole: Option<SubscriptionId>,
     buffer: VecDeque<T>,
     policy: BufferPolicy,
     pub(crate) paused: bool,
@@ -34,10 +37,12 @@ pub(crate) struct Exchange<T> {
 }
 
 impl<T: 'static> Exchange<T> {
-    pub(crate) fn new(dispatcher: Box<dyn Dispatcher<T>>, policy: BufferPolicy) -> Self {
+    pub(crate) fn new(dispatcher: Option<Box<dyn Dispatcher<T>>>, policy: BufferPolicy) -> Self {
         Self {
             subscribers: Subscribers::new(),
-            dispatcher,
+            fair: dispatcher.is_none(),
+            sole: None,
+            dispatcher: dispatcher.unwrap_or_else(|| Box::new(Fair::new())),
             buffer: VecDeque::new(),
             policy,
             paused: false,
@@ -62,6 +67,31 @@ impl<T: 'static> Exchange<T> {
 
     fn flowing(&self) -> bool {
         (!self.paused || self.stopping) && self.ending.is_none()
+    }
+
+    /// The subscriber that events can go straight to: it is the only one, and none wait before them.
+    #[inline(always)]
+    pub(crate) fn straight_to(&self) -> Option<SubscriptionId> {
+        self.sole.filter(|_| !self.paused && !self.closing && self.buffer.is_empty())
+    }
+
+    /// The number of subscribers has changed.
+    fn review_sole(&mut self) {
+        if let Some(id) = self.sole.take().filter(|&id| self.subscribers.demand(id) > 0) {
+            self.dispatcher.demanded(id);
+        }
+        if self.fair && self.subscribers.active() == 1 {
+            self.sole = self.subscribers.ids().next().inspect(|&id| self.dispatcher.cancel(id));
+        }
+    }
+
+    /// How a subscription ends once it has taken its events, if that is known.
+    pub(crate) fn ending_for(&self, id: SubscriptionId) -> Option<Ending> {
+        if self.subscribers.is_cancelled(id) {
+            Some(Ending::Cancelled)
+        } else {
+            self.ending.clone()
+        }
     }
 
     pub(crate) fn buffered(&self) -> usize {
@@ -94,16 +124,19 @@ impl<T: 'static> Exchange<T> {
         let id = self.subscribers.next_id();
         self.guarded(|this| Ok(this.dispatcher.subscribe(id, options))).transpose()?;
         self.subscribers.insert(id, options.demand);
+        self.review_sole();
         Ok(id)
     }
 
     /// Adds `ask` to a manual subscription, and renews the window of any.
     pub(crate) fn top_up(&mut self, id: SubscriptionId, ask: usize) {
         if self.subscribers.top_up(id, ask) {
-            self.guarded(|this| {
-                this.dispatcher.demanded(id);
-                Ok(())
-            });
+            if self.sole.is_none() {
+                self.guarded(|this| {
+                    this.dispatcher.demanded(id);
+                    Ok(())
+                });
+            }
             if self.buffered() > 0 {
                 self.dispatch();
             }
@@ -124,6 +157,7 @@ impl<T: 'static> Exchange<T> {
                 this.dispatcher.cancel(id);
                 Ok(())
             });
+            self.review_sole();
         }
         first
     }
@@ -132,8 +166,7 @@ impl<T: 'static> Exchange<T> {
     /// can; the rest is left in `unhandled`.
     pub(crate) fn leave(&mut self, id: SubscriptionId, unhandled: &mut VecDeque<T>) -> bool {
         let first = self.deactivate(id);
-
-        unhandled.append(&mut self.subscribers.remove(id));
+        unhandled.extend(self.subscribers.remove(id));
         if !unhandled.is_empty() && self.dispatcher.redispatches() {
             if self.ending.is_some() {
                 self.discard(unhandled.drain(..));
@@ -148,13 +181,16 @@ impl<T: 'static> Exchange<T> {
         first
     }
 
-    pub(crate) fn emit(&mut self, events: &mut VecDeque<T>) {
-        let count = events.len();
-        self.emitted += count as u64;
+    pub(crate) fn emit(&mut self, events: &mut Vec<T>) {
+        self.emitted += events.len() as u64;
         if self.ending.is_some() {
             return self.discard(events.drain(..));
         }
-        move_front(events, &mut self.buffer, count);
+        if self.buffer.is_empty() {
+            *events = mem::replace(&mut self.buffer, mem::take(events).into()).into();
+        } else {
+            self.buffer.extend(events.drain(..));
+        }
         self.dispatch();
     }
 
@@ -181,7 +217,13 @@ impl<T: 'static> Exchange<T> {
 
     pub(crate) fn dispatch(&mut self) {
         if self.flowing() {
-            self.guarded(|this| this.dispatcher.dispatch(&mut this.buffer, &mut this.subscribers));
+            match self.sole {
+                Some(id) => _ = self.subscribers.send_many(id, &mut self.buffer, usize::MAX),
+                None => {
+                    _ = self
+                        .guarded(|it| it.dispatcher.dispatch(&mut it.buffer, &mut it.subscribers))
+                }
+            }
         }
         if let Some(keep) = self.policy.keep {
             for _ in self.policy.size..self.buffered() {

@@ -1,5 +1,5 @@
-use super::{EventStream, Hub, Inbox, SubscribeOptions};
-use crate::{PushError, SettingError, StageStats, stage::Reach};
+use super::{EventStream, Hub, Inbox};
+use crate::{PushError, SettingError, StageStats, SubscribeOptions, control::Reach};
 use std::{fmt, sync::Arc};
 
 /// The emitting side of a running stage: subscribe to it, push into it, pause it.

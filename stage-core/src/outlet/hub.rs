@@ -1,12 +1,14 @@
-use super::{Exchange, SubscriptionId, subscription::Link};
+use super::Exchange;
 use crate::{
-    PushError,
-    dispatch::remember,
+    PushError, SubscriptionId,
+    control::{Control, Notice},
+    dispatch::Fetched,
     isolate::catch_sync,
     log_limit::LogLimit,
-    stage::{Control, Notice},
+    subscription::Link,
+    waker::remember,
 };
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use std::{
     mem,
     sync::Arc,
@@ -26,6 +28,8 @@ pub(crate) struct Hub<T> {
     turnstile: tokio::sync::Mutex<()>,
     room: Notify,
 }
+
+type Locked<'a, T> = MutexGuard<'a, State<T>>;
 
 struct State<T> {
     exchange: Exchange<T>,
@@ -54,7 +58,16 @@ impl<T: 'static> Hub<T> {
 
     #[inline]
     pub(crate) fn update<R>(&self, change: impl FnOnce(&mut Exchange<T>) -> R) -> R {
-        self.locked(|state| {
+        self.update_locked(self.state.lock(), change)
+    }
+
+    #[inline]
+    fn update_locked<R>(
+        &self,
+        state: Locked<'_, T>,
+        change: impl FnOnce(&mut Exchange<T>) -> R,
+    ) -> R {
+        self.locked(state, |state| {
             let result = change(&mut state.exchange);
             let exchange = &mut state.exchange;
             if state.stage.is_some()
@@ -67,9 +80,9 @@ impl<T: 'static> Hub<T> {
         })
     }
 
+    /// Makes a change, lets go of the lock, and then does what the change has left to do.
     #[inline]
-    fn locked<R>(&self, change: impl FnOnce(&mut State<T>) -> R) -> R {
-        let mut state = self.state.lock();
+    fn locked<R>(&self, mut state: Locked<'_, T>, change: impl FnOnce(&mut State<T>) -> R) -> R {
         let result = change(&mut state);
         let room = state.pusher_waits && state.exchange.takes_push();
         state.pusher_waits &= !room;
@@ -89,7 +102,7 @@ impl<T: 'static> Hub<T> {
     }
 
     #[cold]
-    fn unlock_slowly(&self, mut state: parking_lot::MutexGuard<'_, State<T>>, room: bool) {
+    fn unlock_slowly(&self, mut state: Locked<'_, T>, room: bool) {
         let exchange = &mut state.exchange;
         let wakers = mem::take(&mut exchange.subscribers.wakers);
         let (shed, fault) = (mem::take(&mut exchange.shed), exchange.fault.clone());
@@ -117,23 +130,86 @@ impl<T: 'static> Hub<T> {
         }
     }
 
-    /// For the stage's task: hands over what it emitted, and waits for demand.
-    #[inline]
-    pub(crate) fn poll_demand(
+    /// For the stage's task: hands over what it emitted, and gives the demand. If there is none,
+    /// the task is woken when there is.
+    #[inline(always)]
+    pub(crate) fn exchange(&self, cx: &mut Context<'_>, emitted: &mut Vec<T>) -> usize {
+        let mut state = self.state.lock();
+        let exchange = &mut state.exchange;
+        let left = exchange.subscribers.total_demand().checked_sub(emitted.len());
+        let (Some(id), Some(demand)) = (exchange.straight_to(), left) else {
+            return self.exchange_by_dispatch(state, cx, emitted);
+        };
+        let mut subscriber = None;
+        if !emitted.is_empty() {
+            exchange.emitted += emitted.len() as u64;
+            subscriber = exchange.subscribers.send_to_sole(id, emitted);
+        }
+        if demand == 0 {
+            remember(&mut state.stage, cx.waker());
+        }
+        drop(state);
+        subscriber.into_iter().for_each(Waker::wake);
+        demand
+    }
+
+    #[inline(never)]
+    fn exchange_by_dispatch(
         &self,
+        state: Locked<'_, T>,
         cx: &mut Context<'_>,
-        emitted: &mut std::collections::VecDeque<T>,
-    ) -> Poll<usize> {
-        self.locked(|state| {
+        emitted: &mut Vec<T>,
+    ) -> usize {
+        self.locked(state, |state| {
             if !emitted.is_empty() {
                 state.exchange.emit(emitted);
             }
-            match state.exchange.demand() {
-                0 => {
-                    remember(&mut state.stage, cx.waker());
-                    Poll::Pending
-                }
-                demand => Poll::Ready(demand),
+            let demand = state.exchange.demand();
+            if demand == 0 {
+                remember(&mut state.stage, cx.waker());
+            }
+            demand
+        })
+    }
+
+    /// For a subscriber: see [`Inbox::poll_receive`](super::Inbox::poll_receive).
+    #[inline(always)]
+    pub(super) fn poll_receive(
+        &self,
+        cx: &mut Context<'_>,
+        id: SubscriptionId,
+        ask: usize,
+        max: usize,
+        into: &mut Fetched<T>,
+    ) -> Poll<usize> {
+        let mut state = self.state.lock();
+        if state.exchange.straight_to() != Some(id) || state.pusher_waits {
+            return self.receive_by_dispatch(state, cx, id, ask, max, into);
+        }
+        let subscribers = &mut state.exchange.subscribers;
+        let count = subscribers.serve_sole(id, ask, into, max, cx.waker());
+        let stage = if subscribers.total_demand() > 0 { state.stage.take() } else { None };
+        drop(state);
+        stage.into_iter().for_each(Waker::wake);
+        if count > 0 { Poll::Ready(count) } else { Poll::Pending }
+    }
+
+    #[inline(never)]
+    fn receive_by_dispatch(
+        &self,
+        state: Locked<'_, T>,
+        cx: &mut Context<'_>,
+        id: SubscriptionId,
+        ask: usize,
+        max: usize,
+        into: &mut Fetched<T>,
+    ) -> Poll<usize> {
+        self.update_locked(state, |exchange| {
+            exchange.subscribers.finish_handling(id);
+            exchange.top_up(id, ask);
+            match exchange.subscribers.take(id, into, max, cx.waker()) {
+                (0, emptied) if !emptied || exchange.ending_for(id).is_none() => Poll::Pending,
+                (count, _) => Poll::Ready(count),
             }
         })
     }
@@ -145,7 +221,7 @@ impl<T: 'static> Hub<T> {
         stopping: bool,
         wait_for_subscriber: bool,
     ) -> Poll<()> {
-        self.locked(|state| {
+        self.locked(self.state.lock(), |state| {
             state.exchange.close(stopping);
             let deserted = state.exchange.subscribers.active() == 0 && !wait_for_subscriber;
             if deserted || state.exchange.buffered() == 0 {
@@ -160,7 +236,7 @@ impl<T: 'static> Hub<T> {
     pub(crate) async fn push(&self, mut event: T) -> Result<(), PushError<T>> {
         let _turn = self.turnstile.lock().await;
         loop {
-            let pushed = self.locked(|state| {
+            let pushed = self.locked(self.state.lock(), |state| {
                 let pushed = state.exchange.push(event);
                 state.pusher_waits = matches!(pushed, Err(PushError::Full(_)));
                 pushed

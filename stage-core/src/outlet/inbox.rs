@@ -1,7 +1,10 @@
-use super::{Ending, Hub, SubscribeOptions, Subscription};
-use crate::{SettingError, stage::Notice};
+use super::Hub;
+use crate::{
+    Ending, SettingError, SubscribeOptions, Subscription, control::Notice, dispatch::Fetched,
+};
 use std::{
     collections::VecDeque,
+    mem,
     sync::Arc,
     task::{Context, Poll},
 };
@@ -12,9 +15,7 @@ pub struct Inbox<T: 'static> {
     /// The handle to this subscription.
     pub subscription: Subscription,
     /// Received and not yet handled.
-    pub events: VecDeque<T>,
-    /// Whether the last poll left events behind at the producer.
-    pub backlog: bool,
+    pub fetched: Fetched<T>,
 }
 
 impl<T: Send + 'static> Inbox<T> {
@@ -34,54 +35,39 @@ impl<T: Send + 'static> Inbox<T> {
         })?;
         hub.control.wake();
         let subscription = Subscription { id, link: hub.clone() };
-        Ok(Self { hub: hub.clone(), subscription, events: VecDeque::new(), backlog: false })
+        Ok(Self { hub: hub.clone(), subscription, fetched: Fetched::new() })
     }
 
-    /// Adds between 1 and `max` to `events`, or gives the ending.
+    /// Makes the next 1 to `max` events the current group, or says that the subscription has ended
+    /// by giving 0.
     ///
     /// Polling says that the previous group is handled, which renews the demand; `ask` adds to a
     /// manual one. With a `max` of 0 this does only that, and watches for the ending.
-    pub fn poll_receive(
-        &mut self,
-        cx: &mut Context<'_>,
-        ask: usize,
-        max: usize,
-    ) -> Poll<Result<usize, Ending>> {
-        let id = self.subscription.id;
-        self.hub.update(|exchange| {
-            exchange.subscribers.finish_handling(id);
-            exchange.top_up(id, ask);
-            let (count, emptied) = exchange.subscribers.take(id, &mut self.events, max);
-            self.backlog = !emptied;
-            if count > 0 {
-                return Poll::Ready(Ok(count));
-            }
-            if emptied {
-                if exchange.subscribers.is_cancelled(id) {
-                    return Poll::Ready(Err(Ending::Cancelled));
-                }
-                if let Some(ending) = &exchange.ending {
-                    return Poll::Ready(Err(ending.clone()));
-                }
-                exchange.subscribers.wait(id, cx.waker());
-            }
-            Poll::Pending
-        })
+    #[inline(always)]
+    pub fn poll_receive(&mut self, cx: &mut Context<'_>, ask: usize, max: usize) -> Poll<usize> {
+        self.hub.poll_receive(cx, self.subscription.id, ask, max, &mut self.fetched)
+    }
+
+    /// How the subscription has ended, once a poll has said that it has.
+    pub fn ending(&self) -> Ending {
+        let ending = self.hub.update(|exchange| exchange.ending_for(self.subscription.id));
+        ending.unwrap_or(Ending::Cancelled)
     }
 }
 
 impl<T: 'static> Inbox<T> {
-    /// Adds to `events` everything that has been delivered.
-    pub fn take_rest(&mut self) {
+    /// Makes everything that has been delivered the current group, and gives its length.
+    pub fn take_rest(&mut self) -> usize {
         let id = self.subscription.id;
-        self.hub.update(|exchange| exchange.subscribers.take(id, &mut self.events, usize::MAX));
+        self.hub.update(|exchange| exchange.subscribers.take_rest(id, &mut self.fetched))
     }
 }
 
 impl<T: 'static> Drop for Inbox<T> {
     fn drop(&mut self) {
         let id = self.subscription.id;
-        if self.hub.update(|exchange| exchange.leave(id, &mut self.events)) {
+        let mut unhandled = VecDeque::from_iter(mem::take(&mut self.fetched.events));
+        if self.hub.update(|exchange| exchange.leave(id, &mut unhandled)) {
             self.hub.control.notify(Notice::Left(id));
         }
     }

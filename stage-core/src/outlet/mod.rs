@@ -1,4 +1,4 @@
-//! The emitting side of a stage, and the subscriptions to it.
+//! The emitting side of a stage, and the consumers' ends of the subscriptions to it.
 //!
 //! `Exchange` is the state machine, `Hub` the lock around it. Handles change it directly, not
 //! through the stage's task, which is why control never waits for a callback.
@@ -7,14 +7,10 @@ mod exchange;
 mod handle;
 mod hub;
 mod inbox;
-mod options;
 mod stream;
-mod subscription;
 
 pub(crate) use exchange::{BufferPolicy, Exchange};
 pub use handle::Outlet;
 pub(crate) use hub::{DiscardHook, Hub};
 pub use inbox::Inbox;
-pub use options::{CancelMode, Demand, Keep, SubscribeOptions};
 pub use stream::EventStream;
-pub use subscription::{Ending, Subscription, SubscriptionId};

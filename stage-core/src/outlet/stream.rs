@@ -1,5 +1,5 @@
-use super::{Ending, Inbox, Subscription};
-use crate::StageError;
+use super::Inbox;
+use crate::{Ending, StageError, Subscription};
 use futures::{Stream, stream::FusedStream};
 use std::{
     fmt,
@@ -30,16 +30,18 @@ impl<T: Send> Stream for EventStream<T> {
     type Item = Result<T, StageError>;
 
     fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
-        if self.inbox.events.is_empty() && !self.ended {
+        if self.inbox.fetched.group_len() == 0 && !self.ended {
             let budget = ready!(tokio::task::coop::poll_proceed(cx));
             let received = ready!(self.inbox.poll_receive(cx, 0, usize::MAX));
             budget.made_progress();
-            self.ended = received.is_err();
-            if let Err(Ending::Failed(error)) = received {
+            self.ended = received == 0;
+            if self.ended
+                && let Ending::Failed(error) = self.inbox.ending()
+            {
                 return Poll::Ready(Some(Err(error)));
             }
         }
-        Poll::Ready(self.inbox.events.pop_front().map(Ok))
+        Poll::Ready(self.inbox.fetched.events.next().map(Ok))
     }
 }
 

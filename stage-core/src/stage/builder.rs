@@ -1,15 +1,15 @@
 use super::{
-    Consumer, Control, Producer, ProducerConsumer, Reach, Restart, Share, Stage, StageHandle,
+    Consumer, Producer, ProducerConsumer, Stage, StageHandle,
     driver::Driver,
     mailbox::Mailbox,
     role::{Consuming, Emits, Producing, Receives, Role, Transforming},
     supervise::{Factory, Supervisor},
 };
 use crate::{
-    Backoff, Keep, Outlet, SettingError, StageError, SubscribeOptions,
-    dispatch::{Dispatcher, Fair},
+    Backoff, Keep, Outlet, Restart, SettingError, StageError, SubscribeOptions,
+    control::{Control, Reach, Share},
+    dispatch::Dispatcher,
     isolate::catch_sync,
-    message::congestion,
     outlet::{BufferPolicy, DiscardHook, Exchange, Hub},
 };
 use futures::future::BoxFuture;
@@ -78,7 +78,7 @@ pub struct StageBuilder<R: Role> {
     poll_interval: Duration,
     backoff: Option<Backoff>,
     restart: Option<Restart>,
-    dispatcher: Box<dyn Dispatcher<R::Out>>,
+    dispatcher: Option<Box<dyn Dispatcher<R::Out>>>,
     buffer: BufferPolicy,
     on_discard: Option<DiscardHook<R::Out>>,
     paused: bool,
@@ -95,7 +95,7 @@ impl<R: Role> StageBuilder<R> {
             poll_interval: Duration::from_millis(200),
             backoff: None,
             restart: None,
-            dispatcher: Box::new(Fair::new()),
+            dispatcher: None,
             buffer: BufferPolicy { size: 10_000, keep: None },
             on_discard: None,
             paused: false,
@@ -139,7 +139,7 @@ impl<R: Role> StageBuilder<R> {
 
     fn check(&self) -> Result<(), SettingError> {
         SettingError::check_duration("poll_interval", self.poll_interval)?;
-        self.dispatcher.check()?;
+        self.dispatcher.as_ref().map_or(Ok(()), |dispatcher| dispatcher.check())?;
         self.backoff.map_or(Ok(()), |backoff| backoff.check("backoff"))?;
         self.subscriptions.iter().try_for_each(|(_, options)| options.demand.check())?;
         match (&self.origin, self.restart) {
@@ -192,11 +192,11 @@ impl<R: Role> StageBuilder<R> {
             }
         }
         let (done, result) = oneshot::channel();
-        let task = congestion::scope(async move {
+        let task = async move {
             let result = supervisor.run(state).await;
             ended.send_replace(Some(result.as_ref().map(|_| ()).map_err(Clone::clone)));
             let _ = done.send(result);
-        });
+        };
         match spawn {
             Some(spawn) => spawn(Box::pin(task)),
             None => drop(tokio::spawn(task)),
@@ -216,9 +216,9 @@ impl<P: Producer> StageBuilder<Producing<P>> {
 }
 
 impl<R: Emits> StageBuilder<R> {
-    /// How events are shared among subscribers. [`Fair`] by default.
+    /// How events are shared among subscribers. [`Fair`](crate::dispatch::Fair) by default.
     pub fn dispatcher(mut self, dispatcher: impl Dispatcher<R::Out>) -> Self {
-        self.dispatcher = Box::new(dispatcher);
+        self.dispatcher = Some(Box::new(dispatcher));
         self
     }
 

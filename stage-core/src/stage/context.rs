@@ -1,5 +1,4 @@
-use super::{Control, Status};
-use crate::{Failure, clock::after};
+use crate::{Failure, Status, clock::after, control::Control};
 use std::{fmt, sync::Arc, time::Duration};
 use tokio::time::Instant;
 
@@ -7,17 +6,6 @@ use tokio::time::Instant;
 #[derive(Clone)]
 pub struct StageContext {
     pub(super) control: Arc<Control>,
-}
-
-/// A producer's place in the pipeline that it feeds.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Share {
-    /// Its index among the producers of one factory.
-    pub index: usize,
-    /// Its part of the budget.
-    pub budget: Option<usize>,
-    /// Its part of the largest batch.
-    pub batch: Option<usize>,
 }
 
 impl StageContext {

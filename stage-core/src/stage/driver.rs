@@ -1,20 +1,22 @@
 use super::{
-    Control, Emitter, Events, Flow, Notice, StageContext, Status,
+    Emitter, Events, Flow, StageContext,
     inputs::{Arrival, Inputs},
     mailbox::Mailbox,
     role::{Role, private::Hook},
 };
 use crate::{
-    Backoff, Failure, FailureKind, Subscription,
+    Backoff, Failure, FailureKind, Status, Subscription,
     clock::after,
+    control::{Control, Notice},
     isolate::{catch, catch_sync},
-    message::congestion,
+    message::Congestion,
     outlet::Hub,
 };
 use std::{
-    collections::VecDeque,
+    convert::identity,
     future::poll_fn,
-    pin::Pin,
+    mem,
+    pin::{Pin, pin},
     sync::{Arc, atomic::Ordering},
     task::{Context, Poll, ready},
     time::Duration,
@@ -23,6 +25,23 @@ use tokio::time::{Instant, Sleep, sleep_until};
 
 const FIRST_POLL_INTERVAL: Duration = Duration::from_millis(1);
 
+/// So many steps after each wait draw on no cooperative budget, which most stages then never touch.
+const FREE_STEPS: u8 = 3;
+
+/// Makes a callback's future and awaits it, catching a panic in either. An `async fn` would do the
+/// same with a move of the arguments and a state machine more, which small groups feel.
+macro_rules! call {
+    ($congestion:expr, $callback:expr) => {
+        'call: {
+            let mut work = pin!(match $congestion.watch(|| catch_sync($callback)) {
+                Ok(work) => work,
+                Err(panic) => break 'call Err(panic),
+            });
+            poll_fn(|cx| $congestion.watch(|| catch_sync(|| work.as_mut().poll(cx)))?).await
+        }
+    };
+}
+
 /// Calls a stage's callbacks as demand, events and requests arrive. It outlives restarts.
 pub(super) struct Driver<R: Role> {
     pub(super) control: Arc<Control>,
@@ -30,9 +49,9 @@ pub(super) struct Driver<R: Role> {
     pub(super) hub: Arc<Hub<R::Out>>,
     pub(super) inputs: Inputs<R::In>,
     pub(super) out: Emitter<R::Out>,
-    /// What the latest callback left of the events of input `current`.
-    untaken: VecDeque<R::In>,
-    current: usize,
+    congestion: Congestion,
+    /// Steps since the last wait.
+    steps: u8,
     poll_interval: Duration,
     backoff: Option<Backoff>,
     /// Calls in a row that emitted nothing, and that failed.
@@ -66,8 +85,8 @@ impl<R: Role> Driver<R> {
             mailbox,
             hub,
             inputs: Inputs::new(),
-            untaken: VecDeque::new(),
-            current: 0,
+            congestion: Congestion::default(),
+            steps: 0,
             poll_interval,
             backoff,
             empty_calls: 0,
@@ -109,18 +128,36 @@ impl<R: Role> Driver<R> {
                     }
                     continue;
                 }
-                Step::Arrived(Arrival::Ended(subscription, ending)) => {
+                Step::Arrived(Arrival::Ended(index)) => {
+                    let (subscription, ending) = self.inputs.remove(index);
                     self.control.raise_attention();
                     self.hook(state, Hook::Unsubscribed(subscription, ending)).await?;
                     continue;
                 }
+                Step::Produce(_) if R::RECEIVES => continue,
                 Step::Produce(demand) => {
                     self.out.active = false;
-                    let out = &mut self.out;
-                    let flow = catch(async { R::produce(state, demand, out).await }).await;
+                    let (state, out) = (&mut *state, &mut self.out);
+                    let flow = call!(self.congestion, move || R::produce(
+                        identity(state),
+                        demand,
+                        identity(out)
+                    ));
                     flow.map(|flow| self.produced(flow))
                 }
-                Step::Arrived(Arrival::Events(index)) => self.consume(state, index).await,
+                Step::Arrived(_) if !R::RECEIVES => continue,
+                Step::Arrived(Arrival::Events(index)) => {
+                    let (state, out) = (&mut *state, &mut self.out);
+                    let events = Events::new(&mut self.inputs.list[index].inbox);
+                    let count = events.len();
+                    let result = call!(self.congestion, move || R::consume(
+                        identity(state),
+                        events,
+                        identity(out)
+                    ));
+                    self.consumed(index, count, result.is_ok());
+                    result
+                }
             };
             match result {
                 Err(failure) => self.back_off(failure)?,
@@ -131,7 +168,7 @@ impl<R: Role> Driver<R> {
                 Ok(()) => {}
             }
             if R::EMITS
-                && let Some(acknowledger) = congestion::take()
+                && let Some(acknowledger) = self.congestion.take()
             {
                 self.out.until_stopped(acknowledger).await;
             }
@@ -140,15 +177,15 @@ impl<R: Role> Driver<R> {
         self.hook(state, Hook::Drain).await
     }
 
-    #[inline]
+    #[inline(always)]
     fn poll_step(&mut self, cx: &mut Context<'_>) -> Poll<Step> {
         // One lock delivers the last callback's events and reads the demand.
-        let demand = if R::EMITS {
-            self.out.hand_over(|events| self.hub.poll_demand(cx, events))
-        } else {
-            Poll::Ready(usize::MAX)
-        };
-        let budget = ready!(tokio::task::coop::poll_proceed(cx));
+        let demand =
+            if R::EMITS { self.hub.exchange(cx, &mut self.out.staged) } else { usize::MAX };
+        let steps = mem::take(&mut self.steps);
+        if steps >= FREE_STEPS {
+            ready!(tokio::task::coop::poll_proceed(cx)).made_progress();
+        }
         let step = if self.control.needs_attention() {
             Step::Attend
         } else {
@@ -157,12 +194,12 @@ impl<R: Role> Driver<R> {
                 self.rest = None;
             }
             match demand {
-                Poll::Ready(max) if R::RECEIVES => Step::Arrived(ready!(self.inputs.poll(cx, max))),
-                Poll::Pending if R::RECEIVES => Step::Arrived(ready!(self.inputs.poll(cx, 0))),
-                demand => Step::Produce(ready!(demand)),
+                max if R::RECEIVES => Step::Arrived(ready!(self.inputs.poll(cx, max))),
+                0 => return Poll::Pending,
+                demand => Step::Produce(demand),
             }
         };
-        budget.made_progress();
+        self.steps = steps.saturating_add(1);
         Poll::Ready(step)
     }
 
@@ -170,7 +207,7 @@ impl<R: Role> Driver<R> {
         if flow == Flow::Done {
             self.done = true;
             self.control.raise_attention();
-        } else if self.out.has_staged() || self.out.active {
+        } else if !self.out.staged.is_empty() || self.out.active {
             self.empty_calls = 0;
         } else {
             self.empty_calls = self.empty_calls.saturating_add(1);
@@ -179,34 +216,17 @@ impl<R: Role> Driver<R> {
         }
     }
 
+    /// Counts what a callback has taken of a group of `count`. After a success the rest is dropped.
     #[inline]
-    async fn consume(&mut self, state: &mut R::State, index: usize) -> Result<(), Failure> {
-        self.current = index;
-        let inbox = &mut self.inputs.list[index].inbox;
-        let count = inbox.events.len();
-        // A loop over a `Vec` can be vectorized. The conversions are free.
-        let mut group = Vec::from(std::mem::take(&mut inbox.events));
-        let events = Events::new(&mut group, &mut self.untaken, &inbox.subscription);
-        let out = &mut self.out;
-        let result = catch(async { R::consume(state, events, out).await }).await;
-        inbox.events = group.into();
-        if result.is_ok() {
-            self.untaken.clear();
-        } else {
-            inbox.events.append(&mut self.untaken);
+    fn consumed(&mut self, index: usize, count: usize, succeeded: bool) {
+        let fetched = &mut self.inputs.list[index].inbox.fetched;
+        if succeeded && let Some(last) = fetched.group_len().checked_sub(1) {
+            fetched.events.nth(last);
         }
         // This task is the only writer.
         let received = self.control.received.load(Ordering::Relaxed);
-        let taken = (count - inbox.events.len()) as u64;
+        let taken = (count - fetched.group_len()) as u64;
         self.control.received.store(received + taken, Ordering::Relaxed);
-        result
-    }
-
-    /// Puts back what a callback that was cut off had not taken.
-    pub(super) fn recover_untaken(&mut self) {
-        if let Some(input) = self.inputs.list.get_mut(self.current) {
-            input.inbox.events.append(&mut self.untaken);
-        }
     }
 
     fn rest_for(&mut self, delay: Duration) {

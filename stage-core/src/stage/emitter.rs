@@ -1,14 +1,15 @@
-use super::{Control, StageContext};
-use crate::outlet::Hub;
-use std::{collections::VecDeque, fmt, future::poll_fn, mem, pin::pin, sync::Arc, task::Poll};
+use super::StageContext;
+use crate::{control::Control, outlet::Hub};
+use std::{fmt, future::poll_fn, mem, pin::pin, sync::Arc, task::Poll};
 
 /// Where an emitter's events go when it is flushed.
 pub(crate) trait Sink<T>: Send + Sync {
-    fn accept(&self, events: &mut VecDeque<T>);
+    /// Takes all of them.
+    fn accept(&self, events: &mut Vec<T>);
 }
 
 impl<T: Send + 'static> Sink<T> for Hub<T> {
-    fn accept(&self, events: &mut VecDeque<T>) {
+    fn accept(&self, events: &mut Vec<T>) {
         self.update(|exchange| exchange.emit(events));
     }
 }
@@ -19,7 +20,7 @@ impl<T: Send + 'static> Sink<T> for Hub<T> {
 /// [`until_stopped`](Self::until_stopped) or [`until_interrupted`](Self::until_interrupted). Call
 /// [`flush`](Self::flush) before any other long wait.
 pub struct Emitter<T> {
-    staged: Vec<T>,
+    pub(super) staged: Vec<T>,
     pub(crate) sink: Arc<dyn Sink<T>>,
     context: StageContext,
     /// The callback flushed or was interrupted, so it is not idling.
@@ -43,18 +44,11 @@ impl<T> Emitter<T> {
         append(&mut self.staged, events.into_iter());
     }
 
-    #[inline]
-    pub(crate) fn has_staged(&self) -> bool {
-        !self.staged.is_empty()
-    }
-
     /// Sends on what was emitted so far.
     pub fn flush(&mut self) {
         if !self.staged.is_empty() {
             self.active = true;
-            let mut events = VecDeque::from(mem::take(&mut self.staged));
-            self.sink.accept(&mut events);
-            self.staged = events.into();
+            self.sink.accept(&mut self.staged);
         }
     }
 
@@ -104,34 +98,29 @@ impl<T> Emitter<T> {
         self.active |= output.is_none();
         output
     }
-
-    #[inline]
-    pub(crate) fn drain(&mut self) -> std::vec::Drain<'_, T> {
-        self.staged.drain(..)
-    }
-
-    /// Lends the staged events to `take`, which must leave none, and keeps its buffer.
-    #[inline]
-    pub(crate) fn hand_over<R>(&mut self, take: impl FnOnce(&mut VecDeque<T>) -> R) -> R {
-        let mut events = VecDeque::from(mem::take(&mut self.staged));
-        let result = take(&mut events);
-        events.clear();
-        self.staged = events.into();
-        result
-    }
 }
 
-/// Written so that the loop can be vectorized. `Vec` fills quickly only from the standard library's
-/// own iterators, such as a range; and as an argument, `events` is known to alias nothing.
+/// `Vec::extend` is vectorized only with the standard library's own iterators. This loop is with
+/// any: its `push` never has to grow the buffer, which is a local that nothing can alias.
 #[inline(never)]
 fn append<T>(staged: &mut Vec<T>, mut events: impl Iterator<Item = T>) {
-    let promised = events.size_hint().0;
-    let next =
-        |_| events.next().expect("an iterator gives as many items as its `size_hint` promises");
-    staged.extend((0..promised).map(next));
-    for event in events {
-        staged.push(event);
+    /// Puts the buffer back, also if the iterator panics.
+    struct Borrowed<'a, T>(Vec<T>, &'a mut Vec<T>);
+
+    impl<T> Drop for Borrowed<'_, T> {
+        #[inline]
+        fn drop(&mut self) {
+            mem::swap(&mut self.0, self.1);
+        }
     }
+
+    let mut buffer = Borrowed(mem::take(staged), staged);
+    while buffer.0.len() != buffer.0.capacity() {
+        let Some(event) = events.next() else { return };
+        buffer.0.push(event);
+    }
+    drop(buffer);
+    staged.extend(events);
 }
 
 impl<T> Extend<T> for Emitter<T> {

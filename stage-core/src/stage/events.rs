@@ -1,23 +1,24 @@
-use crate::Subscription;
-use std::{collections::VecDeque, fmt, iter::FusedIterator, vec::Drain};
+use crate::{Subscription, outlet::Inbox};
+use std::{fmt, iter::FusedIterator, mem, vec};
 
 /// A group of events from one subscription, in order. Never empty when a callback gets it.
 ///
 /// Events that a successful callback does not take are dropped. If it fails, they are kept: for
 /// the stage's next try, or for the producer's other subscribers.
 pub struct Events<'a, T> {
-    events: Drain<'a, T>,
-    untaken: &'a mut VecDeque<T>,
+    /// The group and what follows it. Only a loop over an owned iterator can be vectorized, so
+    /// this is moved here, and back `home` at the end.
+    events: vec::IntoIter<T>,
+    left: usize,
+    home: &'a mut vec::IntoIter<T>,
     from: &'a Subscription,
 }
 
 impl<'a, T> Events<'a, T> {
-    pub(super) fn new(
-        events: &'a mut Vec<T>,
-        untaken: &'a mut VecDeque<T>,
-        from: &'a Subscription,
-    ) -> Self {
-        Self { events: events.drain(..), untaken, from }
+    #[inline]
+    pub(super) fn new(inbox: &'a mut Inbox<T>) -> Self {
+        let (left, home) = (inbox.fetched.group_len(), &mut inbox.fetched.events);
+        Self { events: mem::take(home), left, home, from: &inbox.subscription }
     }
 
     /// The subscription that these events came from.
@@ -31,12 +32,13 @@ impl<T> Iterator for Events<'_, T> {
 
     #[inline]
     fn next(&mut self) -> Option<T> {
-        self.events.next()
+        let left = self.left.checked_sub(1)?;
+        self.events.next().inspect(|_| self.left = left)
     }
 
     #[inline]
     fn size_hint(&self) -> (usize, Option<usize>) {
-        self.events.size_hint()
+        (self.left, Some(self.left))
     }
 }
 
@@ -46,9 +48,7 @@ impl<T> FusedIterator for Events<'_, T> {}
 impl<T> Drop for Events<'_, T> {
     #[inline]
     fn drop(&mut self) {
-        if self.events.len() > 0 {
-            self.untaken.extend(&mut self.events);
-        }
+        mem::swap(self.home, &mut self.events);
     }
 }
 

@@ -1,10 +1,12 @@
 use super::{
-    Control, StageStats,
     inputs::Input,
     mailbox::{Line, Mailbox},
     role::{Emits, Receives, Role},
 };
-use crate::{CallError, Outlet, StageError, SubscribeOptions, Subscription, outlet::Inbox};
+use crate::{
+    CallError, Outlet, StageError, StageStats, SubscribeOptions, Subscription, control::Control,
+    outlet::Inbox,
+};
 use parking_lot::Mutex;
 use std::{fmt, ops::Deref, sync::Arc, time::Duration};
 use tokio::sync::{oneshot, watch};

@@ -22,7 +22,8 @@ pub(super) struct Inputs<T: 'static> {
 pub(super) enum Arrival {
     /// The input at this index has events.
     Events(usize),
-    Ended(Subscription, Ending),
+    /// The input at this index has ended, and is to be removed.
+    Ended(usize),
 }
 
 impl<T: Send + 'static> Inputs<T> {
@@ -40,7 +41,7 @@ impl<T: Send + 'static> Inputs<T> {
     }
 
     /// Looks for up to `max` events, or an ending.
-    #[inline]
+    #[inline(always)]
     pub(super) fn poll(&mut self, cx: &mut Context<'_>, max: usize) -> Poll<Arrival> {
         for _ in 0..self.list.len() {
             let index = if self.next < self.list.len() { self.next } else { 0 };
@@ -52,7 +53,7 @@ impl<T: Send + 'static> Inputs<T> {
                 self.list[index].after = None;
             }
             let inbox = &mut self.list[index].inbox;
-            if !inbox.events.is_empty() {
+            if inbox.fetched.group_len() > 0 {
                 // Left over from a callback that failed.
                 if max == 0 {
                     continue;
@@ -60,8 +61,8 @@ impl<T: Send + 'static> Inputs<T> {
                 return Poll::Ready(Arrival::Events(index));
             }
             match inbox.poll_receive(cx, 0, max) {
-                Poll::Ready(Ok(_)) => return Poll::Ready(Arrival::Events(index)),
-                Poll::Ready(Err(ending)) => return Poll::Ready(self.remove(index, ending)),
+                Poll::Ready(0) => return Poll::Ready(Arrival::Ended(index)),
+                Poll::Ready(_) => return Poll::Ready(Arrival::Events(index)),
                 Poll::Pending => {}
             }
         }
@@ -69,8 +70,9 @@ impl<T: Send + 'static> Inputs<T> {
     }
 
     #[cold]
-    fn remove(&mut self, index: usize, ending: Ending) -> Arrival {
+    pub(super) fn remove(&mut self, index: usize) -> (Subscription, Ending) {
         let Input { inbox, mode, .. } = self.list.remove(index);
+        let ending = inbox.ending();
         let replaced = self.list.iter().any(|input| input.after == Some(inbox.subscription.id()));
         match (&ending, mode) {
             (Ending::Finished, _) => self.concluded = true,
@@ -81,6 +83,6 @@ impl<T: Send + 'static> Inputs<T> {
             }
             _ => {}
         }
-        Arrival::Ended(inbox.subscription.clone(), ending)
+        (inbox.subscription.clone(), ending)
     }
 }

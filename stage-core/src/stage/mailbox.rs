@@ -1,5 +1,5 @@
-use super::{Control, inputs::Input, role::Role};
-use crate::CallError;
+use super::{inputs::Input, role::Role};
+use crate::{CallError, control::Control};
 use parking_lot::Mutex;
 use std::{collections::VecDeque, mem, sync::Arc};
 

@@ -1,11 +1,10 @@
 use super::{
-    Restart, Status,
     driver::Driver,
     role::{Role, private::Hook},
     timers::Timers,
 };
 use crate::{
-    Ending, Failure, FailureKind, StageError,
+    Ending, Failure, FailureKind, Restart, StageError, Status,
     isolate::{catch_sync, isolate},
 };
 use futures::future::BoxFuture;
@@ -163,7 +162,7 @@ impl<R: Role> Driver<R> {
 
     fn return_inputs(&mut self) {
         self.mailbox.close();
-        self.recover_untaken();
+
         self.inputs.list.clear();
     }
 

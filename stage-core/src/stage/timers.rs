@@ -1,5 +1,4 @@
-use super::{Control, Status};
-use crate::clock::after;
+use crate::{Status, clock::after, control::Control};
 use std::{
     pin::Pin,
     sync::Arc,

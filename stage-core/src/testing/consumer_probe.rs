@@ -46,8 +46,10 @@ impl<T: Send + 'static> ConsumerProbe<T> {
     /// Gives no events if none came, and the ending if the subscription is over.
     pub async fn receive(&mut self, max: usize, patience: Duration) -> Result<Vec<T>, Ending> {
         let arrival = poll_fn(|cx| self.inbox.poll_receive(cx, 0, max));
-        timeout(patience, arrival).await.unwrap_or(Ok(0))?;
-        Ok(self.inbox.events.drain(..).collect())
+        match timeout(patience, arrival).await {
+            Ok(0) => Err(self.inbox.ending()),
+            count => Ok(self.inbox.fetched.events().take(count.unwrap_or(0)).collect()),
+        }
     }
 
     /// Takes the next `count` events. Panics after 5 s without one, or at an ending.

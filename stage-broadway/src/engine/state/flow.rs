@@ -1,8 +1,11 @@
 //! The moves of a message, from its arrival to its settler.
 
-use super::{Arrival, Job, Lane, State, Tag, move_all};
+use super::{Arrival, Job, Lane, State, Tag};
 use crate::{Failure, FailureKind, Message, Outcome, StageError};
-use stage_core::{__private::Tally, RateLimiter};
+use stage_core::{
+    __private::{Tally, move_all},
+    RateLimiter,
+};
 use tokio::time::Instant;
 
 fn arrived_together<T>(one: &Job<T>, other: &Job<T>) -> bool {
@@ -20,7 +23,7 @@ impl<T, U> State<T, U> {
         &mut self,
         lane: usize,
         now: Instant,
-        messages: std::vec::Drain<'_, Message<T>>,
+        messages: impl ExactSizeIterator<Item = Message<T>>,
         keys: &[Option<u64>],
     ) {
         let count = messages.len();

@@ -26,11 +26,6 @@ use tokio::time::Instant;
 pub(crate) type Job<T> = schedule::Job<Message<T>>;
 pub(crate) type Wakers = SmallVec<[Waker; 4]>;
 
-/// Appends, by swapping the buffers where that does it.
-fn move_all<V>(from: &mut Vec<V>, to: &mut Vec<V>) {
-    if to.is_empty() { std::mem::swap(from, to) } else { to.append(from) }
-}
-
 /// Where one task leaves its waker.
 #[derive(Debug, Default)]
 pub(crate) struct Bell(Option<Waker>);

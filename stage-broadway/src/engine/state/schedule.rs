@@ -90,7 +90,11 @@ impl<M> Schedule<M> {
 
     /// Takes note of new messages that have no key, and makes them ready.
     #[inline]
-    pub(crate) fn enter_unkeyed(&mut self, messages: std::vec::Drain<'_, M>, arrival: u32) {
+    pub(crate) fn enter_unkeyed(
+        &mut self,
+        messages: impl ExactSizeIterator<Item = M>,
+        arrival: u32,
+    ) {
         let first = self.next_serial;
         self.next_serial += messages.len() as u64;
         let job = |(n, message)| Job {

@@ -4,8 +4,9 @@
 //! successes gather at the front of the queue, in order, and the rest stays where any worker can be
 //! given it. Whoever else takes the lock first books them all, in one go.
 
-use super::{Job, State, move_all};
+use super::{Job, State};
 use crate::Outcome;
+use stage_core::__private::move_all;
 use std::mem;
 
 /// The successes at the front of the ready queue.

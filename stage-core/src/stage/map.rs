@@ -1,9 +1,7 @@
-use crate::{
-    Emitter, Ending, Failure, Flow, Producer, StageContext, SubscriptionId, isolate::catch,
-    stage::Sink,
-};
+use super::{Emitter, Flow, Producer, StageContext, emitter::Sink};
+use crate::{Ending, Failure, SubscriptionId, isolate::catch};
 use parking_lot::Mutex;
-use std::{collections::VecDeque, fmt, mem, sync::Arc};
+use std::{fmt, mem, sync::Arc};
 
 /// A producer whose events pass through a function. Made by [`Producer::map`].
 pub struct Map<P: Producer, F> {
@@ -19,7 +17,7 @@ struct MappingSink<F, U> {
 }
 
 impl<T, U, F: FnMut(T) -> U + Send> Sink<T> for MappingSink<F, U> {
-    fn accept(&self, events: &mut VecDeque<T>) {
+    fn accept(&self, events: &mut Vec<T>) {
         let mut mapped = events.drain(..).map(&mut *self.f.lock()).collect();
         self.outer.accept(&mut mapped);
     }
@@ -57,7 +55,7 @@ where
     fn forward(&mut self, out: &mut Emitter<U>) {
         if let Some(inner) = &mut self.inner {
             out.active |= mem::take(&mut inner.active);
-            out.extend(inner.drain().map(&mut *self.f.lock()));
+            out.staged.extend(inner.staged.drain(..).map(&mut *self.f.lock()));
         }
     }
 }

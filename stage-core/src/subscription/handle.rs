@@ -56,8 +56,8 @@ pub(crate) trait Link: Send + Sync {
 /// Dropping it does not cancel the subscription.
 #[derive(Clone)]
 pub struct Subscription {
-    pub(super) id: SubscriptionId,
-    pub(super) link: Arc<dyn Link>,
+    pub(crate) id: SubscriptionId,
+    pub(crate) link: Arc<dyn Link>,
 }
 
 impl Subscription {

@@ -1,5 +1,5 @@
 use super::{Share, StageStats, Status};
-use crate::{Failure, SubscriptionId, dispatch::remember, log_limit::LogLimit};
+use crate::{Failure, SubscriptionId, log_limit::LogLimit, waker::remember};
 use parking_lot::Mutex;
 use std::{
     collections::VecDeque,
@@ -20,19 +20,19 @@ pub(crate) enum Notice {
     Left(SubscriptionId),
 }
 
-/// What handles share with a stage's task, whatever its types: requests one way, status the other.
+/// The requests to a stage, and its status.
 pub(crate) struct Control {
     pub(crate) name: Arc<str>,
-    pub(super) share: Share,
+    pub(crate) share: Share,
     /// There is something for the task to do besides events.
     attention: AtomicBool,
     stopping: AtomicBool,
     aborted: AtomicBool,
     timer_changed: AtomicBool,
-    pub(super) unreachable: AtomicBool,
-    pub(super) paused: AtomicBool,
-    pub(super) received: AtomicU64,
-    pub(super) requests: Mutex<Requests>,
+    pub(crate) unreachable: AtomicBool,
+    pub(crate) paused: AtomicBool,
+    pub(crate) received: AtomicU64,
+    pub(crate) requests: Mutex<Requests>,
     /// Wakes callbacks and helper tasks that wait in `wait_until`.
     changed: Notify,
     stats: Mutex<StageStats>,
@@ -40,15 +40,15 @@ pub(crate) struct Control {
 }
 
 #[derive(Default)]
-pub(super) struct Requests {
-    pub(super) notices: VecDeque<Notice>,
-    pub(super) timer: Option<Instant>,
-    pub(super) fault: Option<Failure>,
+pub(crate) struct Requests {
+    pub(crate) notices: VecDeque<Notice>,
+    pub(crate) timer: Option<Instant>,
+    pub(crate) fault: Option<Failure>,
     task: Option<Waker>,
 }
 
 /// Shared by all handles to a stage. Without any, nobody can connect to it again.
-pub(crate) struct Reach(pub(super) Arc<Control>);
+pub(crate) struct Reach(pub(crate) Arc<Control>);
 
 impl Drop for Reach {
     fn drop(&mut self) {
@@ -58,7 +58,7 @@ impl Drop for Reach {
 }
 
 impl Control {
-    pub(super) fn new(name: &str, share: Share) -> Self {
+    pub(crate) fn new(name: &str, share: Share) -> Self {
         Self {
             name: name.into(),
             share,
@@ -76,11 +76,11 @@ impl Control {
         }
     }
 
-    pub(super) fn register(&self, task: &Waker) {
+    pub(crate) fn register(&self, task: &Waker) {
         remember(&mut self.requests.lock().task, task);
     }
 
-    pub(super) fn unregister(&self) {
+    pub(crate) fn unregister(&self) {
         self.requests.lock().task = None;
     }
 
@@ -91,7 +91,7 @@ impl Control {
         task.into_iter().for_each(Waker::wake);
     }
 
-    pub(super) fn raise_attention(&self) {
+    pub(crate) fn raise_attention(&self) {
         self.attention.store(true, Ordering::SeqCst);
     }
 
@@ -101,15 +101,15 @@ impl Control {
     }
 
     #[inline]
-    pub(super) fn needs_attention(&self) -> bool {
+    pub(crate) fn needs_attention(&self) -> bool {
         self.attention.load(Ordering::SeqCst)
     }
 
-    pub(super) fn clear_attention(&self) {
+    pub(crate) fn clear_attention(&self) {
         self.attention.store(false, Ordering::SeqCst);
     }
 
-    pub(super) async fn wait_until(&self, done: fn(&Self) -> bool) {
+    pub(crate) async fn wait_until(&self, done: fn(&Self) -> bool) {
         loop {
             let changed = self.changed.notified();
             if done(self) || self.is_stopping() {
@@ -142,7 +142,7 @@ impl Control {
         self.paused.store(paused, Ordering::SeqCst);
     }
 
-    pub(super) fn set_timer(&self, due: Option<Instant>) {
+    pub(crate) fn set_timer(&self, due: Option<Instant>) {
         self.requests.lock().timer = due;
         self.timer_changed.store(true, Ordering::SeqCst);
         self.wake();
@@ -150,19 +150,19 @@ impl Control {
 
     /// True once after each change.
     #[inline]
-    pub(super) fn timer_changed(&self) -> bool {
+    pub(crate) fn timer_changed(&self) -> bool {
         self.timer_changed.load(Ordering::SeqCst)
             && self.timer_changed.swap(false, Ordering::SeqCst)
     }
 
-    pub(super) fn stop(&self) {
+    pub(crate) fn stop(&self) {
         if !self.stopping.swap(true, Ordering::SeqCst) {
             self.interrupt();
         }
     }
 
     #[inline]
-    pub(super) fn is_stopping(&self) -> bool {
+    pub(crate) fn is_stopping(&self) -> bool {
         self.stopping.load(Ordering::SeqCst)
     }
 
@@ -174,11 +174,11 @@ impl Control {
         }
     }
 
-    pub(super) fn set_status(&self, status: Status) {
+    pub(crate) fn set_status(&self, status: Status) {
         self.stats.lock().status = status;
     }
 
-    pub(super) fn change_status(&self, from: Status, to: Status) -> bool {
+    pub(crate) fn change_status(&self, from: Status, to: Status) -> bool {
         let status = &mut self.stats.lock().status;
         let changes = *status == from;
         if changes {
@@ -187,7 +187,7 @@ impl Control {
         changes
     }
 
-    pub(super) fn record_error(&self, failure: &Failure) {
+    pub(crate) fn record_error(&self, failure: &Failure) {
         let text = failure.to_string();
         if let Some(suppressed) = self.log.admit() {
             tracing::warn!(stage = &*self.name, error = text, suppressed, "stage will try again");
@@ -199,22 +199,22 @@ impl Control {
         }
     }
 
-    pub(super) fn record_discarded(&self, count: usize) {
+    pub(crate) fn record_discarded(&self, count: usize) {
         self.stats.lock().discarded += count as u64;
         if let Some(suppressed) = self.log.admit() {
             tracing::warn!(stage = &*self.name, count, suppressed, "events discarded");
         }
     }
 
-    pub(super) fn record_lost_leases(&self, count: usize) {
+    pub(crate) fn record_lost_leases(&self, count: usize) {
         self.stats.lock().lost_leases += count as u64;
     }
 
-    pub(super) fn record_restart(&self) {
+    pub(crate) fn record_restart(&self) {
         self.stats.lock().restarts += 1;
     }
 
-    pub(super) fn record_end(&self, failure: Option<&Failure>) {
+    pub(crate) fn record_end(&self, failure: Option<&Failure>) {
         let text = failure.map(Failure::to_string);
         let mut stats = self.stats.lock();
         stats.status = if text.is_some() { Status::Failed } else { Status::Finished };

@@ -1,6 +1,6 @@
 use crate::SettingError;
-use serde::{Deserialize, Serialize};
-use std::{collections::VecDeque, fmt, sync::Arc};
+
+use std::{fmt, sync::Arc};
 
 /// The highest `max_demand`.
 const MAX_DEMAND: usize = 100_000_000;
@@ -55,6 +55,7 @@ impl Demand {
         SubscribeOptions::from(self).selector(selector)
     }
 
+    #[inline]
     pub(crate) fn group(&self) -> usize {
         self.max - self.min
     }
@@ -95,27 +96,6 @@ pub enum CancelMode {
     Transient,
     /// The consumer outlives both.
     Temporary,
-}
-
-/// Which events a full buffer keeps when it sheds.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-#[non_exhaustive]
-pub enum Keep {
-    /// The oldest: new events are discarded.
-    First,
-    /// The newest: old events are discarded.
-    Last,
-}
-
-impl Keep {
-    /// Takes out the event that this policy would not keep.
-    pub fn evict<T>(self, events: &mut VecDeque<T>) -> Option<T> {
-        match self {
-            Self::First => events.pop_back(),
-            Self::Last => events.pop_front(),
-        }
-    }
 }
 
 /// A [`Demand`] together with the other options of a subscription.

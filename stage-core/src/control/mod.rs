@@ -1,0 +1,9 @@
+//! What handles share with a stage's task, whatever its types: requests one way, status the other.
+
+mod share;
+mod shared;
+mod stats;
+
+pub use share::Share;
+pub(crate) use shared::{Control, Notice, Reach};
+pub use stats::{StageStats, Status};

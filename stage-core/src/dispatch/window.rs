@@ -1,0 +1,74 @@
+use super::Fetched;
+use crate::{Demand, SubscriptionId, waker::remember};
+use std::task::Waker;
+
+/// The demand of one subscription, and its events up to their being handled.
+pub(super) struct Window<T> {
+    pub(super) id: SubscriptionId,
+    size: Demand,
+    /// Asked for by hand, and not yet let into the window.
+    pub(super) asked: usize,
+    /// Owed to the subscriber now.
+    pub(super) demand: usize,
+    /// Sent and not yet fetched.
+    pub(super) delivered: Vec<T>,
+    /// Fetched: in the group that is being handled, and behind it.
+    pub(super) handling: usize,
+    later: usize,
+    pub(super) cancelled: bool,
+    pub(super) waker: Option<Waker>,
+    /// The subscriber waits for events, not only for the ending.
+    hungry: bool,
+}
+
+impl<T> Window<T> {
+    pub(super) fn new(id: SubscriptionId, size: Demand) -> Self {
+        let (asked, demand, delivered, handling, later, cancelled, waker, hungry) =
+            Default::default();
+        Self { id, size, asked, demand, delivered, handling, later, cancelled, waker, hungry }
+    }
+
+    /// Sent and not yet in a group.
+    #[inline]
+    pub(super) fn queued(&self) -> usize {
+        self.delivered.len() + self.later
+    }
+
+    /// Adds to a manual ask and opens the window. Gives the new demand.
+    #[inline(always)]
+    pub(super) fn top_up(&mut self, ask: usize) -> usize {
+        let used = self.demand + self.queued() + self.handling;
+        let room = self.size.max - used;
+        let grant = if self.size.manual {
+            self.asked = self.asked.saturating_add(ask);
+            let grant = room.min(self.asked);
+            self.asked -= grant;
+            grant
+        } else if used <= self.size.min {
+            room
+        } else {
+            0
+        };
+        self.demand += grant;
+        grant
+    }
+
+    /// Uses up demand for at least one event. Gives the subscriber's waker if it waits for that.
+    #[inline(always)]
+    pub(super) fn spend(&mut self, count: usize) -> Option<Waker> {
+        self.demand -= count;
+        if self.hungry { self.waker.take() } else { None }
+    }
+
+    /// Gives the subscriber its next group, of at most `max`. With nothing for it, it waits.
+    #[inline(always)]
+    pub(super) fn take(&mut self, into: &mut Fetched<T>, max: usize, waker: &Waker) -> usize {
+        self.handling = into.next_group(&mut self.delivered, max.min(self.size.group()));
+        self.later = into.later;
+        if self.handling == 0 {
+            self.hungry = max > 0;
+            remember(&mut self.waker, waker);
+        }
+        self.handling
+    }
+}

@@ -1,0 +1,73 @@
+use super::{AckError, action::Call, ledger::Ledger};
+use crate::isolate::catch;
+use std::{
+    mem,
+    sync::{Arc, atomic::Ordering},
+};
+
+/// The calls that one acknowledger is due. Dropping it counts them as made.
+pub(super) struct Calls {
+    pub(super) ledger: Arc<Ledger>,
+    pub(super) acks: Vec<u64>,
+    pub(super) others: Vec<(Call, Vec<u64>)>,
+    /// The tickets in both.
+    pub(super) count: usize,
+}
+
+impl Calls {
+    pub(super) fn new(ledger: Arc<Ledger>, expected_acks: usize) -> Self {
+        Self { ledger, acks: Vec::with_capacity(expected_acks), others: Vec::new(), count: 0 }
+    }
+
+    #[inline]
+    pub(super) fn add(&mut self, call: Call, ticket: u64) {
+        self.count += 1;
+        if call == Call::Ack { self.acks.push(ticket) } else { self.add_other(call, ticket) }
+    }
+
+    /// Messages that go back keep their order, so they join only the latest such call.
+    fn add_other(&mut self, call: Call, ticket: u64) {
+        let latest = self.others.iter_mut().rfind(|(made, _)| made.goes_back() == call.goes_back());
+        match latest {
+            Some((made, tickets)) if *made == call => tickets.push(ticket),
+            _ => self.others.push((call, vec![ticket])),
+        }
+    }
+
+    /// Makes the calls. Gives the number of tokens that failed, and the first error.
+    pub(super) async fn make(mut self) -> Option<(u64, AckError)> {
+        let acks = (Call::Ack, mem::take(&mut self.acks));
+        // Acks come last, so that a source which keeps an order knows by then what went back.
+        let calls = mem::take(&mut self.others).into_iter().chain([acks]);
+        let ledger = &*self.ledger;
+        let _turn = match (!ledger.overlaps).then(|| ledger.turn.try_lock()) {
+            Some(Err(_)) => Some(ledger.turn.lock().await),
+            turn => turn.and_then(Result::ok),
+        };
+        let mut failed: Option<(u64, AckError)> = None;
+        for (call, tickets) in calls.filter(|(_, tickets)| !tickets.is_empty()) {
+            let sent = tickets.len();
+            let result = catch(async { Ok(ledger.port.call(call, tickets).await) }).await;
+            let Err(error) = result.unwrap_or_else(|panic| Err(AckError::new(panic))) else {
+                continue;
+            };
+            let named = error.tokens().len();
+            let count = if named == 0 { sent } else { named.min(sent) } as u64;
+            ledger.failures.fetch_add(count, Ordering::Relaxed);
+            if let Some(suppressed) = ledger.log.admit() {
+                tracing::error!(?call, count, suppressed, %error, "acknowledger failed");
+            }
+            failed.get_or_insert((0, error)).0 += count;
+        }
+        failed
+    }
+}
+
+impl Drop for Calls {
+    fn drop(&mut self) {
+        if self.ledger.account.unsettled.fetch_sub(self.count, Ordering::AcqRel) == self.count {
+            self.ledger.account.review(false);
+            self.ledger.progress.notify_waiters();
+        }
+    }
+}
