@@ -1,12 +1,10 @@
 use crate::{
     Batch, BatchHandler, Failure, Retry, SendFn,
     config::BatcherConfig,
-    engine::{Async, Blocking, DynBatchHandler, KeyTable, Rules},
+    engine::{Async, BatcherPlan, Blocking, KeyTable, Rules, RunBatchHandler},
     handler::BatchFn,
 };
 use std::{fmt, hash::Hash, time::Duration};
-
-pub(crate) type Filter<U> = Box<dyn Fn(&U) -> bool + Send + Sync>;
 
 /// Collects the processors' outputs into batches, and hands each to a handler.
 ///
@@ -30,9 +28,7 @@ pub(crate) type Filter<U> = Box<dyn Fn(&U) -> bool + Send + Sync>;
 #[must_use = "a batcher does nothing until it is added to a pipeline"]
 pub struct Batcher<U> {
     pub(crate) config: BatcherConfig,
-    pub(crate) handler: Box<dyn DynBatchHandler<U>>,
-    pub(crate) when: Option<Filter<U>>,
-    pub(crate) rules: Rules<U>,
+    pub(crate) plan: BatcherPlan<U>,
 }
 
 impl<U: Send + 'static> Batcher<U> {
@@ -64,13 +60,14 @@ impl<U: Send + 'static> Batcher<U> {
         Self::erased(name.into(), Box::new(Blocking::new(handler)))
     }
 
-    fn erased(name: String, handler: Box<dyn DynBatchHandler<U>>) -> Self {
-        Self { config: BatcherConfig::new(name), handler, when: None, rules: Rules::default() }
+    fn erased(name: String, handler: Box<dyn RunBatchHandler<U>>) -> Self {
+        let plan = BatcherPlan { handler, when: None, rules: Rules::default() };
+        Self { config: BatcherConfig::new(name), plan }
     }
 
     /// Takes only these outputs. Each goes to the first batcher that takes it.
     pub fn when(mut self, accepts: impl Fn(&U) -> bool + Send + Sync + 'static) -> Self {
-        self.when = Some(Box::new(accepts));
+        self.plan.when = Some(Box::new(accepts));
         self
     }
 
@@ -79,7 +76,7 @@ impl<U: Send + 'static> Batcher<U> {
     where
         K: Hash + Eq + Send + Sync + 'static,
     {
-        self.rules.keys = Some(Box::new(KeyTable::new(key)));
+        self.plan.rules.keys = Some(Box::new(KeyTable::new(key)));
         self.config.keyed = true;
         self
     }
@@ -94,13 +91,13 @@ impl<U: Send + 'static> Batcher<U> {
     /// an item that does so alone fails permanently.
     pub fn weight(mut self, limit: u64, weigh: impl Fn(&U) -> u64 + Send + 'static) -> Self {
         self.config.weight = Some(limit);
-        self.rules.weigh = Some(Box::new(weigh));
+        self.plan.rules.weigh = Some(Box::new(weigh));
         self
     }
 
     /// Also closes a batch when `rule` says so. It sees the items each time one has been added.
     pub fn close_when(mut self, rule: impl Fn(&[U]) -> bool + Send + 'static) -> Self {
-        self.rules.closes = Some(Box::new(rule));
+        self.plan.rules.closes = Some(Box::new(rule));
         self
     }
 

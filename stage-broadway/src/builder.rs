@@ -2,7 +2,7 @@ use crate::{
     Batcher, Failure, Message, Outlet, Pipeline, PipelineError, Processor, Producer, RateLimit,
     Restart, Retry, SendFn, SendFn2, Settings,
     config::Config,
-    engine::{self, Blocking, Inflow, SourcePlan, Staff},
+    engine::{self, Blocking, Declaration, SourcePlan, Staff},
     handler::ProcessFn,
 };
 use stage_core::{__private::hash_key, StageBuilder, role::Producing};
@@ -16,25 +16,23 @@ pub enum Unprocessed {}
 ///
 /// `T` is the data of its messages and `U` the processor's output. Both are inferred.
 #[must_use = "the pipeline does nothing until `start` is awaited"]
-pub struct PipelineBuilder<T: 'static, U = Unprocessed> {
-    pub(crate) config: Config,
-    pub(crate) overrides: Vec<Settings>,
-    pub(crate) inflow: Inflow<T>,
-    pub(crate) staff: Option<Arc<dyn Staff<T, U>>>,
-    pub(crate) batchers: Vec<Batcher<U>>,
+pub struct PipelineBuilder<T: 'static, U = Unprocessed>(pub(crate) Declaration<T, U>);
+
+impl<T: Send + 'static> Pipeline<T> {
+    /// Begins declaring a pipeline. The name appears in errors, logs, stats and metrics.
+    pub fn builder(name: impl Into<String>) -> PipelineBuilder<T> {
+        let (overrides, inflow, staff, batchers) = Default::default();
+        PipelineBuilder(Declaration {
+            config: Config::new(name.into()),
+            overrides,
+            inflow,
+            staff,
+            batchers,
+        })
+    }
 }
 
 impl<T: Send + 'static> PipelineBuilder<T> {
-    pub(crate) fn new(name: String) -> Self {
-        Self {
-            config: Config::new(name),
-            overrides: Vec::new(),
-            inflow: Inflow::default(),
-            staff: None,
-            batchers: Vec::new(),
-        }
-    }
-
     /// Handles each message with an async closure or an `async fn`. Each call uses a clone of it.
     ///
     /// The output goes to the batchers. With none, the message has succeeded.
@@ -69,8 +67,9 @@ impl<T: Send + 'static> PipelineBuilder<T> {
     }
 
     fn staffed<U>(self, staff: Arc<dyn Staff<T, U>>) -> PipelineBuilder<T, U> {
-        let Self { config, overrides, inflow, .. } = self;
-        PipelineBuilder { config, overrides, inflow, staff: Some(staff), batchers: Vec::new() }
+        let Declaration { config, overrides, inflow, .. } = self.0;
+        let (staff, batchers) = (Some(staff), Vec::new());
+        PipelineBuilder(Declaration { config, overrides, inflow, staff, batchers })
     }
 }
 
@@ -90,7 +89,7 @@ impl<T: Send + 'static, U: Send + 'static> PipelineBuilder<T, U> {
     where
         P: Producer<Event = Message<T>>,
     {
-        self.inflow.sources.push(SourcePlan::owned(stage));
+        self.0.inflow.sources.push(SourcePlan::owned(stage));
         self
     }
 
@@ -104,25 +103,25 @@ impl<T: Send + 'static, U: Send + 'static> PipelineBuilder<T, U> {
     where
         P: Producer<Event = Message<T>>,
     {
-        self.inflow.sources.push(SourcePlan::factory(count, factory));
+        self.0.inflow.sources.push(SourcePlan::factory(count, factory));
         self
     }
 
     /// Takes messages from a running stage. The pipeline never pauses or stops that stage.
     pub fn subscribe_to(mut self, stage: &Outlet<Message<T>>) -> Self {
-        self.inflow.sources.push(SourcePlan::External(stage.clone()));
+        self.0.inflow.sources.push(SourcePlan::External(stage.clone()));
         self
     }
 
     /// How often one of the [`producers`](Self::producers) restarts. By default, 3 times in 5 s.
     pub fn restart(mut self, restart: Restart) -> Self {
-        self.config.restart = restart;
+        self.0.config.restart = restart;
         self
     }
 
     /// Limits how fast messages are started, from all sources together and retries included.
     pub fn rate_limit(mut self, limit: RateLimit) -> Self {
-        self.config.rate_limit = Some(limit);
+        self.0.config.rate_limit = Some(limit);
         self
     }
 }
@@ -131,13 +130,13 @@ impl<T: Send + 'static, U: Send + 'static> PipelineBuilder<T, U> {
 impl<T: Send + 'static, U: Send + 'static> PipelineBuilder<T, U> {
     /// How many messages are processed at once. Twice the number of cores by default.
     pub fn concurrency(mut self, concurrency: usize) -> Self {
-        self.config.concurrency = concurrency;
+        self.0.config.concurrency = concurrency;
         self
     }
 
     /// How many messages the default budget allows per processor. 10 by default.
     pub fn max_demand(mut self, max_demand: usize) -> Self {
-        self.config.max_demand = max_demand;
+        self.0.config.max_demand = max_demand;
         self
     }
 
@@ -145,7 +144,7 @@ impl<T: Send + 'static, U: Send + 'static> PipelineBuilder<T, U> {
     ///
     /// By default it is `concurrency × max_demand`, plus what the batchers need to fill.
     pub fn max_in_flight(mut self, max_in_flight: usize) -> Self {
-        self.config.max_in_flight = Some(max_in_flight);
+        self.0.config.max_in_flight = Some(max_in_flight);
         self
     }
 
@@ -156,19 +155,19 @@ impl<T: Send + 'static, U: Send + 'static> PipelineBuilder<T, U> {
         mut self,
         key: impl Fn(&Message<T>) -> K + Send + Sync + 'static,
     ) -> Self {
-        self.inflow.order = Some(Box::new(move |message| hash_key(key(message))));
+        self.0.inflow.order = Some(Box::new(move |message| hash_key(key(message))));
         self
     }
 
     /// Cancels a processor that runs for longer than this, and fails its message. None by default.
     pub fn timeout(mut self, timeout: Duration) -> Self {
-        self.config.timeout = Some(timeout);
+        self.0.config.timeout = Some(timeout);
         self
     }
 
     /// Processes a message again after a transient failure. Off by default.
     pub fn retry(mut self, retry: Retry) -> Self {
-        self.config.retry = retry;
+        self.0.config.retry = retry;
         self
     }
 
@@ -185,7 +184,7 @@ impl<T: Send + 'static, U: Send + 'static> PipelineBuilder<T, U> {
             + Sync
             + 'static,
     {
-        self.inflow.prepare = Some(Box::new(move |group| Box::pin(hook.clone()(group))));
+        self.0.inflow.prepare = Some(Box::new(move |group| Box::pin(hook.clone()(group))));
         self
     }
 
@@ -195,8 +194,8 @@ impl<T: Send + 'static, U: Send + 'static> PipelineBuilder<T, U> {
         mut self,
         batcher: Batcher<U>, // of the processor's output, so it comes after `.process(..)`
     ) -> Self {
-        self.config.batchers.push(batcher.config.clone());
-        self.batchers.push(batcher);
+        self.0.config.batchers.push(batcher.config);
+        self.0.batchers.push(batcher.plan);
         self
     }
 
@@ -214,7 +213,7 @@ impl<T: Send + 'static, U: Send + 'static> PipelineBuilder<T, U> {
             + Sync
             + 'static,
     {
-        self.inflow.on_failure =
+        self.0.inflow.on_failure =
             Some(Box::new(move |message, failure| Box::pin(handler.clone()(message, failure))));
         self
     }
@@ -222,7 +221,7 @@ impl<T: Send + 'static, U: Send + 'static> PipelineBuilder<T, U> {
     /// Stops the pipeline, with an error, once this many messages in a row have failed. By
     /// default, and with 0, there is no limit.
     pub fn max_consecutive_failures(mut self, limit: u64) -> Self {
-        self.config.max_consecutive_failures = limit;
+        self.0.config.max_consecutive_failures = limit;
         self
     }
 }
@@ -231,7 +230,7 @@ impl<T: Send + 'static, U: Send + 'static> PipelineBuilder<T, U> {
 impl<T: Send + 'static, U: Send + 'static> PipelineBuilder<T, U> {
     /// Requests a [stop](Pipeline::stop) when `trigger` completes. Several may be given.
     pub fn stop_on(mut self, trigger: impl Future + Send + 'static) -> Self {
-        self.inflow.stops.push(Box::pin(async move { drop(trigger.await) }));
+        self.0.inflow.stops.push(Box::pin(async move { drop(trigger.await) }));
         self
     }
 
@@ -239,26 +238,26 @@ impl<T: Send + 'static, U: Send + 'static> PipelineBuilder<T, U> {
     ///
     /// As with any use of `tokio::signal`, these signals then never end the process by themselves.
     pub fn stop_on_signal(mut self) -> Self {
-        self.inflow.signals = true;
+        self.0.inflow.signals = true;
         self
     }
 
     /// How long after a stop request the remaining work is cancelled. 30 s by default.
     pub fn shutdown_timeout(mut self, timeout: Duration) -> Self {
-        self.config.shutdown_timeout = timeout;
+        self.0.config.shutdown_timeout = timeout;
         self
     }
 
     /// After this long with work and no progress, the pipeline logs a warning that names the
     /// step, and is not [ready](crate::Health). 60 s by default.
     pub fn stall_timeout(mut self, timeout: Duration) -> Self {
-        self.config.stall_timeout = timeout;
+        self.0.config.stall_timeout = timeout;
         self
     }
 
     /// Overrides what the code says, before or after this call, with whatever `settings` hold.
     pub fn settings(mut self, settings: &Settings) -> Self {
-        self.overrides.push(settings.clone());
+        self.0.overrides.push(settings.clone());
         self
     }
 
@@ -267,12 +266,12 @@ impl<T: Send + 'static, U: Send + 'static> PipelineBuilder<T, U> {
     /// Must be called on a tokio runtime with time enabled. If it fails or is cancelled, the
     /// producers that had started are stopped.
     pub async fn start(self) -> Result<Pipeline<T>, PipelineError> {
-        engine::launch(self).await.map(Pipeline::new)
+        engine::launch(self.0).await.map(Pipeline::new)
     }
 }
 
 impl<T, U> fmt::Debug for PipelineBuilder<T, U> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("PipelineBuilder").field(&self.config).finish()
+        f.debug_tuple("PipelineBuilder").field(&self.0.config).finish()
     }
 }

@@ -1,6 +1,6 @@
 use crate::{
-    Health, Message, PipelineBuilder, PipelineError, PushError, RateLimit, Report, SettingError,
-    Settings, Stats, Topology,
+    Health, Message, PipelineError, PushError, RateLimit, Report, SettingError, Settings, Stats,
+    Topology,
     config::MAX_CONCURRENCY,
     engine::{Control, Running},
 };
@@ -18,13 +18,6 @@ struct Attached<T>(Arc<dyn Running<T>>);
 impl<T> Drop for Attached<T> {
     fn drop(&mut self) {
         self.0.detach();
-    }
-}
-
-impl<T: Send + 'static> Pipeline<T> {
-    /// Begins declaring a pipeline. The name appears in errors, logs, stats and metrics.
-    pub fn builder(name: impl Into<String>) -> PipelineBuilder<T> {
-        PipelineBuilder::new(name.into())
     }
 }
 

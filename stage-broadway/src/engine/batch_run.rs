@@ -1,40 +1,20 @@
 use super::{
-    Async,
-    failure::{FailureHandler, give_up},
-    shared::{Held, discard},
+    RunBatchHandler, discard,
+    give_up::{FailureHandler, give_up},
+    shared::Held,
     state::{Job, Tickets},
 };
-use crate::{Batch, BatchHandler, Failure, Outcome};
+use crate::{Batch, Failure, Outcome};
 use foldhash::HashSet;
-use futures::future::BoxFuture;
-use stage_core::{__private::after, isolate};
-use std::{mem, sync::Arc, time::Duration};
+use stage_core::__private::after;
+use std::{mem, sync::Arc};
 use tokio::time::Instant;
 use tracing::Instrument;
-
-/// A way to run the user's handler on a batch.
-pub(crate) trait DynBatchHandler<U>: Send + Sync {
-    fn call<'a>(
-        &'a self,
-        batch: &'a mut Batch<U>,
-        timeout: Option<Duration>,
-    ) -> BoxFuture<'a, Result<(), Failure>>;
-}
-
-impl<U: Send + 'static, H: BatchHandler<U>> DynBatchHandler<U> for Async<H> {
-    fn call<'a>(
-        &'a self,
-        batch: &'a mut Batch<U>,
-        timeout: Option<Duration>,
-    ) -> BoxFuture<'a, Result<(), Failure>> {
-        Box::pin(isolate(timeout, async { self.0.handle_batch(batch).await }))
-    }
-}
 
 /// The user's code for one batcher's batches.
 pub(super) struct Handlers<T, U> {
     pub(super) batcher: usize,
-    pub(super) on_batch: Box<dyn DynBatchHandler<U>>,
+    pub(super) on_batch: Box<dyn RunBatchHandler<U>>,
     pub(super) on_failure: Arc<Option<FailureHandler<T>>>,
 }
 

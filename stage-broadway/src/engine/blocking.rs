@@ -1,4 +1,4 @@
-use super::{DynBatchHandler, state::Job, step::Step};
+use super::{RunBatchHandler, handlers::RunProcessor, state::Job};
 use crate::{Batch, Failure, Message};
 use futures::future::BoxFuture;
 use stage_core::__private::catch_sync;
@@ -36,7 +36,7 @@ impl<F: Send + Sync + 'static> Blocking<F> {
     }
 }
 
-impl<T, U, F> Step<T> for Blocking<F>
+impl<T, U, F> RunProcessor<T> for Blocking<F>
 where
     T: Send + 'static,
     U: Send + 'static,
@@ -57,7 +57,7 @@ where
     }
 }
 
-impl<U, F> DynBatchHandler<U> for Blocking<F>
+impl<U, F> RunBatchHandler<U> for Blocking<F>
 where
     U: Send + 'static,
     F: Fn(&mut Batch<U>) -> Result<(), Failure> + Send + Sync + 'static,

@@ -1,8 +1,8 @@
 //! Tasks that a worker can also poll itself.
 //!
-//! With quick handlers, switching tasks for each trip through settler, intake and source costs more
-//! than the messages do. So these run as chores: each has a task of its own, but when one is woken
-//! inside [`Chores::run_here`], it is polled there instead.
+//! With quick handlers, switching tasks for each trip from the collectors round to the intake
+//! costs more than the messages do. So every step but the workers runs as a chore: each has a task
+//! of its own, but when one is woken inside [`Chores::run_here`], it is polled there instead.
 
 use futures::{
     future::BoxFuture,
@@ -46,7 +46,9 @@ impl ArcWake for Chore {
         let mut chore = Some(self);
         let _ = HERE.try_with(|here| {
             let (pipeline, queue) = &mut *here.borrow_mut();
-            queue.extend(chore.take_if(|chore| chore.pipeline == *pipeline));
+            if let Some(chore) = chore.take_if(|chore| chore.pipeline == *pipeline) {
+                queue.push_back(chore);
+            }
         });
         chore.inspect(|chore| chore.wake_host());
     }

@@ -70,7 +70,7 @@ impl<T: Send + 'static, U: Send + 'static> Intake<T, U> {
             });
             if !self.serve(cx, &mut round) {
                 self.watch_for_stall(cx, round.waiting_since);
-                self.shared.control.meters.publish(&self.shared);
+                self.shared.publish();
                 return Poll::Pending;
             }
         }
@@ -176,7 +176,9 @@ fn plan<T, U>(shared: &Shared<T, U>, state: &mut State<T, U>, feeds: &[Option<Fe
         unclaimed: room.saturating_sub(owed),
         per_source: budget.per_source.min(allowed),
         least_ask: state.least_ask(),
-        waiting_since: (state.unsettled > 0).then_some(state.last_progress),
+        // A solo runs dry many times a millisecond, which is not worth muting the alarm for.
+        waiting_since: (state.unsettled > 0 || state.crew.soloist.is_some())
+            .then_some(state.last_progress),
     }
 }
 
@@ -191,11 +193,9 @@ fn admit<T, U>(
     count: usize,
 ) {
     let (group, mut keyed) = (&mut messages.as_mut_slice()[..count], false);
-    for receipt in group.iter_mut().map(Message::receipt) {
+    for receipt in group.iter_mut().map(Message::receipt).filter(|it| !it.is_plain()) {
         // It may have been through another pipeline.
-        if receipt.marks.retries() > 0 {
-            receipt.marks.set_retries(0);
-        }
+        receipt.marks.set_retries(0);
         keyed |= receipt.order_key().is_some();
     }
     keys.clear();
@@ -208,7 +208,7 @@ fn admit<T, U>(
     }
     let now = Instant::now();
     shared.update(|state| {
-        state.admit(lane, now, messages.take(count), keys);
+        state.admit(lane, now, messages, count, keys);
         if lane + 1 == state.lanes.len() {
             state.arriving -= count;
         }

@@ -1,14 +1,12 @@
 use super::{
-    Control, Running, SourcePlan,
+    Control, Declaration, Running, SourcePlan,
     batch_run::Handlers,
     chore::Chores,
     collector::Collector,
-    failure::FailureHandler,
-    intake::{Intake, OrderKey},
+    intake::Intake,
     lookout,
     meters::Meters,
-    prepare::{self, PrepareHook},
-    settler,
+    prepare, settler,
     shared::Shared,
     signal,
     source::{Place, Started},
@@ -16,8 +14,8 @@ use super::{
     supervisor::Supervisor,
     worker::Site,
 };
-use crate::{Failure, PipelineBuilder, PipelineError, Report, SettingError, config::Config};
-use futures::future::{BoxFuture, join_all};
+use crate::{Failure, PipelineError, Report, SettingError, config::Config};
+use futures::future::join_all;
 use parking_lot::Mutex;
 use stage_core::{
     __private::{LogLimit, Share},
@@ -33,35 +31,20 @@ use tokio::{
 /// How many pushed messages may wait for room in the budget.
 const PUSH_QUEUE: usize = 16;
 
-/// The parts of a declaration that depend on the message type alone.
-pub(crate) struct Inflow<T: 'static> {
-    pub(crate) sources: Vec<SourcePlan<T>>,
-    pub(crate) order: Option<OrderKey<T>>,
-    pub(crate) prepare: Option<PrepareHook<T>>,
-    pub(crate) on_failure: Option<FailureHandler<T>>,
-    pub(crate) stops: Vec<BoxFuture<'static, ()>>,
-    pub(crate) signals: bool,
-}
-
-impl<T> Default for Inflow<T> {
-    fn default() -> Self {
-        let (sources, order, prepare, on_failure, stops, signals) = Default::default();
-        Self { sources, order, prepare, on_failure, stops, signals }
-    }
-}
-
 /// Checks a declaration, starts its sources, and spawns its tasks.
 pub(crate) async fn launch<T: Send + 'static, U: Send + 'static>(
-    builder: PipelineBuilder<T, U>,
+    declaration: Declaration<T, U>,
 ) -> Result<Arc<dyn Running<T>>, PipelineError> {
-    let name = builder.config.name.clone();
-    try_launch(builder).await.map_err(|cause| PipelineError::new(&name, cause, Report::default()))
+    let name = declaration.config.name.clone();
+    try_launch(declaration)
+        .await
+        .map_err(|cause| PipelineError::new(&name, cause, Report::default()))
 }
 
 async fn try_launch<T: Send + 'static, U: Send + 'static>(
-    builder: PipelineBuilder<T, U>,
+    declaration: Declaration<T, U>,
 ) -> Result<Arc<dyn Running<T>>, Failure> {
-    let PipelineBuilder { mut config, overrides, mut inflow, staff, batchers } = builder;
+    let Declaration { mut config, overrides, mut inflow, staff, batchers } = declaration;
     overrides.iter().try_for_each(|settings| settings.apply(&mut config))?;
     count_producers(&mut config, &mut inflow.sources)?;
     config.check()?;
@@ -136,16 +119,16 @@ fn count_producers<T>(
     config: &mut Config,
     plans: &mut [SourcePlan<T>],
 ) -> Result<(), SettingError> {
-    let (setting, mut last) = (config.producers, None);
+    let (setting, mut has_factory) = (config.producers, false);
     for plan in plans {
         if let SourcePlan::Factory(count, _) = plan {
             *count = setting.unwrap_or(*count);
             config.producers = Some(*count);
             config.check()?;
-            last = Some(*count);
+            has_factory = true;
         }
     }
-    if setting.is_some() && last.is_none() {
+    if setting.is_some() && !has_factory {
         let problem = "needs sources made by a factory; remove it, or use `.producers(..)`";
         return Err(SettingError::new("producers", problem));
     }

@@ -1,7 +1,7 @@
 //! The running pipeline: one [`State`](state::State) behind a lock, and thin tasks around it.
 //!
 //! A message travels `source` → `intake` → `prepare` → `worker` → `collector` → `batch_run` →
-//! `settler`, by way of `failure` if it fails. No user code runs under the lock.
+//! `settler`, by way of `give_up` if it fails. No user code runs under the lock.
 
 mod alarm;
 mod batch_run;
@@ -9,7 +9,10 @@ mod blocking;
 mod chore;
 mod collector;
 mod control;
-mod failure;
+mod declaration;
+mod discard;
+mod give_up;
+mod handlers;
 mod intake;
 mod launch;
 mod lookout;
@@ -17,19 +20,24 @@ mod meters;
 mod observe;
 mod pace;
 mod prepare;
+mod running;
 mod settler;
 mod shared;
 mod signal;
 mod source;
 mod state;
-mod step;
+
 mod supervisor;
 mod worker;
 
-pub(crate) use batch_run::DynBatchHandler;
 pub(crate) use blocking::Blocking;
-pub(crate) use control::{Control, Running};
-pub(crate) use launch::{Inflow, launch};
+pub(crate) use control::Control;
+pub(crate) use declaration::{BatcherPlan, Declaration};
+use discard::discard;
+pub(crate) use handlers::{Async, RunBatchHandler};
+pub(crate) use launch::launch;
+pub(crate) use running::Running;
 pub(crate) use source::SourcePlan;
 pub(crate) use state::{KeyTable, Rules};
-pub(crate) use step::{Async, Staff};
+use worker::Filter;
+pub(crate) use worker::Staff;

@@ -51,6 +51,30 @@ impl<T, U> Shared<T, U> {
         }
     }
 
+    /// Brings the metrics up to date with the stats.
+    #[inline]
+    pub(super) fn publish(&self) {
+        self.control.meters.publish(|| {
+            let sources = self.control.sources.iter().map(Source::stats);
+            let (discarded, lost) =
+                sources.fold((0, 0), |sum, it| (sum.0 + it.discarded, sum.1 + it.lost_leases));
+            let state = self.lock();
+            let (report, crew) = (state.report, &state.crew);
+            let busy = if state.phase.ended { 0 } else { crew.busy };
+            let totals = [
+                report.received,
+                report.succeeded,
+                report.failed,
+                report.released,
+                report.retried,
+                report.ack_failures,
+                report.lost_leases + lost,
+                discarded,
+            ];
+            (totals, [state.unsettled, state.budget.total, busy, crew.concurrency])
+        });
+    }
+
     pub(super) fn report_stall(&self) {
         let Stats { name: pipeline, stalled, in_flight, since_progress, .. } = self.observe();
         if let Some(step) = stalled {

@@ -56,6 +56,32 @@ impl Pace {
         self.tired = now - *self.slice_began.get_or_insert(began) >= SLICE;
     }
 
+    /// Called between the handlers of a sprint, which are not measured. False once the slice is over.
+    #[inline(always)]
+    pub(super) fn keeps_up(&mut self) -> bool {
+        match self.until_sample.checked_sub(1) {
+            Some(left) => self.until_sample = left,
+            None => return self.check_slice(),
+        }
+        true
+    }
+
+    #[cold]
+    fn check_slice(&mut self) -> bool {
+        self.tired = self.slice_began.is_none_or(|began| began.elapsed() >= SLICE);
+        self.until_sample = if self.tired { 0 } else { self.stride - 1 };
+        !self.tired
+    }
+
+    /// A sprint needs a slice that has begun, which takes a measured handler.
+    #[inline]
+    pub(super) fn may_sprint(&mut self) -> bool {
+        if self.slice_began.is_none() {
+            self.until_sample = 0;
+        }
+        self.slice_began.is_some()
+    }
+
     /// The task has let others run, so a new slice begins.
     #[inline]
     pub(super) fn rested(&mut self) {

@@ -1,7 +1,4 @@
-use super::{
-    shared::{Shared, discard},
-    state::Job,
-};
+use super::{discard, shared::Shared, state::Job};
 use crate::Outcome;
 use futures::{StreamExt, future::BoxFuture, stream::FuturesUnordered};
 use stage_core::{__private::Tally, Settlement};
@@ -79,7 +76,7 @@ impl<T: Send + 'static, U: Send + 'static> Settler<T, U> {
                 lane.bell.listen(cx.waker());
             }
         });
-        self.shared.control.meters.publish(&self.shared);
+        self.shared.publish();
         if self.queue.is_empty() { Poll::Pending } else { Poll::Ready(()) }
     }
 
@@ -87,8 +84,7 @@ impl<T: Send + 'static, U: Send + 'static> Settler<T, U> {
         let (settlement, mut next) = (&mut self.round.settlement, 0);
         let others = self.others.drain(..).map(|(place, outcome)| (place, Some(outcome)));
         for (place, outcome) in others.chain([(self.queue.len(), None)]) {
-            settlement
-                .add_successes(self.queue[next..place].iter_mut().map(|job| job.message.receipt()));
+            settlement.add_successes(&mut self.queue[next..place], |job| job.message.receipt());
             if let Some(outcome) = outcome {
                 settlement.add_receipt(self.queue[place].message.receipt(), outcome);
             }

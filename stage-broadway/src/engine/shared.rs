@@ -9,6 +9,8 @@ use std::{
     task::{Poll, Waker},
 };
 
+pub(super) type Locked<'a, T, U> = MutexGuard<'a, State<T, U>>;
+
 /// What a pipeline's tasks and handles share. It holds none of the user's handlers, so those are
 /// dropped when the pipeline ends, however long a handle lives.
 pub(crate) struct Shared<T, U> {
@@ -19,7 +21,7 @@ pub(crate) struct Shared<T, U> {
 
 impl<T, U> Shared<T, U> {
     #[inline]
-    pub(super) fn lock(&self) -> MutexGuard<'_, State<T, U>> {
+    pub(super) fn lock(&self) -> Locked<'_, T, U> {
         let mut state = self.state.lock();
         state.end_sprint();
         state
@@ -64,7 +66,7 @@ impl<T, U> Shared<T, U> {
 }
 
 #[inline]
-pub(super) fn unlock_and_wake<T, U>(mut state: MutexGuard<'_, State<T, U>>) {
+pub(super) fn unlock_and_wake<T, U>(mut state: Locked<'_, T, U>) {
     if !state.wakers.is_empty() {
         let wakers = mem::take(&mut state.wakers);
         drop(state);
@@ -82,10 +84,4 @@ impl<T, U> Drop for Held<T, U> {
     fn drop(&mut self) {
         self.shared.abandon(self.jobs.drain(..));
     }
-}
-
-/// Drops a value of the user's, whose `Drop` may panic. The panic hook has reported that.
-#[inline]
-pub(super) fn discard<V>(value: V) {
-    let _ = stage_core::__private::catch_sync(|| drop(value));
 }

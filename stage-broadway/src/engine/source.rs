@@ -140,7 +140,7 @@ fn start<T: Send + 'static, P: Producer<Event = Message<T>>>(
             if let Ok(task) = task.await {
                 let _ = task.await;
             }
-            result.map(super::shared::discard)
+            result.map(super::discard)
         };
         connect(outlet, Some(Box::new(move || handle.stop())), Some(closed.boxed()))
     })

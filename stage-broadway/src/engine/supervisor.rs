@@ -1,9 +1,5 @@
 use super::{
-    Running, Staff,
-    alarm::Alarm,
-    control::Ending,
-    shared::{Shared, discard},
-    state::State,
+    Running, Staff, alarm::Alarm, control::Ending, discard, shared::Shared, state::State,
     worker::Site,
 };
 use crate::{Failure, PipelineError, StageError};
@@ -84,7 +80,7 @@ impl<T: Send + 'static, U: Send + 'static> Supervisor<T, U> {
             state.phase.closed = true;
             (state.report, state.phase.failure.clone())
         });
-        shared.control.meters.publish(&shared);
+        shared.publish();
         match &failure {
             None => tracing::info!(pipeline = &**name, ?report, "pipeline stopped"),
             Some(error) => tracing::error!(pipeline = &**name, ?report, %error, "pipeline failed"),
@@ -165,18 +161,9 @@ impl<T: Send + 'static, U: Send + 'static> Supervisor<T, U> {
             let next =
                 [retry, ahead(PATIENCE), ahead(half_time), deadline].into_iter().flatten().min();
             if !(clocks.alarm.rings(cx, next) || permitted) {
-                control.meters.publish(shared);
+                shared.publish();
                 return Poll::Pending;
             }
-        }
-    }
-}
-
-impl<T, U> State<T, U> {
-    fn lose_patience(&mut self) {
-        if !mem::replace(&mut self.phase.impatient, true) {
-            (self.phase.hurried, self.throttled) = (true, false);
-            self.review_batches();
         }
     }
 }

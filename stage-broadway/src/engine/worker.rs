@@ -1,17 +1,19 @@
 use super::{
-    failure::{FailureHandler, give_up},
+    discard,
+    give_up::{FailureHandler, give_up},
+    handlers::RunProcessor,
     pace::Pace,
-    shared::{Shared, discard, unlock_and_wake},
-    state::{Job, State},
-    step::Step,
+    shared::{Locked, Shared, unlock_and_wake},
+    state::Job,
 };
-use crate::{Failure, Outcome, batcher::Filter};
-use parking_lot::MutexGuard;
+use crate::{Failure, Outcome};
+use futures::future::BoxFuture;
 use stage_core::{
     __private::{Flag, after, catch_sync},
     isolate,
 };
 use std::{
+    convert::identity,
     future::poll_fn,
     mem,
     pin::{Pin, pin},
@@ -22,6 +24,9 @@ use std::{
 use tokio::time::Instant;
 use tracing::{Level, Span, level_filters::LevelFilter};
 
+/// Says whether an output is for a batcher.
+pub(crate) type Filter<U> = Box<dyn Fn(&U) -> bool + Send + Sync>;
+
 /// What all the workers of a pipeline use.
 pub(crate) struct Site<T, U> {
     pub(super) shared: Arc<Shared<T, U>>,
@@ -30,8 +35,38 @@ pub(crate) struct Site<T, U> {
     pub(super) on_failure: Arc<Option<FailureHandler<T>>>,
 }
 
+impl<T, U> Site<T, U> {
+    /// Finds the batcher for an output. There is at least one.
+    #[inline(always)]
+    fn route(&self, output: U) -> Result<(usize, U), Failure> {
+        if self.routes[0].is_none() {
+            return Ok((0, output));
+        }
+        let accepts = |when: &Option<Filter<U>>| when.as_ref().is_none_or(|when| when(&output));
+        match catch_sync(|| self.routes.iter().position(accepts)) {
+            Ok(Some(batcher)) => Ok((batcher, output)),
+            unrouted => {
+                discard(output);
+                unrouted?;
+                Err(Failure::permanent("no batcher accepts its output; add one without a `when`"))
+            }
+        }
+    }
+}
+
+/// Makes workers, each compiled for the user's own processor.
+pub(crate) trait Staff<T, U>: Send + Sync {
+    fn worker(self: Arc<Self>, site: Arc<Site<T, U>>, id: usize) -> BoxFuture<'static, ()>;
+}
+
+impl<T: Send + 'static, S: RunProcessor<T>> Staff<T, S::Output> for S {
+    fn worker(self: Arc<Self>, site: Arc<Site<T, S::Output>>, id: usize) -> BoxFuture<'static, ()> {
+        Box::pin(async move { Worker::new(&site, id).run(&*self).await })
+    }
+}
+
 /// Takes messages from the shared queue, one at a time, and runs the processor on them.
-pub(super) struct Worker<'a, T, U> {
+struct Worker<'a, T, U> {
     site: &'a Site<T, U>,
     shared: &'a Shared<T, U>,
     id: usize,
@@ -49,26 +84,28 @@ enum Turn {
     Process,
     /// Process, but first let the workers that it has woken get to another thread.
     ShareAndProcess,
+    /// Process, and go on through the ready queue.
+    Sprint,
     Again,
     Yield,
     Parked,
 }
 
 impl<'a, T: Send + 'static, U: Send + 'static> Worker<'a, T, U> {
-    pub(super) fn new(site: &'a Site<T, U>, id: usize) -> Self {
+    fn new(site: &'a Site<T, U>, id: usize) -> Self {
         let (shared, pace) = (&*site.shared, Pace::new());
         Self { site, shared, id, pace, job: None, span: None, waits: true, away: false }
     }
 
     /// A handler that does not wait passes through no `.await` here: that is most of its cost.
-    pub(super) async fn run<S: Step<T, Output = U>>(mut self, step: &S) {
+    async fn run<S: RunProcessor<T, Output = U>>(mut self, step: &S) {
         let (shared, id) = (self.shared, self.id);
         let (control, timeout) = (&shared.control, shared.control.config.timeout);
         let waker = poll_fn(|cx| Poll::Ready(cx.waker().clone())).await;
         let mut turn = Turn::Again;
         loop {
             match turn {
-                Turn::Process => {}
+                Turn::Process | Turn::Sprint => {}
                 Turn::ShareAndProcess => requeue_task().await,
                 _ => {
                     match turn {
@@ -89,15 +126,21 @@ impl<'a, T: Send + 'static, U: Send + 'static> Worker<'a, T, U> {
             if Level::INFO <= LevelFilter::current() {
                 self.open_span();
             }
+            if matches!(turn, Turn::Sprint) && self.span.is_none() {
+                turn = match self.sprint(step, &waker).await {
+                    Ok(next) => next,
+                    Err(failure) => Box::pin(self.fail(failure, false, &waker)).await,
+                };
+                continue;
+            }
             let (began, timer) = (self.pace.begin(), control.meters.timer());
             let result = 'processed: {
                 let (slot, span) = (&mut self.job, &self.span);
-                let mut work = pin!(match in_span(span, move || step
-                    .run(std::convert::identity(slot), timeout))
-                {
-                    Ok(work) => work,
-                    Err(panic) => break 'processed Err(panic),
-                });
+                let mut work =
+                    pin!(match in_span(span, move || step.run(identity(slot), timeout)) {
+                        Ok(work) => work,
+                        Err(panic) => break 'processed Err(panic),
+                    });
                 let first = in_span(span, || work.as_mut().poll(&mut Context::from_waker(&waker)));
                 match first {
                     Ok(Poll::Ready(result)) => {
@@ -115,75 +158,98 @@ impl<'a, T: Send + 'static, U: Send + 'static> Worker<'a, T, U> {
                 resume(work, span, timeout.filter(|_| S::CANCELLABLE)).await
             };
             control.meters.processed(timer);
-            let failure = match result.and_then(|output| self.succeed(output, &waker)) {
-                Ok(next) => {
-                    turn = next;
-                    continue;
-                }
-                Err(failure) => failure,
+            turn = match result.and_then(|output| self.succeed(output, &waker)) {
+                Ok(next) => next,
+                Err(failure) => Box::pin(self.fail(failure, false, &waker)).await,
             };
-            turn = Box::pin(self.fail(failure, false, &waker)).await;
         }
+    }
+
+    /// Processes this message and those behind it, for as long as each simply succeeds at once.
+    async fn sprint<S: RunProcessor<T, Output = U>>(
+        &mut self,
+        step: &S,
+        waker: &Waker,
+    ) -> Result<Turn, Failure> {
+        let (shared, id, batches) = (self.shared, self.id, !self.site.routes.is_empty());
+        let (meters, timeout) = (&shared.control.meters, shared.control.config.timeout);
+        let (result, timer) = loop {
+            let (slot, timer) = (&mut self.job, meters.timer());
+            let output = {
+                let mut work = pin!(match catch_sync(move || step.run(identity(slot), timeout)) {
+                    Ok(work) => work,
+                    Err(panic) => break (Err(panic), timer),
+                });
+                match catch_sync(|| work.as_mut().poll(&mut Context::from_waker(waker))) {
+                    Ok(Poll::Ready(Ok(output))) => output,
+                    Ok(Poll::Ready(Err(failure))) | Err(failure) => break (Err(failure), timer),
+                    Ok(Poll::Pending) => {
+                        self.waits = true;
+                        shared.update(|state| state.end_solo(id));
+                        self.pace.waited();
+                        break (
+                            resume(work, &None, timeout.filter(|_| S::CANCELLABLE)).await,
+                            timer,
+                        );
+                    }
+                }
+            };
+            let Some(job) = self.job.as_mut().filter(|job| job.message.marks().simply_succeeds())
+            else {
+                break (Ok(output), timer);
+            };
+            meters.processed(timer);
+            if !batches {
+                discard(output);
+                let goes_on = self.pace.keeps_up();
+                let mut state = shared.state.lock();
+                if !(goes_on && state.sprint(id, job, None)) {
+                    state.end_sprint();
+                    return Ok(self.conclude(state, Outcome::Succeeded, waker));
+                }
+                continue;
+            }
+            let (batcher, output) = self.site.route(output)?;
+            let goes_on = self.pace.keeps_up();
+            let mut state = shared.state.lock();
+            if !(goes_on && state.sprint(id, job, Some(batcher))) {
+                state.end_sprint();
+                return Ok(self.pass_on(state, batcher, output, waker));
+            }
+            state.add_sprint_output(output);
+        };
+        meters.processed(timer);
+        self.succeed(result?, waker)
     }
 
     #[cold]
     fn open_span(&mut self) {
         let attempt = self.job.as_ref().map(|job| job.message.attempt());
-        self.span =
-            Some(tracing::info_span!(parent: &self.shared.control.span, "message", attempt));
+        let span = tracing::info_span!(parent: &self.shared.control.span, "message", attempt);
+        self.span = Some(span).filter(|span| !span.is_none());
     }
 
-    #[inline(always)]
+    #[inline]
     fn succeed(&mut self, output: U, waker: &Waker) -> Result<Turn, Failure> {
-        let routes = &self.site.routes;
         let marks = self.job.as_ref().map(|job| job.message.marks()).unwrap_or_default();
+        if marks.simply_succeeds() && !self.site.routes.is_empty() {
+            let (batcher, output) = self.site.route(output)?;
+            self.span = None;
+            return Ok(self.pass_on(self.shared.lock(), batcher, output, waker));
+        }
+        discard(output);
+        self.span = None;
         if marks.has(Flag::GivenUp) {
-            discard(output);
             return Ok(self.count_given_up(waker));
         }
-        if routes.is_empty() || marks.has(Flag::Unbatched) {
-            discard(output);
-            let (mut state, sprinted) = self.sprint(None);
-            if sprinted {
-                return Ok(Turn::Process);
-            }
-            state.end_sprint();
-            state.conclude(&mut self.job, Outcome::Succeeded);
-            return Ok(self.go_on(state, waker));
-        }
-        let accepts = |when: &Option<Filter<U>>| when.as_ref().is_none_or(|when| when(&output));
-        let route = if routes[0].is_none() {
-            Ok(Some(0))
-        } else {
-            catch_sync(|| routes.iter().position(accepts))
-        };
-        match route {
-            Ok(Some(batcher)) => {
-                let (mut state, sprinted) = self.sprint(Some(batcher));
-                if sprinted {
-                    state.add_sprint_output(output);
-                    return Ok(Turn::Process);
-                }
-                state.end_sprint();
-                state.pass_to_batcher(&mut self.job, batcher, output);
-                Ok(self.go_on(state, waker))
-            }
-            unrouted => {
-                discard(output);
-                unrouted?;
-                Err(Failure::permanent("no batcher accepts its output; add one without a `when`"))
-            }
-        }
+        Ok(self.conclude(self.shared.lock(), Outcome::Succeeded, waker))
     }
 
     /// The handler has failed or released the message itself, and its source has been told.
     #[cold]
     fn count_given_up(&mut self, waker: &Waker) -> Turn {
         let failure = self.job.as_mut().and_then(|job| job.message.receipt().take_doom());
-        self.span = None;
-        let mut state = self.shared.lock();
-        state.conclude(&mut self.job, failure.map_or(Outcome::Released, Outcome::Failed));
-        self.go_on(state, waker)
+        self.conclude(self.shared.lock(), failure.map_or(Outcome::Released, Outcome::Failed), waker)
     }
 
     #[cold]
@@ -198,7 +264,7 @@ impl<'a, T: Send + 'static, U: Send + 'static> Worker<'a, T, U> {
                 let due = after(Instant::now(), delay);
                 self.span = None;
                 let mut state = self.shared.lock();
-                state.retry_at(&mut self.job, due);
+                self.job.take().into_iter().for_each(|job| state.retry_at(job, due));
                 self.go_on(state, waker)
             }
             None => {
@@ -207,28 +273,36 @@ impl<'a, T: Send + 'static, U: Send + 'static> Worker<'a, T, U> {
                 let outcome = give_up(control, &self.site.on_failure, message, failure);
                 let span = self.span.take().unwrap_or_else(|| control.span.clone());
                 let outcome = tracing::Instrument::instrument(outcome, span).await;
-                let mut state = self.shared.lock();
-                state.conclude(&mut self.job, outcome);
-                self.go_on(state, waker)
+                self.conclude(self.shared.lock(), outcome, waker)
             }
         }
     }
 
-    /// Takes the lock, and tries the quick way to hand in a success and get the next message.
-    #[inline(always)]
-    fn sprint(&mut self, batcher: Option<usize>) -> (MutexGuard<'a, State<T, U>>, bool) {
-        if self.span.is_some() {
-            self.span = None;
+    #[inline]
+    fn conclude(&mut self, mut state: Locked<'a, T, U>, outcome: Outcome, waker: &Waker) -> Turn {
+        if let Some(job) = self.job.take() {
+            state.conclude(job, outcome);
         }
-        let mut state = self.shared.state.lock();
-        let sprinted = !self.pace.tired
-            && self.job.as_mut().is_some_and(|job| state.sprint(self.id, job, batcher));
-        (state, sprinted)
+        self.go_on(state, waker)
+    }
+
+    #[inline]
+    fn pass_on(
+        &mut self,
+        mut state: Locked<'a, T, U>,
+        batcher: usize,
+        output: U,
+        waker: &Waker,
+    ) -> Turn {
+        if let Some(job) = self.job.take() {
+            state.pass_to_batcher(job, batcher, output);
+        }
+        self.go_on(state, waker)
     }
 
     /// The message is handed in. The next is taken under the same lock.
     #[inline]
-    fn go_on(&mut self, mut state: MutexGuard<'a, State<T, U>>, waker: &Waker) -> Turn {
+    fn go_on(&mut self, mut state: Locked<'a, T, U>, waker: &Waker) -> Turn {
         state.crew.busy -= 1;
         self.next_turn(state, waker)
     }
@@ -240,7 +314,7 @@ impl<'a, T: Send + 'static, U: Send + 'static> Worker<'a, T, U> {
     }
 
     #[inline(never)]
-    fn next_turn(&mut self, mut state: MutexGuard<'a, State<T, U>>, waker: &Waker) -> Turn {
+    fn next_turn(&mut self, mut state: Locked<'a, T, U>, waker: &Waker) -> Turn {
         let control = &self.shared.control;
         if self.pace.tired {
             if state.crew.soloist == Some(self.id) {
@@ -253,7 +327,8 @@ impl<'a, T: Send + 'static, U: Send + 'static> Worker<'a, T, U> {
         }
         if state.start_next(self.id, &control.limiter, &mut self.job) {
             if state.crew.soloist.is_some() {
-                return Turn::Process;
+                let sprints = self.pace.may_sprint() && state.begin_sprint(self.id);
+                return if sprints { Turn::Sprint } else { Turn::Process };
             }
             let woke = self.pace.earned_solo() && state.begin_solo(self.id) || state.call_workers();
             if woke || self.waits {

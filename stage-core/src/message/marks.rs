@@ -51,6 +51,18 @@ impl Marks {
         self.0 = self.0 & !STATE | state as u64;
     }
 
+    /// Open, and never retried.
+    #[inline(always)]
+    pub(super) fn is_fresh(self) -> bool {
+        self.0 & (STATE | !(RETRY - 1)) == 0
+    }
+
+    /// Whether a handler's success takes the usual way.
+    #[inline(always)]
+    pub fn simply_succeeds(self) -> bool {
+        self.0 & (Flag::GivenUp as u64 | Flag::Unbatched as u64) == 0
+    }
+
     /// Whether the flag is set.
     #[inline]
     pub fn has(self, flag: Flag) -> bool {
@@ -59,7 +71,7 @@ impl Marks {
 
     /// Sets or clears the flag.
     #[inline]
-    pub fn set(&mut self, flag: Flag, on: bool) {
+    pub(super) fn set(&mut self, flag: Flag, on: bool) {
         self.0 = if on { self.0 | flag as u64 } else { self.0 & !(flag as u64) };
     }
 

@@ -42,8 +42,20 @@ impl Receipt {
 
     /// Whether the source has taken the message back.
     #[inline]
-    pub fn is_lost(&self) -> bool {
+    pub(super) fn is_lost(&self) -> bool {
         self.extra.as_ref().is_some_and(|extra| extra.lease.as_ref().is_some_and(Lease::is_lost))
+    }
+
+    /// Whether it is unsettled, on its first try, and has nothing set that most messages go without.
+    #[inline(always)]
+    pub fn is_plain(&self) -> bool {
+        self.extra.is_none() && self.marks.is_fresh()
+    }
+
+    /// Whether the message is neither lost nor [doomed](Self::doom).
+    #[inline(always)]
+    pub fn is_sound(&self) -> bool {
+        self.extra.as_ref().is_none_or(|extra| extra.doom.is_none() && !self.is_lost())
     }
 
     /// Marks a message that has failed before its turn.

@@ -106,28 +106,28 @@ impl Settlement {
     /// Like `add_receipt` with a success for each, and quick for a run of plain acks to one source.
     #[doc(hidden)]
     #[inline]
-    pub fn add_successes<'a>(&mut self, mut receipts: impl Iterator<Item = &'a mut Receipt>) {
-        let mut next = receipts.next();
-        while let Some(first) = next.take() {
-            let is_plain =
-                |receipt: &Receipt| receipt.extra.is_none() && receipt.marks.state() == State::Open;
-            let acks = is_plain(first) && first.account.is_some_and(Account::acks_successes);
+    pub fn add_successes<M>(
+        &mut self,
+        mut all: &mut [M],
+        receipt: impl Fn(&mut M) -> &mut Receipt,
+    ) {
+        while let Some((first, rest)) = all.split_first_mut() {
+            let first = receipt(first);
+            let acks = first.is_plain() && first.account.is_some_and(Account::acks_successes);
             self.add_receipt(first, Outcome::Succeeded);
-            next = receipts.next();
+            all = rest;
             let Some(calls) = acks.then(|| self.calls_for(first)).flatten() else { continue };
-            let same = |receipt: &Receipt| {
-                receipt.account.map(ptr::from_ref) == first.account.map(ptr::from_ref)
-            };
-            // As a local, the list's length stays in a register.
-            let mut tickets = mem::take(&mut calls.acks);
-            let before = tickets.len();
-            while let Some(receipt) = next.take_if(|receipt| is_plain(receipt) && same(receipt)) {
-                tickets.push(receipt.ticket);
-                receipt.marks.set_state(State::Settled);
-                next = receipts.next();
-            }
-            let count = tickets.len() - before;
-            (calls.acks, calls.count) = (tickets, calls.count + count);
+            let account = first.account.map(ptr::from_ref);
+            let like =
+                |it: &&mut Receipt| it.is_plain() && it.account.map(ptr::from_ref) == account;
+            let count = all.iter_mut().map(&receipt).take_while(like).count();
+            let run;
+            (run, all) = all.split_at_mut(count);
+            calls.acks.extend(run.iter_mut().map(&receipt).map(|it| {
+                it.marks.set_state(State::Settled);
+                it.ticket
+            }));
+            calls.count += count;
             self.tally.succeeded += count as u64;
         }
     }

@@ -1,4 +1,4 @@
-use crate::{Trigger, config::Config, engine::shared::Shared};
+use crate::{Trigger, config::Config};
 
 pub(crate) struct Meters;
 pub(crate) struct Timer;
@@ -16,5 +16,5 @@ impl Meters {
     pub(crate) fn batch_closed(&self, _: usize, _: Trigger, _: usize) {}
     pub(crate) fn batch_handled(&self, _: usize, _: Timer) {}
     pub(crate) fn acknowledged(&self, _: Timer) {}
-    pub(crate) fn publish<T, U>(&self, _: &Shared<T, U>) {}
+    pub(crate) fn publish<R>(&self, _: impl FnOnce() -> R) {}
 }

@@ -1,4 +1,4 @@
-use crate::{Trigger, config::Config, engine::shared::Shared};
+use crate::{Trigger, config::Config};
 use metrics::{Counter, Gauge, Histogram, Label, Unit};
 use parking_lot::Mutex;
 use std::array;
@@ -97,27 +97,13 @@ impl Meters {
         self.acknowledge.record(began.elapsed());
     }
 
-    /// Brings the counters and gauges up to date with the stats.
-    pub(crate) fn publish<T, U>(&self, shared: &Shared<T, U>) {
+    /// Brings the counters and gauges up to date with what `read` gives, in the order of their lists.
+    pub(crate) fn publish(
+        &self,
+        read: impl FnOnce() -> ([u64; COUNTERS.len()], [usize; GAUGES.len()]),
+    ) {
         let mut published = self.published.lock();
-        let sources = shared.control.sources.iter().map(|source| source.stats());
-        let (discarded, lost) = sources
-            .fold((0, 0), |sum, source| (sum.0 + source.discarded, sum.1 + source.lost_leases));
-        let state = shared.lock();
-        let (report, crew) = (state.report, &state.crew);
-        let busy = if state.phase.ended { 0 } else { crew.busy };
-        let levels = [state.unsettled, state.budget.total, busy, crew.concurrency];
-        drop(state);
-        let totals = [
-            report.received,
-            report.succeeded,
-            report.failed,
-            report.released,
-            report.retried,
-            report.ack_failures,
-            report.lost_leases + lost,
-            discarded,
-        ];
+        let (totals, levels) = read();
         let added: [u64; COUNTERS.len()] = array::from_fn(|index| totals[index] - published[index]);
         *published = totals;
         for (counter, added) in self.counters.iter().zip(added).filter(|&(_, added)| added > 0) {

@@ -1,5 +1,8 @@
-use super::Wakers;
-use std::{task::Waker, time::Instant};
+use super::bell::Wakers;
+use std::{
+    task::Waker,
+    time::{Duration, Instant},
+};
 
 /// The processors' workers: how many there are, and which of them are at work.
 #[derive(Debug, Default)]
@@ -16,11 +19,12 @@ pub(crate) struct Crew {
     parked: Vec<bool>,
     /// Messages started so far.
     pub(crate) started: u64,
-    /// The worker that has the queue to itself. See `lookout`.
+    /// The worker that has the queue to itself. See `solo`.
     pub(crate) soloist: Option<usize>,
     /// The lookout has seen this solo keep up its pace.
     pub(crate) solo_pays: bool,
-    pub(crate) no_solo_before: Option<Instant>,
+    pub(super) no_solo_before: Option<Instant>,
+    pub(super) last_break: Duration,
 }
 
 impl Crew {

@@ -2,14 +2,24 @@
 
 use super::{Arrival, Job, Lane, State, Tag};
 use crate::{Failure, FailureKind, Message, Outcome, StageError};
+use smallvec::SmallVec;
 use stage_core::{
     __private::{Tally, move_all},
     RateLimiter,
 };
+use std::vec;
 use tokio::time::Instant;
 
-fn arrived_together<T>(one: &Job<T>, other: &Job<T>) -> bool {
-    one.tag.arrival == other.tag.arrival
+/// The runs of messages that arrived together: the arrival and the length of each.
+#[inline]
+fn runs<T>(mut jobs: &[Job<T>]) -> SmallVec<[(u32, usize); 8]> {
+    let mut runs = SmallVec::new();
+    while let Some(arrival) = jobs.first().map(|job| job.tag.arrival) {
+        let length = jobs.iter().take_while(|job| job.tag.arrival == arrival).count();
+        runs.push((arrival, length));
+        jobs = &jobs[length..];
+    }
+    runs
 }
 
 fn can_go_back<T>(message: &mut Message<T>) -> bool {
@@ -17,16 +27,16 @@ fn can_go_back<T>(message: &mut Message<T>) -> bool {
 }
 
 impl<T, U> State<T, U> {
-    /// Takes in messages of one source, and the hashes of their order keys if any has one.
+    /// Takes in the first `count` messages of one source, and the hashes of their order keys if any has one.
     #[inline]
     pub(crate) fn admit(
         &mut self,
         lane: usize,
         now: Instant,
-        messages: impl ExactSizeIterator<Item = Message<T>>,
+        messages: &mut vec::IntoIter<Message<T>>,
+        count: usize,
         keys: &[Option<u64>],
     ) {
-        let count = messages.len();
         let arrival = self.arrivals.insert(Arrival { at: now, lane, left: count }) as u32;
         if self.unsettled == 0 {
             self.last_progress = now;
@@ -38,14 +48,14 @@ impl<T, U> State<T, U> {
             let mut keys = keys.iter().copied();
             let enter =
                 |message| Job { message, tag: self.schedule.enter(keys.next().flatten(), arrival) };
-            unprepared.extend(messages.map(enter));
+            unprepared.extend(messages.take(count).map(enter));
             self.preparing += count;
             return self.bells.prepare.ring(&mut self.wakers);
         }
         if keys.is_empty() {
-            self.schedule.enter_unkeyed(messages, arrival);
+            self.schedule.enter_unkeyed(messages, count, arrival);
         } else {
-            for (index, (message, &key)) in messages.zip(keys).enumerate() {
+            for (index, (&key, message)) in keys.iter().zip(messages).enumerate() {
                 if index % 64 == 0 {
                     self.schedule.expect(&keys[index..keys.len().min(index + 64)]);
                 }
@@ -80,7 +90,7 @@ impl<T, U> State<T, U> {
         if crew.busy >= crew.concurrency || crew.soloist.is_some_and(|id| id != worker) {
             return false;
         }
-        let Some(next) = self.schedule.peek() else { return false };
+        let Some(next) = self.schedule.peek_at(0) else { return false };
         let (tag, lost) = (next.tag, next.message.is_lost());
         let plain = !lost && !self.schedule.is_recalled(tag);
         if !(plain && self.burst.is_none() && !self.phase.cut_off || self.clear_way(limiter)) {
@@ -95,7 +105,7 @@ impl<T, U> State<T, U> {
     /// Hands back the ready messages that must not start, and gets a permit for the next.
     #[inline(never)]
     fn clear_way(&mut self, limiter: &RateLimiter) -> bool {
-        while let Some(next) = self.schedule.peek().filter(|_| !self.phase.cut_off) {
+        while let Some(next) = self.schedule.peek_at(0).filter(|_| !self.phase.cut_off) {
             let (tag, lost) = (next.tag, next.message.is_lost());
             let returnable = can_go_back(&mut next.message);
             if !(lost || returnable && self.schedule.is_recalled(tag)) {
@@ -112,15 +122,15 @@ impl<T, U> State<T, U> {
                     return false;
                 }
             }
-            let mut job = self.schedule.pop();
-            self.conclude(&mut job, Outcome::Released);
+            if let Some(job) = self.schedule.pop() {
+                self.conclude(job, Outcome::Released);
+            }
         }
         false
     }
 
     /// Takes a message from the processors to its settler.
-    pub(crate) fn conclude(&mut self, slot: &mut Option<Job<T>>, mut outcome: Outcome) {
-        let Some(mut job) = slot.take() else { return };
+    pub(crate) fn conclude(&mut self, mut job: Job<T>, mut outcome: Outcome) {
         let tag = job.tag;
         let recalls = self.keep_order(&mut job.message, tag, &mut outcome);
         self.queue_for_settler(job, outcome);
@@ -134,21 +144,27 @@ impl<T, U> State<T, U> {
 
     /// Takes a message from the processors to a batcher.
     #[inline]
-    pub(crate) fn pass_to_batcher(&mut self, slot: &mut Option<Job<T>>, batcher: usize, output: U) {
-        let Some(job) = slot else { return };
+    pub(crate) fn pass_to_batcher(&mut self, job: Job<T>, batcher: usize, output: U) {
         self.schedule.unlock(job.tag);
         let tray = &mut self.trays[batcher];
-        tray.jobs.extend(slot.take());
+        tray.jobs.push(job);
         tray.outputs.push(output);
-        tray.held += 1;
+        self.reached_batcher(batcher, 1);
+    }
+
+    /// Counts messages that were put on a batcher's tray.
+    #[inline]
+    pub(super) fn reached_batcher(&mut self, batcher: usize, count: usize) {
+        let tray = &mut self.trays[batcher];
+        tray.held += count;
         tray.bell.ring(&mut self.wakers);
-        self.left_processors(1);
+        self.left_processors(count);
     }
 
     /// Keeps a message for another try.
-    pub(crate) fn retry_at(&mut self, slot: &mut Option<Job<T>>, due: Instant) {
+    pub(crate) fn retry_at(&mut self, job: Job<T>, due: Instant) {
         self.report.retried += 1;
-        slot.take().into_iter().for_each(|job| self.schedule.delay(job, due));
+        self.schedule.delay(job, due);
         self.ring_supervisor();
     }
 
@@ -182,9 +198,10 @@ impl<T, U> State<T, U> {
 
     /// Passes messages to their settler in one move, if they have one, and none upsets an order.
     pub(super) fn queue_successes(&mut self, jobs: &mut Vec<Job<T>>) -> bool {
-        let lane_of = |job: &Job<T>| self.arrivals[job.tag.arrival as usize].lane;
-        let Some(lane) = jobs.first().map(lane_of) else { return true };
-        let one_lane = jobs.chunk_by(arrived_together).all(|run| lane_of(&run[0]) == lane);
+        let runs = runs(jobs);
+        let mut lanes = runs.iter().map(|&(arrival, _)| self.arrivals[arrival as usize].lane);
+        let Some(lane) = lanes.next() else { return true };
+        let one_lane = lanes.all(|other| other == lane);
         let upsets_order = |job: &mut Job<T>| {
             job.tag.key().is_some()
                 && (self.schedule.is_recalled(job.tag)
@@ -197,8 +214,8 @@ impl<T, U> State<T, U> {
         if keyed {
             self.schedule.leave_all(jobs);
         }
-        for run in jobs.chunk_by(arrived_together) {
-            self.book_for_settler(run[0].tag.arrival, run.len());
+        for &(arrival, length) in &runs {
+            self.book_for_settler(arrival, length);
         }
         self.failures_in_a_row = 0;
         move_all(jobs, &mut self.lanes[lane].queue);

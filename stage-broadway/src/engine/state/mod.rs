@@ -1,56 +1,31 @@
 //! Where every message is. Plain state machines, with no async in them.
 
+mod bell;
 mod budget;
 mod crew;
 mod flow;
 mod grouping;
 mod keys;
 mod schedule;
+mod solo;
 mod sprint;
 mod turns;
 
+pub(crate) use bell::Bell;
 pub(crate) use budget::Budget;
-
 pub(crate) use grouping::{Group, Grouping, KeyTable, Rules};
 pub(crate) use schedule::Tag;
 pub(crate) use turns::{Tickets, Turns};
 
 use crate::{Failure, Message, Outcome, Report, Trigger, config::Config};
+use bell::{Bells, Wakers};
 use crew::Crew;
 use schedule::Schedule;
 use slab::Slab;
-use smallvec::SmallVec;
-use std::{collections::VecDeque, task::Waker};
+use std::{collections::VecDeque, mem};
 use tokio::time::Instant;
 
 pub(crate) type Job<T> = schedule::Job<Message<T>>;
-pub(crate) type Wakers = SmallVec<[Waker; 4]>;
-
-/// Where one task leaves its waker.
-#[derive(Debug, Default)]
-pub(crate) struct Bell(Option<Waker>);
-
-impl Bell {
-    #[inline]
-    pub(crate) fn listen(&mut self, waker: &Waker) {
-        self.0.get_or_insert_with(|| waker.clone());
-    }
-
-    #[inline]
-    pub(crate) fn ring(&mut self, wakers: &mut Wakers) {
-        if let Some(waker) = self.0.take() {
-            wakers.push(waker);
-        }
-    }
-}
-
-#[derive(Debug, Default)]
-pub(crate) struct Bells {
-    pub(crate) intake: Bell,
-    pub(crate) prepare: Bell,
-    pub(crate) lookout: Bell,
-    pub(crate) supervisor: Bell,
-}
 
 /// Messages that were received together.
 struct Arrival {
@@ -84,6 +59,18 @@ pub(crate) struct Tray<T, U> {
     /// Batches by [`Trigger`], and the items in them.
     pub(crate) batches: [u64; Trigger::ALL.len()],
     pub(crate) items: u64,
+}
+
+/// The successes that a soloist has left at the front of the ready queue. See `sprint`.
+struct Sprint<T, U> {
+    /// The worker that may add to them, or `usize::MAX`.
+    runner: usize,
+    count: usize,
+    /// Where they go, if there are batchers, and their outputs for that.
+    batcher: Option<usize>,
+    outputs: Vec<U>,
+    /// An empty buffer.
+    spare: Vec<Job<T>>,
 }
 
 /// How far a pipeline is on its way to the end.
@@ -143,7 +130,7 @@ pub(crate) struct State<T, U> {
     pub(crate) lanes: Vec<Lane<T>>,
     /// Left by cancelled tasks.
     pub(crate) abandoned: Vec<Job<T>>,
-    sprint: sprint::Sprint<T, U>,
+    sprint: Sprint<T, U>,
     arrivals: Slab<Arrival>,
     failures_in_a_row: u64,
     failure_limit: u64,
@@ -187,7 +174,13 @@ impl<T, U> State<T, U> {
             batch_tasks: 0,
             lanes: (0..=sources).map(lane).collect(),
             abandoned: Vec::new(),
-            sprint: Default::default(),
+            sprint: Sprint {
+                runner: usize::MAX,
+                count: 0,
+                batcher: None,
+                outputs: Vec::new(),
+                spare: Vec::new(),
+            },
             arrivals: Slab::new(),
             failures_in_a_row: 0,
             failure_limit: config.max_consecutive_failures,
@@ -233,6 +226,14 @@ impl<T, U> State<T, U> {
     pub(crate) fn flushes(&self) -> bool {
         let phase = &self.phase;
         phase.late || (phase.input_done || phase.hurried) && self.processing + self.arriving == 0
+    }
+
+    /// From now on batches wait for no more input, nor messages for a permit.
+    pub(crate) fn lose_patience(&mut self) {
+        if !mem::replace(&mut self.phase.impatient, true) {
+            (self.phase.hurried, self.throttled) = (true, false);
+            self.review_batches();
+        }
     }
 
     /// When the oldest unsettled message was received.

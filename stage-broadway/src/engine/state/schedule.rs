@@ -1,7 +1,9 @@
 use super::keys::Keys;
+use foldhash::HashMap;
 use std::{
     collections::{BTreeMap, VecDeque},
     ops::Range,
+    vec,
 };
 use tokio::time::Instant;
 
@@ -37,6 +39,8 @@ pub(crate) struct Schedule<M> {
     /// Waiting for another try, by due time and serial.
     delayed: BTreeMap<(Instant, u64), Job<M>>,
     keys: Keys<Key<M>>,
+    /// By key, the serials that arrived behind a message that has since gone back to its source.
+    recalled: HashMap<u32, Range<u64>>,
     next_serial: u64,
 }
 
@@ -44,21 +48,21 @@ pub(crate) struct Schedule<M> {
 struct Key<M> {
     /// A message of this key is ready, running or delayed.
     taken: bool,
-    waiting: VecDeque<Job<M>>,
-    /// Serials that arrived behind a message that has since gone back to its source.
-    recalled: Range<u64>,
+    /// Few keys have a queue, and a small slot keeps more of them in the processor's cache.
+    #[expect(clippy::box_collection)]
+    waiting: Option<Box<VecDeque<Job<M>>>>,
 }
 
 impl<M> Default for Key<M> {
     fn default() -> Self {
-        Self { taken: false, waiting: VecDeque::new(), recalled: 0..0 }
+        Self { taken: false, waiting: None }
     }
 }
 
 impl<M> Schedule<M> {
     pub(crate) fn new() -> Self {
-        let (ready, delayed, next_serial) = Default::default();
-        Self { ready, delayed, keys: Keys::new(), next_serial }
+        let (ready, delayed, recalled, next_serial) = Default::default();
+        Self { ready, delayed, keys: Keys::new(), recalled, next_serial }
     }
 
     #[inline]
@@ -88,27 +92,29 @@ impl<M> Schedule<M> {
         self.keys.warm(keys.iter().flatten().copied());
     }
 
-    /// Takes note of new messages that have no key, and makes them ready.
+    /// Takes note of `count` new messages that have no key, and makes them ready.
     #[inline]
     pub(crate) fn enter_unkeyed(
         &mut self,
-        messages: impl ExactSizeIterator<Item = M>,
+        messages: &mut vec::IntoIter<M>,
+        count: usize,
         arrival: u32,
     ) {
-        let first = self.next_serial;
-        self.next_serial += messages.len() as u64;
-        let job = |(n, message)| Job {
-            message,
+        let (first, mut source) = (self.next_serial, std::mem::take(messages));
+        self.next_serial += count as u64;
+        let jobs = (0..count).map(|n| Job {
+            message: source.next().expect("there are `count` messages"),
             tag: Tag { serial: first + n as u64, arrival, key: NO_KEY },
-        };
+        });
         if self.ready.is_empty() {
             // A `Vec` is much quicker to fill, and an empty deque becomes one for nothing.
             let mut ready = Vec::from(std::mem::take(&mut self.ready));
-            ready.extend(messages.enumerate().map(job));
+            ready.extend(jobs);
             self.ready = ready.into();
         } else {
-            self.ready.extend(messages.enumerate().map(job));
+            self.ready.extend(jobs);
         }
+        *messages = source;
     }
 
     /// Makes a message ready, or queues it behind the one that has its key.
@@ -117,28 +123,21 @@ impl<M> Schedule<M> {
         if let Some(slot) = job.tag.key() {
             let key = &mut self.keys[slot];
             if std::mem::replace(&mut key.taken, true) {
-                return key.waiting.push_back(job);
+                return key.waiting.get_or_insert_default().push_back(job);
             }
         }
         self.ready.push_back(job);
     }
 
-    #[inline]
-    pub(crate) fn peek(&mut self) -> Option<&mut Job<M>> {
-        self.ready.front_mut()
+    /// The ready message in this place.
+    #[inline(always)]
+    pub(crate) fn peek_at(&mut self, place: usize) -> Option<&mut Job<M>> {
+        self.ready.get_mut(place)
     }
 
     #[inline(always)]
     pub(crate) fn pop(&mut self) -> Option<Job<M>> {
         self.ready.pop_front()
-    }
-
-    /// The ready message in this place, unless it is recalled.
-    #[inline(always)]
-    pub(crate) fn unrecalled(&mut self, place: usize) -> Option<&mut Job<M>> {
-        let job = self.ready.get_mut(place)?;
-        let recalled = |slot| self.keys[slot].recalled.contains(&job.tag.serial);
-        (!job.tag.key().is_some_and(recalled)).then_some(job)
     }
 
     /// Pops `count` messages into an empty buffer.
@@ -155,7 +154,7 @@ impl<M> Schedule<M> {
     pub(crate) fn unlock(&mut self, tag: Tag) {
         if let Some(slot) = tag.key() {
             let key = &mut self.keys[slot];
-            match key.waiting.pop_front() {
+            match key.waiting.as_mut().and_then(|waiting| waiting.pop_front()) {
                 Some(next) => self.ready.push_back(next),
                 None => key.taken = false,
             }
@@ -167,9 +166,10 @@ impl<M> Schedule<M> {
     pub(crate) fn leave(&mut self, tag: Tag) {
         if let Some(slot) = tag.key().filter(|&slot| self.keys.release(slot)) {
             let key = &mut self.keys[slot];
-            (key.taken, key.recalled) = (false, 0..0);
-            if key.waiting.capacity() > 4 {
-                key.waiting = VecDeque::new();
+            key.taken = false;
+            key.waiting.take_if(|waiting| waiting.capacity() > 4);
+            if self.has_recalls() {
+                self.recalled.remove(&slot);
             }
         }
     }
@@ -187,7 +187,7 @@ impl<M> Schedule<M> {
     /// One that was recalled itself recalls no others: those may be redeliveries already.
     pub(crate) fn recall(&mut self, tag: Tag) {
         if let Some(slot) = tag.key().filter(|_| !self.is_recalled(tag)) {
-            let recalled = &mut self.keys[slot].recalled;
+            let recalled = self.recalled.entry(slot).or_default();
             let earlier = if Range::is_empty(recalled) { u64::MAX } else { recalled.start };
             *recalled = earlier.min(tag.serial + 1)..self.next_serial;
         }
@@ -195,19 +195,25 @@ impl<M> Schedule<M> {
 
     /// Takes out the recalled messages that are queued behind this one and `can_go`.
     pub(crate) fn withdraw(&mut self, tag: Tag, can_go: impl Fn(&mut M) -> bool) -> Vec<Job<M>> {
-        let Some(slot) = tag.key() else { return Vec::new() };
-        let key = &mut self.keys[slot];
-        let mut waiting = Vec::from(std::mem::take(&mut key.waiting));
-        let goes =
-            |job: &mut Job<M>| key.recalled.contains(&job.tag.serial) && can_go(&mut job.message);
+        let Some(queue) = tag.key().and_then(|slot| self.keys[slot].waiting.take()) else {
+            return Vec::new();
+        };
+        let mut waiting = Vec::from(*queue);
+        let goes = |job: &mut Job<M>| self.is_recalled(job.tag) && can_go(&mut job.message);
         let gone = waiting.extract_if(.., goes).collect();
-        key.waiting = waiting.into();
+        self.keys[tag.key].waiting = Some(Box::new(waiting.into()));
         gone
+    }
+
+    /// Whether any message may be recalled.
+    #[inline]
+    pub(crate) fn has_recalls(&self) -> bool {
+        !self.recalled.is_empty()
     }
 
     #[inline]
     pub(crate) fn is_recalled(&self, tag: Tag) -> bool {
-        tag.key().is_some_and(|slot| self.keys[slot].recalled.contains(&tag.serial))
+        self.has_recalls() && self.recalled.get(&tag.key).is_some_and(|it| it.contains(&tag.serial))
     }
 
     /// Keeps a message that was popped, and its key, until `due`.
@@ -231,7 +237,7 @@ impl<M> Schedule<M> {
     pub(crate) fn drain(&mut self) -> Vec<Job<M>> {
         let mut all: Vec<_> = self.ready.drain(..).collect();
         all.extend(std::mem::take(&mut self.delayed).into_values());
-        all.extend(self.keys.values().flat_map(|key| key.waiting.drain(..)));
+        all.extend(self.keys.values().filter_map(|key| key.waiting.take()).flat_map(|jobs| *jobs));
         all
     }
 }

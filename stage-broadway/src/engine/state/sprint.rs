@@ -2,56 +2,48 @@
 //!
 //! It swaps each message that has succeeded with the next ready one, and does no more. So the
 //! successes gather at the front of the queue, in order, and the rest stays where any worker can be
-//! given it. Whoever else takes the lock first books them all, in one go.
+//! given it. Whoever else takes the lock first ends the sprint, and books them all in one go.
 
 use super::{Job, State};
 use crate::Outcome;
 use stage_core::__private::move_all;
 use std::mem;
 
-/// The successes at the front of the ready queue.
-pub(crate) struct Sprint<T, U> {
-    count: usize,
-    /// Where they go, if not to their settler, and their outputs for that.
-    batcher: Option<usize>,
-    outputs: Vec<U>,
-    /// An empty buffer.
-    spare: Vec<Job<T>>,
-}
-
-impl<T, U> Default for Sprint<T, U> {
-    fn default() -> Self {
-        Self { count: 0, batcher: None, outputs: Vec::new(), spare: Vec::new() }
-    }
-}
-
 impl<T, U> State<T, U> {
-    /// Takes `job` as a success and puts the next in its place, if nothing speaks against either.
-    /// An output for the batcher must follow.
+    /// Lets a worker sprint, if it is the soloist and no ready message needs a closer look. Only a
+    /// change of the state could undo that, and any change ends the sprint.
+    #[inline]
+    pub(crate) fn begin_sprint(&mut self, worker: usize) -> bool {
+        let crew = &self.crew;
+        let begins = crew.soloist == Some(worker)
+            && crew.busy <= crew.concurrency
+            && self.burst.is_none()
+            && !self.phase.cut_off
+            && !self.schedule.has_recalls();
+        self.sprint.runner = if begins { worker } else { usize::MAX };
+        begins
+    }
+
+    /// Takes `job` as a success and puts the next in its place, if the sprint goes on. An output
+    /// for the batcher must follow.
     #[inline(always)]
-    pub(crate) fn sprint(
-        &mut self,
-        worker: usize,
-        job: &mut Job<T>,
-        batcher: Option<usize>,
-    ) -> bool {
-        let (sprint, crew) = (&mut self.sprint, &self.crew);
-        let free = crew.soloist == Some(worker) && crew.busy <= crew.concurrency;
-        if !free
-            || self.burst.is_some()
-            || self.phase.cut_off
-            || sprint.count > 0 && sprint.batcher != batcher
-        {
+    pub(crate) fn sprint(&mut self, worker: usize, job: &mut Job<T>, route: Option<usize>) -> bool {
+        let sprint = &mut self.sprint;
+        if sprint.runner != worker {
             return false;
         }
-        let Some(next) =
-            self.schedule.unrecalled(sprint.count).filter(|next| !next.message.is_lost())
-        else {
+        if let Some(batcher) = route {
+            if sprint.count > 0 && sprint.batcher != route {
+                return false;
+            }
+            sprint.batcher = Some(batcher);
+        }
+        let Some(next) = self.schedule.peek_at(sprint.count) else { return false };
+        if !next.message.receipt().is_sound() {
             return false;
-        };
+        }
         mem::swap(job, next);
         sprint.count += 1;
-        sprint.batcher = batcher;
         true
     }
 
@@ -63,6 +55,7 @@ impl<T, U> State<T, U> {
     /// Must come before any other use of the state.
     #[inline]
     pub(crate) fn end_sprint(&mut self) {
+        self.sprint.runner = usize::MAX;
         if self.sprint.count > 0 {
             self.book_sprint();
         }
@@ -81,13 +74,11 @@ impl<T, U> State<T, U> {
             let tray = &mut self.trays[batcher];
             move_all(&mut jobs, &mut tray.jobs);
             move_all(&mut self.sprint.outputs, &mut tray.outputs);
-            tray.held += count;
-            tray.bell.ring(&mut self.wakers);
-            self.left_processors(count);
+            self.reached_batcher(batcher, count);
         } else if !keyed && self.queue_successes(&mut jobs) {
             self.left_processors(count);
         } else {
-            jobs.drain(..).for_each(|job| self.conclude(&mut Some(job), Outcome::Succeeded));
+            jobs.drain(..).for_each(|job| self.conclude(job, Outcome::Succeeded));
         }
         self.sprint.spare = jobs;
     }
