@@ -36,12 +36,9 @@ pub(crate) struct Site<T, U> {
 }
 
 impl<T, U> Site<T, U> {
-    /// Finds the batcher for an output. There is at least one.
-    #[inline(always)]
+    /// Finds the batcher for an output.
+    #[inline]
     fn route(&self, output: U) -> Result<(usize, U), Failure> {
-        if self.routes[0].is_none() {
-            return Ok((0, output));
-        }
         let accepts = |when: &Option<Filter<U>>| when.as_ref().is_none_or(|when| when(&output));
         match catch_sync(|| self.routes.iter().position(accepts)) {
             Ok(Some(batcher)) => Ok((batcher, output)),
@@ -173,6 +170,7 @@ impl<'a, T: Send + 'static, U: Send + 'static> Worker<'a, T, U> {
     ) -> Result<Turn, Failure> {
         let (shared, id, batches) = (self.shared, self.id, !self.site.routes.is_empty());
         let (meters, timeout) = (&shared.control.meters, shared.control.config.timeout);
+        let takes_all = self.site.routes.first().is_some_and(Option::is_none);
         let (result, timer) = loop {
             let (slot, timer) = (&mut self.job, meters.timer());
             let output = {
@@ -209,7 +207,8 @@ impl<'a, T: Send + 'static, U: Send + 'static> Worker<'a, T, U> {
                 }
                 continue;
             }
-            let (batcher, output) = self.site.route(output)?;
+            let (batcher, output) =
+                if takes_all { (0, output) } else { self.site.route(output)? };
             let goes_on = self.pace.keeps_up();
             let mut state = shared.state.lock();
             if !(goes_on && state.sprint(id, job, Some(batcher))) {
