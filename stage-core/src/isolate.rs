@@ -1,36 +1,58 @@
 use crate::Failure;
+use pin_project::pin_project;
 use std::{
     future::poll_fn,
     panic::{AssertUnwindSafe, catch_unwind},
-    pin::pin,
-    task::Poll,
+    pin::{Pin, pin},
+    task::{Context, Poll, ready},
     time::Duration,
+};
+use tokio::{
+    task::coop::{Unconstrained, unconstrained},
+    time::{Sleep, sleep},
 };
 
 /// Runs `work`, turning a panic or a run past `timeout` into a [`Failure`] of that kind.
 ///
 /// At the timeout `work` is dropped. Work that is ready at once costs no timer.
-pub async fn isolate<T>(
+pub fn isolate<T>(
     timeout: Option<Duration>,
     work: impl Future<Output = Result<T, Failure>>,
-) -> Result<T, Failure> {
-    let mut work = pin!(work);
-    let mut timer = pin!(None);
-    poll_fn(|cx| {
-        if let Poll::Ready(result) = catch_sync(|| work.as_mut().poll(cx))? {
-            return Poll::Ready(result);
-        }
-        let Some(limit) = timeout else { return Poll::Pending };
-        if timer.is_none() {
-            // Work that uses up the task's budget on every poll must not hide the timeout.
-            timer.set(Some(tokio::task::coop::unconstrained(tokio::time::sleep(limit))));
-        }
-        match timer.as_mut().as_pin_mut() {
-            Some(timer) => timer.poll(cx).map(|()| Err(Failure::timeout(limit))),
-            None => Poll::Pending,
-        }
-    })
-    .await
+) -> impl Future<Output = Result<T, Failure>> {
+    Isolated { work: Some(work), timeout, timer: None }
+}
+
+/// Written out, and with its timer boxed, so that it is little more to move than its work.
+#[pin_project]
+struct Isolated<F> {
+    #[pin]
+    work: Option<F>,
+    timeout: Option<Duration>,
+    /// Unconstrained: work that uses up the task's budget on every poll must not hide the timeout.
+    timer: Option<Pin<Box<Unconstrained<Sleep>>>>,
+}
+
+impl<T, F: Future<Output = Result<T, Failure>>> Future for Isolated<F> {
+    type Output = Result<T, Failure>;
+
+    #[inline]
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let mut this = self.project();
+        let work = this.work.as_mut().as_pin_mut().expect("polled after completion");
+        let result = match catch_sync(|| work.poll(cx)) {
+            Ok(Poll::Ready(result)) => result,
+            Ok(Poll::Pending) => {
+                let Some(limit) = *this.timeout else { return Poll::Pending };
+                let timer = this.timer.get_or_insert_with(|| Box::pin(unconstrained(sleep(limit))));
+                ready!(timer.as_mut().poll(cx));
+                Err(Failure::timeout(limit))
+            }
+            Err(panic) => Err(panic),
+        };
+        // The work's destructors can panic too.
+        let dropped = catch_sync(|| this.work.set(None));
+        Poll::Ready(result.and_then(|output| dropped.map(|()| output)))
+    }
 }
 
 /// [`isolate`] without a timeout.

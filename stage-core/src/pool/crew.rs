@@ -24,12 +24,20 @@ pub struct PoolReport {
 /// Workers that share one stream. Whoever is free polls it, so no item waits beside an idle worker
 /// and none is taken before a worker is free.
 pub(super) struct Crew<T> {
-    feed: Mutex<Option<BoxStream<'static, T>>>,
+    feed: Mutex<Feed<T>>,
+    workers: usize,
     roster: Arc<Mutex<Roster>>,
     /// The waker that the stream is polled with, whoever polls it.
     caller: Waker,
     policy: Policy<T>,
     log: LogLimit,
+}
+
+struct Feed<T> {
+    /// Absent once it has ended.
+    stream: Option<BoxStream<'static, T>>,
+    /// Every worker is hired and awake, so taking an item need not touch the roster.
+    all_awake: bool,
 }
 
 #[derive(Default)]
@@ -38,7 +46,7 @@ struct Roster {
     idle: Vec<(usize, Waker)>,
     /// By id, whether a worker is among the idle.
     waiting: Vec<bool>,
-    /// An item may be there, and no worker has been called to look.
+    /// The stream has woken its waker, perhaps after the poll that a worker is about to rest on.
     called: bool,
     /// A worker was called and has not looked yet.
     searching: bool,
@@ -50,7 +58,6 @@ struct Roster {
 impl Roster {
     /// Has one more worker look at the stream.
     fn call(&mut self) -> Option<Waker> {
-        self.called = true;
         if mem::replace(&mut self.searching, true) {
             return None;
         }
@@ -63,6 +70,16 @@ impl Roster {
     }
 }
 
+/// Why a worker's last look at the feed came to nothing.
+#[derive(PartialEq)]
+enum Pause {
+    None,
+    /// It joined the idle.
+    Parked,
+    /// Another worker was there.
+    GaveWay,
+}
+
 struct Caller(Weak<Mutex<Roster>>);
 
 impl Wake for Caller {
@@ -71,7 +88,11 @@ impl Wake for Caller {
     }
 
     fn wake_by_ref(self: &Arc<Self>) {
-        let worker = self.0.upgrade().and_then(|roster| roster.lock().call());
+        let worker = self.0.upgrade().and_then(|roster| {
+            let mut roster = roster.lock();
+            roster.called = true;
+            roster.call()
+        });
         worker.into_iter().for_each(Waker::wake);
     }
 }
@@ -90,8 +111,8 @@ impl<T: Send + 'static> Crew<T> {
     {
         let roster = Arc::new(Mutex::new(Roster { hire: true, ..Roster::default() }));
         let caller = Arc::new(Caller(Arc::downgrade(&roster))).into();
-        let feed = Mutex::new(Some(feed));
-        let crew = Arc::new(Self { feed, roster, caller, policy, log: LogLimit::new(5) });
+        let feed = Mutex::new(Feed { stream: Some(feed), all_awake: false });
+        let crew = Arc::new(Self { feed, workers, roster, caller, policy, log: LogLimit::new(5) });
         let (mut tasks, mut hired) = (JoinSet::new(), 0);
         let mut total = PoolReport::default();
         poll_fn(|cx| {
@@ -117,8 +138,8 @@ impl<T: Send + 'static> Crew<T> {
     where
         Fut: Future<Output = Result<(), Failure>>,
     {
-        let (mut report, mut parked) = (PoolReport::default(), false);
-        while let Some(item) = poll_fn(|cx| self.poll_item(cx, id, &mut parked)).await {
+        let (mut report, mut pause) = (PoolReport::default(), Pause::None);
+        while let Some(item) = poll_fn(|cx| self.poll_item(cx, id, &mut pause)).await {
             let Err(error) = self.policy.run(&*job, item).await else {
                 report.succeeded += 1;
                 continue;
@@ -131,47 +152,67 @@ impl<T: Send + 'static> Crew<T> {
         report
     }
 
-    fn poll_item(&self, cx: &mut Context<'_>, id: usize, parked: &mut bool) -> Poll<Option<T>> {
-        if mem::take(parked) && self.roster.lock().waiting[id] {
-            // A stale wake-up, left by an earlier job.
-            *parked = true;
-            return Poll::Pending;
+    fn poll_item(&self, cx: &mut Context<'_>, id: usize, last: &mut Pause) -> Poll<Option<T>> {
+        if *last == Pause::Parked {
+            let mut roster = self.roster.lock();
+            if roster.waiting[id] {
+                // A stale wake-up, left by an earlier job.
+                return Poll::Pending;
+            }
+            (*last, roster.called) = (Pause::None, false);
         }
         let budget = ready!(tokio::task::coop::poll_proceed(cx));
-        let mut feed = self.feed.lock();
-        self.roster.lock().called = false;
+        let mut feed = match self.feed.try_lock() {
+            Some(feed) => feed,
+            None if *last == Pause::GaveWay => self.feed.lock(),
+            // Jobs are tiny, or workers would seldom meet here. Other tasks have more use for this
+            // thread, above all the one that feeds the stream.
+            None => {
+                *last = Pause::GaveWay;
+                cx.waker().wake_by_ref();
+                return Poll::Pending;
+            }
+        };
+        *last = Pause::None;
         let mut stream_cx = Context::from_waker(&self.caller);
-        let next =
-            feed.as_mut().map_or(Poll::Ready(None), |feed| feed.as_mut().poll_next(&mut stream_cx));
+        let stream = feed.stream.as_mut();
+        let next = stream.map_or(Poll::Ready(None), |it| it.as_mut().poll_next(&mut stream_cx));
+        if let Poll::Ready(Some(_)) = next {
+            budget.made_progress();
+            if feed.all_awake {
+                return next;
+            }
+        }
         let mut roster = self.roster.lock();
         match next {
             Poll::Ready(Some(item)) => {
                 // There may be more, and this worker is about to be busy.
                 roster.searching = false;
                 let next_worker = roster.call();
+                feed.all_awake = roster.idle.is_empty() && roster.waiting.len() == self.workers;
                 drop((roster, feed));
                 next_worker.into_iter().for_each(Waker::wake);
-                budget.made_progress();
                 Poll::Ready(Some(item))
             }
             Poll::Ready(None) => {
                 roster.waiting.fill(false);
-                let (idle, stream) = (mem::take(&mut roster.idle), feed.take());
+                let (idle, stream) = (mem::take(&mut roster.idle), feed.stream.take());
                 drop((roster, feed, stream));
                 idle.into_iter().for_each(|(_, waker)| waker.wake());
                 Poll::Ready(None)
             }
             // The stream woke itself, to yield, or an item came just now.
             Poll::Pending if roster.called => {
+                roster.called = false;
                 drop((roster, feed));
                 cx.waker().wake_by_ref();
                 Poll::Pending
             }
             Poll::Pending => {
-                roster.searching = false;
+                (roster.searching, feed.all_awake) = (false, false);
                 roster.waiting[id] = true;
                 roster.idle.push((id, cx.waker().clone()));
-                *parked = true;
+                *last = Pause::Parked;
                 Poll::Pending
             }
         }

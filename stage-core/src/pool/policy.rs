@@ -1,4 +1,4 @@
-use crate::{Failure, Restart, isolate};
+use crate::{Failure, Restart, isolate, isolate::catch_sync};
 use std::{collections::VecDeque, time::Duration};
 
 /// What a pool does about a job that hangs or fails.
@@ -20,7 +20,7 @@ impl<T> Policy<T> {
         Fut: Future<Output = Result<(), Failure>>,
     {
         let Some((restart, copy)) = self.restart else {
-            return isolate(self.timeout, async { job(event).await }).await;
+            return isolate(self.timeout, catch_sync(|| job(event))?).await;
         };
         let mut recent = VecDeque::new();
         loop {

@@ -83,3 +83,45 @@ async fn zero_workers_is_an_error_that_names_the_setting() {
     let error = consumer(WorkerPool::new(0, async |()| Ok(()))).start().await.unwrap_err();
     assert!(error.to_string().contains("`workers` is 0"));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_job_that_panics_as_it_is_made_or_cancelled_fails_alone() {
+    struct Bomb;
+
+    impl Drop for Bomb {
+        fn drop(&mut self) {
+            std::panic::resume_unwind(Box::new("in a destructor"));
+        }
+    }
+
+    let pool = WorkerPool::new(1, |n| {
+        drop((n == 0).then(|| Bomb));
+        async move {
+            if n == 1 {
+                let _held = Bomb;
+                std::future::pending::<()>().await;
+            }
+            Ok(())
+        }
+    });
+    let report = pool.timeout(SECOND).run(stream::iter(0..3)).await.unwrap();
+    assert_eq!((report.succeeded, report.failed), (1, 2));
+}
+
+#[tokio::test(start_paused = true)]
+async fn workers_that_fell_idle_are_all_called_again() {
+    let (jobs, feed) = futures::channel::mpsc::unbounded();
+    let pool = WorkerPool::new(5, async |ended: Log<Instant>| {
+        sleep(SECOND).await;
+        ended.push(Instant::now());
+        Ok(())
+    });
+    tokio::spawn(pool.run(feed));
+    for burst in [12, 5, 1, 5] {
+        let (start, ended) = (Instant::now(), Log::new());
+        (0..burst).for_each(|_| assert!(jobs.unbounded_send(ended.clone()).is_ok()));
+        sleep(10 * SECOND).await;
+        let seconds = Vec::from_iter(ended.take().into_iter().map(|at| (at - start).as_secs()));
+        assert_eq!(seconds, Vec::from_iter((0..burst).map(|n| n / 5 + 1)));
+    }
+}

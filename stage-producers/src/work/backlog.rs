@@ -1,5 +1,4 @@
-use super::job::Reply;
-use crate::PushError;
+use super::entrance::{Arrivals, Entrance, Entry};
 use futures::{FutureExt, Stream, future::BoxFuture, stream};
 use parking_lot::Mutex;
 use serde::Serialize;
@@ -10,7 +9,7 @@ use std::{
     sync::Arc,
     task::{Context, Poll, Waker, ready},
 };
-use tokio::sync::{Notify, Semaphore, TryAcquireError};
+use tokio::sync::{Notify, TryAcquireError};
 
 /// A snapshot of a [`WorkQueue`](crate::WorkQueue).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -26,20 +25,12 @@ pub struct Info {
     pub workers: usize,
 }
 
-pub(super) struct Entry<T, R> {
-    pub(super) item: T,
-    /// A [`Job`](super::Job) holds its own.
-    pub(super) reply: Option<Reply<R>>,
-}
-
 /// The jobs of a work queue that have not finished, and what holds them back.
 pub(super) struct Backlog<T, R> {
+    /// The workers' side. It is locked before the entrance.
     state: Mutex<State<T, R>>,
-    /// Held while a job is added and while the queue is closed, so that a job can be allocated
-    /// without keeping the workers from the state.
-    entrance: Mutex<()>,
+    pub(super) entrance: Entrance<T, R>,
     workers: usize,
-    room: Semaphore,
     /// Pushers that wait on a long queue are woken for this much room at a time, not for each job.
     room_step: usize,
     /// The `interval`, and the general limit.
@@ -63,10 +54,18 @@ pub(super) struct State<T, R> {
     /// The running jobs are to be cancelled.
     pub(super) cancelled: bool,
     pub(super) ended: bool,
-    feed: Option<Waker>,
 }
 
 impl<T, R> State<T, R> {
+    /// Until this is done, `waiting` lacks the newest jobs.
+    fn collect(&mut self, arrivals: &mut Arrivals<T, R>) {
+        if self.waiting.is_empty() {
+            mem::swap(&mut self.waiting, &mut arrivals.entries);
+        } else {
+            self.waiting.append(&mut arrivals.entries);
+        }
+        self.overdrawn += mem::take(&mut arrivals.overdrawn);
+    }
     pub(super) fn is_idle(&self) -> bool {
         self.waiting.is_empty() && self.running == 0
     }
@@ -81,9 +80,14 @@ impl<T, R> Drop for Busy<T, R> {
     fn drop(&mut self) {
         let mut state = self.0.state.lock();
         state.running -= 1;
+        if !state.is_idle() {
+            return;
+        }
+        let mut arrivals = self.0.entrance.lock();
+        state.collect(&mut arrivals);
         if state.is_idle() {
-            let feed = if state.detached { state.feed.take() } else { None };
-            drop(state);
+            let feed = if state.detached { arrivals.feed.take() } else { None };
+            drop((arrivals, state));
             feed.into_iter().for_each(Waker::wake);
             self.0.idle.notify_waiters();
         }
@@ -92,7 +96,7 @@ impl<T, R> Drop for Busy<T, R> {
 
 impl<T, R> Backlog<T, R> {
     pub(super) fn new(workers: usize, capacity: usize, limiters: [RateLimiter; 2]) -> Self {
-        let (waiting, overdrawn, freed, running, feed) = Default::default();
+        let (waiting, overdrawn, freed, running) = Default::default();
         let [paused, closed, detached, cancelled, ended] = [false; 5];
         let state = State {
             waiting,
@@ -104,14 +108,11 @@ impl<T, R> Backlog<T, R> {
             detached,
             cancelled,
             ended,
-            feed,
         };
-        let room = Semaphore::new(capacity.min(Semaphore::MAX_PERMITS));
         Self {
             state: Mutex::new(state),
-            entrance: Mutex::new(()),
+            entrance: Entrance::new(capacity),
             workers,
-            room,
             room_step: (capacity / 128).clamp(1, 64),
             limiters,
             changed: Notify::new(),
@@ -120,18 +121,20 @@ impl<T, R> Backlog<T, R> {
     }
 
     pub(super) fn read<V>(&self, look: impl FnOnce(&State<T, R>) -> V) -> V {
-        look(&self.state.lock())
+        let mut state = self.state.lock();
+        state.collect(&mut self.entrance.lock());
+        look(&state)
     }
 
     /// Changes the state, and has the pool and all who wait look at it again.
     pub(super) fn update<V>(&self, change: impl FnOnce(&mut State<T, R>) -> V) -> V {
-        let (entrance, mut state) = (self.entrance.lock(), self.state.lock());
-        let (result, feed, closed) = (change(&mut state), state.feed.take(), state.closed);
-        drop(state);
-        if closed {
-            self.room.close();
+        let (mut state, mut arrivals) = (self.state.lock(), self.entrance.lock());
+        state.collect(&mut arrivals);
+        let (result, feed) = (change(&mut state), arrivals.feed.take());
+        if state.closed {
+            self.entrance.room.close();
         }
-        drop(entrance);
+        drop((arrivals, state));
         feed.into_iter().for_each(Waker::wake);
         self.changed.notify_waiters();
         self.idle.notify_waiters();
@@ -159,11 +162,13 @@ impl<T, R> Backlog<T, R> {
 
     /// False if the queue is full. A closed one has room, and refuses the job itself.
     pub(super) fn try_take_room(&self) -> bool {
-        let take =
-            || self.room.try_acquire().map(|room| room.forget()) != Err(TryAcquireError::NoPermits);
+        let take = || {
+            self.entrance.room.try_acquire().map(|room| room.forget())
+                != Err(TryAcquireError::NoPermits)
+        };
         take() || {
             let freed = mem::take(&mut self.state.lock().freed);
-            self.room.add_permits(freed);
+            self.entrance.room.add_permits(freed);
             take()
         }
     }
@@ -171,31 +176,10 @@ impl<T, R> Backlog<T, R> {
     pub(super) async fn take_room(&self) {
         tokio::task::coop::consume_budget().await;
         if !self.try_take_room()
-            && let Ok(room) = self.room.acquire().await
+            && let Ok(room) = self.entrance.room.acquire().await
         {
             room.forget();
         }
-    }
-
-    /// Adds the job that `make` turns `work` into. `has_room` says that the caller took a permit.
-    pub(super) fn add<W, H>(
-        &self,
-        work: W,
-        has_room: bool,
-        make: impl FnOnce(W) -> (Entry<T, R>, H),
-    ) -> Result<H, PushError<W>> {
-        let entrance = self.entrance.lock();
-        if self.room.is_closed() {
-            return Err(PushError::Closed(work));
-        }
-        let (entry, handle) = make(work);
-        let mut state = self.state.lock();
-        state.waiting.push_back(entry);
-        state.overdrawn += usize::from(!has_room);
-        let feed = state.feed.take();
-        drop((state, entrance));
-        feed.into_iter().for_each(Waker::wake);
-        Ok(handle)
     }
 
     pub(super) fn info(&self) -> Info {
@@ -225,18 +209,23 @@ impl<T, R> Backlog<T, R> {
     ) -> Poll<Option<Started<T, R>>> {
         let mut state = self.state.lock();
         let finishing = state.closed || state.detached;
-        if state.waiting.is_empty() || state.paused && !finishing {
-            *permit = None;
-            if state.closed || state.detached && state.is_idle() {
-                state.closed = true;
-                self.room.close();
-                return Poll::Ready(None);
+        let paused = state.paused && !finishing;
+        if state.waiting.is_empty() || paused {
+            let mut arrivals = self.entrance.lock();
+            state.collect(&mut arrivals);
+            if state.waiting.is_empty() || paused {
+                *permit = None;
+                if state.closed || state.detached && state.is_idle() {
+                    state.closed = true;
+                    self.entrance.room.close();
+                    return Poll::Ready(None);
+                }
+                arrivals.feed.get_or_insert_with(|| cx.waker().clone());
+                return Poll::Pending;
             }
-            state.feed.get_or_insert_with(|| cx.waker().clone());
-            return Poll::Pending;
         }
         while let Some(limiter) = self.limiters.iter().find(|limiter| limiter.available() == 0) {
-            state.feed.get_or_insert_with(|| cx.waker().clone());
+            self.entrance.lock().feed.get_or_insert_with(|| cx.waker().clone());
             let limiter = limiter.clone();
             let wait = permit.get_or_insert_with(|| async move { limiter.ready().await }.boxed());
             ready!(wait.poll_unpin(cx));
@@ -256,7 +245,7 @@ impl<T, R> Backlog<T, R> {
             0
         };
         drop(state);
-        self.room.add_permits(freed);
+        self.entrance.room.add_permits(freed);
         Poll::Ready(entry.map(|entry| (entry, Busy(self.clone()))))
     }
 }

@@ -1,6 +1,7 @@
 use super::{
     Job, WorkQueue,
-    backlog::{Backlog, Busy, Entry},
+    backlog::{Backlog, Busy},
+    entrance::Entry,
     registry::{Registration, register},
 };
 use stage_core::{Failure, RateLimit, RateLimiter, SettingError, WorkerPool, isolate};

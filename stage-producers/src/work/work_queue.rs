@@ -1,8 +1,4 @@
-use super::{
-    Info, Job, JobHandle, LookupError,
-    backlog::{Backlog, Entry},
-    registry,
-};
+use super::{Info, Job, JobHandle, LookupError, backlog::Backlog, entrance::Entry, registry};
 use crate::{PushError, queue::block_on};
 use futures::FutureExt;
 use stage_core::{Failure, RateLimit, SettingError};
@@ -12,7 +8,8 @@ use std::{fmt, sync::Arc, time::Duration};
 ///
 /// It holds futures and blocking closures, which are *enqueued*, or items of one type for a worker
 /// function, which are *pushed*. Either gives a [`JobHandle`], which may be ignored. A panic or a
-/// timeout fails one job, and is logged. When the last handle is dropped, the queue drains and ends.
+/// timeout fails one job, and is logged. When the last handle is dropped, the queue drains and
+/// ends.
 ///
 /// ```
 /// use stage_producers::WorkQueue;
@@ -139,7 +136,7 @@ impl<T, R> WorkQueue<T, R> {
         timeout: Duration,
     ) -> Result<JobHandle<R>, PushError<T>> {
         match tokio::time::timeout(timeout, self.backlog.take_room()).await {
-            Ok(()) => self.backlog.add(work, true, item),
+            Ok(()) => self.backlog.entrance.add(work, true, item),
             Err(_) => Err(PushError::Timeout(work)),
         }
     }
@@ -154,14 +151,18 @@ impl<T, R> WorkQueue<T, R> {
         self.force_add(work, item)
     }
 
-    async fn add<W, H>(&self, work: W, make: fn(W) -> (Entry<T, R>, H)) -> Result<H, PushError<W>> {
+    async fn add<W, H>(
+        &self,
+        work: W,
+        make: impl FnOnce(W) -> (Entry<T, R>, H),
+    ) -> Result<H, PushError<W>> {
         self.backlog.take_room().await;
-        self.backlog.add(work, true, make)
+        self.backlog.entrance.add(work, true, make)
     }
 
     fn try_add<W, H>(&self, work: W, make: fn(W) -> (Entry<T, R>, H)) -> Result<H, PushError<W>> {
         if self.backlog.try_take_room() {
-            self.backlog.add(work, true, make)
+            self.backlog.entrance.add(work, true, make)
         } else {
             Err(PushError::Full(work))
         }
@@ -169,7 +170,7 @@ impl<T, R> WorkQueue<T, R> {
 
     fn force_add<W, H>(&self, work: W, make: fn(W) -> (Entry<T, R>, H)) -> Result<H, PushError<W>> {
         let has_room = self.backlog.try_take_room();
-        self.backlog.add(work, has_room, make)
+        self.backlog.entrance.add(work, has_room, make)
     }
 
     /// Starts no more jobs until [`resume`](Self::resume). Jobs can still be added.

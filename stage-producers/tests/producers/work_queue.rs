@@ -164,3 +164,29 @@ async fn a_long_queue_has_exactly_its_capacity_and_lets_waiters_in() {
     assert_eq!(fill(), 3);
     queue.push_timeout(SECOND, SECOND * 10).await.unwrap();
 }
+
+/// Short bursts keep the workers falling asleep just as more jobs arrive.
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn no_wake_up_is_lost_between_pushers_and_workers() {
+    for (workers, capacity) in [(1, 1), (3, 2), (10, 1000)] {
+        let builder = WorkQueue::builder().workers(workers).capacity(capacity);
+        let queue = builder.start_with(async |n: u32| n).unwrap();
+        let pusher = |seed| {
+            let (queue, mut random) = (queue.clone(), fastrand::Rng::with_seed(seed));
+            tokio::spawn(async move {
+                for _ in 0..500 {
+                    let mut jobs = Vec::new();
+                    for n in 0..random.u32(1..20) {
+                        jobs.push((n, queue.push(n).await.unwrap()));
+                    }
+                    for (n, job) in jobs {
+                        assert_eq!(job.await.unwrap(), n);
+                    }
+                }
+            })
+        };
+        let pushers = futures::future::try_join_all((0..3).map(pusher));
+        tokio::time::timeout(SECOND * 60, pushers).await.expect("it hangs").unwrap();
+        assert_eq!((queue.info().queued, queue.info().available), (0, workers));
+    }
+}
