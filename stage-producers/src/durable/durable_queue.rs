@@ -1,6 +1,6 @@
 use super::{
     Delivery, DurableError, DurableErrorKind, DurableProducer, DurablePushError,
-    take::{Take, take},
+    take::{STRANDED, Take, take},
     turnstile::Turnstile,
     writer::Writer,
 };
@@ -214,10 +214,20 @@ impl<T: Serialize + DeserializeOwned> DurableQueue<T> {
             match take(&self.acker, limit).await? {
                 Take::Some(messages) => buffer.extend(messages),
                 Take::Empty(_, true) => break,
+                Take::None(_) if self.can_never_end() => {
+                    let path = &self.writer().path;
+                    return Err(DurableError::new(DurableErrorKind::Storage, path, STRANDED));
+                }
                 Take::Empty(drought, _) | Take::None(drought) => drought.wait().await,
             }
         }
         Ok(buffer.len() - before)
+    }
+
+    /// The queue is closed, and holds an item that will stay out.
+    fn can_never_end(&self) -> bool {
+        let level = self.writer().level.borrow();
+        level.closed && level.stranded
     }
 
     /// Takes an item, if one is ready now. It still waits for the disk.

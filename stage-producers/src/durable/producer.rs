@@ -1,13 +1,11 @@
 use super::{
     Delivery, DurableErrorKind,
-    take::{Take, take},
+    take::{STRANDED, Take, take},
     writer::Writer,
 };
 use serde::de::DeserializeOwned;
 use stage_core::{Acker, Action, Emitter, Failure, Flow, Message, Producer};
 use std::{fmt, marker::PhantomData};
-
-const STRANDED: &str = "an item could not be settled on disk; it comes again after a restart";
 
 /// The producer that [`DurableQueue::producer`](super::DurableQueue::producer) makes.
 ///

@@ -11,6 +11,9 @@ use stage_core::{Acker, Message};
 use std::{mem, time::Duration};
 use tokio::{runtime::Handle, sync::watch};
 
+pub(super) const STRANDED: &str =
+    "an item could not be settled on disk; it comes again after a restart";
+
 const BLOCKING_POLL: Duration = Duration::from_millis(50);
 
 /// The most items that one transaction hands out.

@@ -225,3 +225,16 @@ async fn try_push_stays_behind_a_waiting_push_until_that_is_cancelled() {
     queue.try_push(5).await.unwrap();
     assert_eq!(drain(&queue).await, [(1, 1), (5, 1)]);
 }
+
+#[tokio::test]
+async fn a_pop_does_not_wait_for_the_end_of_a_queue_that_cannot_end() {
+    let (_dir, path) = place();
+    let queue = refusing_acks(&path, vec![7]).await;
+    let mut message = queue.pop().await.unwrap().unwrap();
+    let strand = async {
+        queue.close();
+        message.ack().await.unwrap_err();
+    };
+    let (popped, ()) = unless_it_hangs(futures::future::join(queue.pop(), strand)).await;
+    assert_eq!(popped.unwrap_err().kind(), DurableErrorKind::Storage);
+}
