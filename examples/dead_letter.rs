@@ -26,7 +26,8 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
         .producer(orders.acking_producer())
         .process(charge)
         .retry(Retry::attempts(3))
-        // The source hears of the failure only after this returns, so the order is never in neither queue.
+        // The source hears of the failure only after this returns, so the order is never in neither
+        // queue.
         .failure_handler(async move |order, failure| {
             Ok(dead.push((order.data, order.attempt(), failure)).await?)
         })

@@ -1,4 +1,5 @@
-//! A producer, a producer-consumer and a consumer. The producer runs only as fast as it is asked to.
+//! A producer, a producer-consumer and a consumer. The producer runs only as fast as it is asked
+//! to.
 
 use stage_core::{Consumer, Demand, Emitter, Events, Failure, Flow, Producer, ProducerConsumer};
 

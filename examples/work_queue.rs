@@ -20,7 +20,8 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
             let links = fetch_links(page).await;
             println!("page {page} links to {links:?}");
             for link in links.into_iter().filter(|&link| pages.lock().insert(link)) {
-                // With `push`, every worker could end up waiting for room that only a worker can make.
+                // With `push`, every worker could end up waiting for room that only a worker can
+                // make.
                 let _ = queue.force_push(link);
             }
         })?;

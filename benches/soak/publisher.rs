@@ -26,7 +26,8 @@ async fn publish(channel: &Channel, id: usize) -> lapin::Result<bool> {
     Ok(sent.await?.await?.is_ack())
 }
 
-/// Publishes ids from 0 up, each until the broker has confirmed it. Gives how many it has confirmed.
+/// Publishes ids from 0 up, each until the broker has confirmed it. Gives how many it has
+/// confirmed.
 pub async fn run(url: &str, seconds: u32, end: Instant) -> usize {
     let (mut confirmed, mut channel) = (0, None);
     while Instant::now() < end && confirmed < (seconds * PER_SECOND) as usize {

@@ -90,7 +90,8 @@ impl Acknowledger for Counting {
     }
 }
 
-/// Runs the numbers below `events`, each with a token, through a pipeline. Gives how many were acked.
+/// Runs the numbers below `events`, each with a token, through a pipeline. Gives how many were
+/// acked.
 pub async fn acked<U: Send + 'static>(
     events: u64,
     declare: impl FnOnce(PipelineBuilder<u64>) -> PipelineBuilder<u64, U>,

@@ -1,4 +1,5 @@
-//! `client ident user [time] "request" status bytes`, and in the combined format `"referer" "agent"`.
+//! `client ident user [time] "request" status bytes`, and in the combined format `"referer"
+//! "agent"`.
 
 use stage_broadway::Failure;
 use stage_producers::Line;

@@ -21,7 +21,8 @@ impl Store {
         Ok(Self(Arc::new(Mutex::new((db, HashMap::new())))))
     }
 
-    /// One transaction. The first replaces the tables, so a run that stores nothing deletes nothing.
+    /// One transaction. The first replaces the tables, so a run that stores nothing deletes
+    /// nothing.
     pub fn insert(&self, table: &'static str, hits: &[Hit]) -> Result<(), Failure> {
         let (db, counts) = &mut *self.0.lock();
         let transaction = db.transaction()?;

@@ -124,7 +124,8 @@ impl<T> Pipeline<T> {
         Topology::new(&self.running().config(), &self.stats())
     }
 
-    /// The settings in force, with their defaults. A default budget is in the [`stats`](Self::stats).
+    /// The settings in force, with their defaults. A default budget is in the
+    /// [`stats`](Self::stats).
     pub fn settings(&self) -> Settings {
         Settings::of(&self.running().config())
     }

@@ -36,7 +36,8 @@ pub struct Settled {
 
 /// A pipeline whose only source is the test. It dereferences to the [`Pipeline`].
 ///
-/// Open batches close as soon as nothing more is on its way to them, so no test waits for a timeout.
+/// Open batches close as soon as nothing more is on its way to them, so no test waits for a
+/// timeout.
 #[derive(Debug)]
 pub struct TestPipeline<T> {
     pipeline: Pipeline<T>,

@@ -56,7 +56,8 @@ impl<T> Sender<T> {
 impl<T> Sender<Message<T>> {
     /// Sends `data` as a message, waiting for room, and gives a future of its outcome.
     ///
-    /// Cancelling it drops the data. Dropping the future of the outcome does not affect the message.
+    /// Cancelling it drops the data. Dropping the future of the outcome does not affect the
+    /// message.
     pub async fn submit(&self, data: T) -> Result<PendingOutcome, PushError<T>> {
         let mut message = Message::new(data);
         let outcome = message.outcome();

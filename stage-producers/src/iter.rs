@@ -12,7 +12,8 @@ pub fn iter<I: IntoIterator>(items: I) -> Iter<I::IntoIter> {
 /// The producer that [`iter`] makes.
 pub struct Iter<I>(Rationed<I>);
 
-/// Like `take` on a borrowed iterator, but with one pointer less, which lets the loop be vectorized.
+/// Like `take` on a borrowed iterator, but with one pointer less, which lets the loop be
+/// vectorized.
 struct Rationed<I> {
     items: I,
     ration: usize,

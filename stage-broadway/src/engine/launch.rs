@@ -9,10 +9,10 @@ use super::{
     prepare, settler,
     shared::Shared,
     signal,
+    site::Site,
     source::{Place, Started},
     state::{Budget, State},
     supervisor::Supervisor,
-    worker::Site,
 };
 use crate::{Failure, PipelineError, Report, SettingError, config::Config};
 use futures::future::join_all;

@@ -24,9 +24,9 @@ mod running;
 mod settler;
 mod shared;
 mod signal;
+mod site;
 mod source;
 mod state;
-
 mod supervisor;
 mod worker;
 
@@ -37,7 +37,8 @@ use discard::discard;
 pub(crate) use handlers::{Async, RunBatchHandler};
 pub(crate) use launch::launch;
 pub(crate) use running::Running;
+use site::Filter;
 pub(crate) use source::SourcePlan;
 pub(crate) use state::{KeyTable, Rules};
-use worker::Filter;
+
 pub(crate) use worker::Staff;

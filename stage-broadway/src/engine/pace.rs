@@ -56,7 +56,8 @@ impl Pace {
         self.tired = now - *self.slice_began.get_or_insert(began) >= SLICE;
     }
 
-    /// Called between the handlers of a sprint, which are not measured. False once the slice is over.
+    /// Called between the handlers of a sprint, which are not measured. False once the slice is
+    /// over.
     #[inline(always)]
     pub(super) fn keeps_up(&mut self) -> bool {
         match self.until_sample.checked_sub(1) {

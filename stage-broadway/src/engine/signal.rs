@@ -2,8 +2,7 @@
 
 use crate::Failure;
 use futures::{FutureExt, future::BoxFuture};
-use stage_core::__private::catch_sync;
-use std::panic::AssertUnwindSafe;
+use stage_core::__private::{catch, catch_sync};
 
 /// Listens from now on, so that a signal during the start is not missed.
 pub(super) fn interrupt_or_terminate() -> Result<BoxFuture<'static, ()>, Failure> {
@@ -31,5 +30,5 @@ fn listen() -> std::io::Result<BoxFuture<'static, ()>> {
 
 /// A trigger that panics counts as having fired.
 pub(super) fn isolated(trigger: BoxFuture<'static, ()>) -> BoxFuture<'static, ()> {
-    AssertUnwindSafe(trigger).catch_unwind().map(drop).boxed()
+    catch(trigger.map(Ok)).map(drop).boxed()
 }

@@ -1,6 +1,6 @@
 use super::{
-    Running, Staff, alarm::Alarm, control::Ending, discard, shared::Shared, state::State,
-    worker::Site,
+    Running, Staff, alarm::Alarm, control::Ending, discard, shared::Shared, site::Site,
+    state::State,
 };
 use crate::{Failure, PipelineError, StageError};
 use futures::{

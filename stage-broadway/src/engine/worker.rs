@@ -1,9 +1,10 @@
 use super::{
     discard,
-    give_up::{FailureHandler, give_up},
+    give_up::give_up,
     handlers::RunProcessor,
     pace::Pace,
     shared::{Locked, Shared, unlock_and_wake},
+    site::Site,
     state::Job,
 };
 use crate::{Failure, Outcome};
@@ -23,33 +24,6 @@ use std::{
 };
 use tokio::time::Instant;
 use tracing::{Level, Span, level_filters::LevelFilter};
-
-/// Says whether an output is for a batcher.
-pub(crate) type Filter<U> = Box<dyn Fn(&U) -> bool + Send + Sync>;
-
-/// What all the workers of a pipeline use.
-pub(crate) struct Site<T, U> {
-    pub(super) shared: Arc<Shared<T, U>>,
-    /// By batcher.
-    pub(super) routes: Vec<Option<Filter<U>>>,
-    pub(super) on_failure: Arc<Option<FailureHandler<T>>>,
-}
-
-impl<T, U> Site<T, U> {
-    /// Finds the batcher for an output.
-    #[inline]
-    fn route(&self, output: U) -> Result<(usize, U), Failure> {
-        let accepts = |when: &Option<Filter<U>>| when.as_ref().is_none_or(|when| when(&output));
-        match catch_sync(|| self.routes.iter().position(accepts)) {
-            Ok(Some(batcher)) => Ok((batcher, output)),
-            unrouted => {
-                discard(output);
-                unrouted?;
-                Err(Failure::permanent("no batcher accepts its output; add one without a `when`"))
-            }
-        }
-    }
-}
 
 /// Makes workers, each compiled for the user's own processor.
 pub(crate) trait Staff<T, U>: Send + Sync {

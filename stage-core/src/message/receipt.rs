@@ -46,7 +46,8 @@ impl Receipt {
         self.extra.as_ref().is_some_and(|extra| extra.lease.as_ref().is_some_and(Lease::is_lost))
     }
 
-    /// Whether it is unsettled, on its first try, and has nothing set that most messages go without.
+    /// Whether it is unsettled, on its first try, and has nothing set that most messages go
+    /// without.
     #[inline(always)]
     pub fn is_plain(&self) -> bool {
         self.extra.is_none() && self.marks.is_fresh()

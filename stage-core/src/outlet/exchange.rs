@@ -69,7 +69,8 @@ impl<T: 'static> Exchange<T> {
         (!self.paused || self.stopping) && self.ending.is_none()
     }
 
-    /// The subscriber that events can go straight to: it is the only one, and none wait before them.
+    /// The subscriber that events can go straight to: it is the only one, and none wait before
+    /// them.
     #[inline(always)]
     pub(crate) fn straight_to(&self) -> Option<SubscriptionId> {
         self.sole.filter(|_| !self.paused && !self.closing && self.buffer.is_empty())

@@ -77,3 +77,43 @@ fn handles_and_errors_can_be_shared_between_threads() {
     shareable::<(Failure, StageError, AckError, Message<u8>, Acker<Recorder>, StageContext)>();
     shareable::<(RateLimiter, Settlement, PendingOutcome, Lease, Emitter<u8>)>();
 }
+
+#[tokio::test(start_paused = true)]
+async fn an_iterator_with_a_wrong_size_hint_is_emitted_whole() {
+    struct Misjudged(std::ops::Range<u64>, usize);
+
+    impl Iterator for Misjudged {
+        type Item = u64;
+
+        fn next(&mut self) -> Option<u64> {
+            self.0.next()
+        }
+
+        fn size_hint(&self) -> (usize, Option<usize>) {
+            (self.1, Some(self.1))
+        }
+    }
+
+    struct Groups(u64);
+
+    impl Producer for Groups {
+        type Event = u64;
+
+        async fn handle_demand(
+            &mut self,
+            _: usize,
+            out: &mut Emitter<u64>,
+        ) -> Result<Flow, Failure> {
+            for hint in [0, 3, 100] {
+                out.extend(Misjudged(self.0..self.0 + 10, hint));
+                self.0 += 10;
+            }
+            Ok(if self.0 == 300 { Flow::Done } else { Flow::Continue })
+        }
+    }
+
+    let source = producer(Groups(0)).start().await.unwrap();
+    let sink = consumer(Collect::default()).subscribe_to(&source, Demand::up_to(40));
+    let groups = sink.start().await.unwrap().join().await.unwrap().0;
+    assert_eq!(groups.concat(), Vec::from_iter(0..300));
+}

@@ -132,3 +132,35 @@ async fn a_window_is_flushed_by_its_timer_and_at_the_end() {
     assert_eq!(start.elapsed(), SECOND);
     assert!(matches!(window.join().await.unwrap().endings[..], [Ending::Finished]));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_cancelled_timer_does_not_fire() {
+    struct Alarm(Option<StageContext>, u32);
+
+    impl Producer for Alarm {
+        type Event = ();
+
+        async fn init(&mut self, context: &StageContext) -> Result<(), Failure> {
+            context.set_timer(SECOND);
+            self.0 = Some(context.clone());
+            Ok(())
+        }
+        async fn handle_demand(&mut self, _: usize, _: &mut Emitter<()>) -> Result<Flow, Failure> {
+            Ok(Flow::Continue)
+        }
+        async fn handle_timer(&mut self, _: &mut Emitter<()>) -> Result<(), Failure> {
+            self.1 += 1;
+            Ok(())
+        }
+    }
+
+    for (cancels, rings) in [(false, 1), (true, 0)] {
+        let stage = producer(Alarm(None, 0)).start().await.unwrap();
+        let context = stage.call(|alarm| alarm.0.take()).await.unwrap().unwrap();
+        if cancels {
+            context.cancel_timer();
+        }
+        tokio::time::sleep(SECOND * 5).await;
+        assert_eq!(stage.call(|alarm| alarm.1).await.unwrap(), rings);
+    }
+}

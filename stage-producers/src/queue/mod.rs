@@ -17,7 +17,8 @@ pub use producers::{AckingProducer, QueueProducer};
 pub(crate) use shared::Shared;
 pub use sink::QueueSink;
 
-/// Runs a queue's future on this thread. Tokio's budget must not make it yield: nobody would resume it.
+/// Runs a queue's future on this thread. Tokio's budget must not make it yield: nobody would resume
+/// it.
 pub(crate) fn block_on<F: Future>(future: F) -> F::Output {
     futures::executor::block_on(tokio::task::coop::unconstrained(future))
 }

@@ -17,8 +17,8 @@ const LEAST_HOLD: Duration = Duration::from_millis(250);
 
 const LONGEST_HOLD: Duration = Duration::from_secs(30);
 
-/// A quorum queue counts deliveries, and gives up at a limit: 20 by default, from RabbitMQ 4. With a
-/// hold that doubles each time, an outage of a few minutes does not use them up.
+/// A quorum queue counts deliveries, and gives up at a limit: 20 by default, from RabbitMQ 4. With
+/// a hold that doubles each time, an outage of a few minutes does not use them up.
 pub(super) fn growing_hold(delivery: &Delivery) -> Option<Duration> {
     let earlier = delivery.headers.get("x-delivery-count")?.as_i64()?;
     Backoff::exponential(LEAST_HOLD, LONGEST_HOLD).delay(earlier.clamp(0, 99) as u32 + 1)

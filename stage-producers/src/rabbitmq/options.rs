@@ -60,7 +60,8 @@ impl Options {
         /// Declares the queue on each connect. By default it must exist.
         declare: Declare,
         /// How many unsettled messages the broker lets this producer have. By default 50, or its
-        /// share of its pipeline's budget where that is more. 0 is no limit, and needs `buffer_size`.
+        /// share of its pipeline's budget where that is more. 0 is no limit, and needs
+        /// `buffer_size`.
         prefetch_count: u16,
         /// How many messages may wait for demand. 5 × `prefetch_count` by default. More go back
         /// to the broker, and consuming rests until half of the buffer is free.

@@ -97,7 +97,8 @@ impl Meters {
         self.acknowledge.record(began.elapsed());
     }
 
-    /// Brings the counters and gauges up to date with what `read` gives, in the order of their lists.
+    /// Brings the counters and gauges up to date with what `read` gives, in the order of their
+    /// lists.
     pub(crate) fn publish(
         &self,
         read: impl FnOnce() -> ([u64; COUNTERS.len()], [usize; GAUGES.len()]),

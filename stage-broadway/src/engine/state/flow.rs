@@ -27,7 +27,8 @@ fn can_go_back<T>(message: &mut Message<T>) -> bool {
 }
 
 impl<T, U> State<T, U> {
-    /// Takes in the first `count` messages of one source, and the hashes of their order keys if any has one.
+    /// Takes in the first `count` messages of one source, and the hashes of their order keys if any
+    /// has one.
     #[inline]
     pub(crate) fn admit(
         &mut self,

@@ -37,7 +37,8 @@ impl<V: Default> Keys<V> {
         hash as usize & (self.chains.len() - 1)
     }
 
-    /// Reads what holding or releasing these keys will. Here the cache misses overlap; there, each would wait.
+    /// Reads what holding or releasing these keys will. Here the cache misses overlap; there, each
+    /// would wait.
     #[inline]
     pub(super) fn warm(&self, hashes: impl Iterator<Item = u64>) {
         if self.chains.len() > 1 << 15 {
