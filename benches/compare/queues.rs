@@ -59,7 +59,7 @@ async fn work_queue(events: u64) -> u64 {
     for _ in 0..events {
         queue.enqueue(job()).await.unwrap();
     }
-    queue.stop().await;
+    queue.shutdown().await;
     JOBS_DONE.swap(0, Ordering::Relaxed)
 }
 

@@ -105,4 +105,5 @@ pub mod __private {
     pub use crate::message::{Flag, Tally};
     pub use crate::outlet::Inbox;
     pub use crate::stage::Embedding;
+    pub use crate::waker::{is_parallel, requeue_task};
 }

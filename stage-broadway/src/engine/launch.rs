@@ -18,12 +18,12 @@ use crate::{Failure, PipelineError, Report, SettingError, config::Config};
 use futures::future::join_all;
 use parking_lot::Mutex;
 use stage_core::{
-    __private::{LogLimit, Share},
+    __private::{LogLimit, Share, is_parallel},
     RateLimiter,
 };
 use std::sync::Arc;
 use tokio::{
-    runtime::{Handle, RuntimeFlavor},
+    runtime::Handle,
     sync::{Semaphore, watch},
     task::JoinSet,
 };
@@ -59,7 +59,7 @@ async fn try_launch<T: Send + 'static, U: Send + 'static>(
     }
     let limiter = RateLimiter::default();
     limiter.set(config.rate_limit)?;
-    let runtime = Handle::try_current()?;
+    Handle::try_current()?;
     if inflow.signals {
         inflow.stops.push(signal::interrupt_or_terminate()?);
     }
@@ -83,7 +83,7 @@ async fn try_launch<T: Send + 'static, U: Send + 'static>(
         meters: Meters::new(&config),
         failure_log: LogLimit::new(20),
         chores: chores.clone(),
-        parallel: runtime.runtime_flavor() != RuntimeFlavor::CurrentThread,
+        parallel: is_parallel(),
         config,
     };
     let shared = Arc::new(Shared { state, control });

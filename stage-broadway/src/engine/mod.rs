@@ -4,6 +4,7 @@
 //! `settler`, by way of `give_up` if it fails. No user code runs under the lock.
 
 mod alarm;
+mod attempt;
 mod batch_run;
 mod blocking;
 mod chore;

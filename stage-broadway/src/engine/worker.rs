@@ -1,4 +1,5 @@
 use super::{
+    attempt::{advance, in_span, resume},
     discard,
     give_up::give_up,
     handlers::RunProcessor,
@@ -9,18 +10,14 @@ use super::{
 };
 use crate::{Failure, Outcome};
 use futures::future::BoxFuture;
-use stage_core::{
-    __private::{Flag, after, catch_sync},
-    isolate,
-};
+use stage_core::__private::{Flag, after, catch_sync, requeue_task};
 use std::{
     convert::identity,
     future::poll_fn,
     mem,
-    pin::{Pin, pin},
+    pin::pin,
     sync::Arc,
     task::{Context, Poll, Waker},
-    time::Duration,
 };
 use tokio::time::Instant;
 use tracing::{Level, Span, level_filters::LevelFilter};
@@ -109,10 +106,11 @@ impl<'a, T: Send + 'static, U: Send + 'static> Worker<'a, T, U> {
                 let (slot, span) = (&mut self.job, &self.span);
                 let mut work =
                     pin!(match in_span(span, move || step.run(identity(slot), timeout)) {
-                        Ok(work) => work,
+                        Ok(work) => Some(work),
                         Err(panic) => break 'processed Err(panic),
                     });
-                let first = in_span(span, || work.as_mut().poll(&mut Context::from_waker(&waker)));
+                let first =
+                    in_span(span, || advance(work.as_mut(), &mut Context::from_waker(&waker)));
                 match first {
                     Ok(Poll::Ready(result)) => {
                         self.waits = false;
@@ -149,10 +147,10 @@ impl<'a, T: Send + 'static, U: Send + 'static> Worker<'a, T, U> {
             let (slot, timer) = (&mut self.job, meters.timer());
             let output = {
                 let mut work = pin!(match catch_sync(move || step.run(identity(slot), timeout)) {
-                    Ok(work) => work,
+                    Ok(work) => Some(work),
                     Err(panic) => break (Err(panic), timer),
                 });
-                match catch_sync(|| work.as_mut().poll(&mut Context::from_waker(waker))) {
+                match catch_sync(|| advance(work.as_mut(), &mut Context::from_waker(waker))) {
                     Ok(Poll::Ready(Ok(output))) => output,
                     Ok(Poll::Ready(Err(failure))) | Err(failure) => break (Err(failure), timer),
                     Ok(Poll::Pending) => {
@@ -345,39 +343,4 @@ impl<T, U> Drop for Worker<'_, T, U> {
     fn drop(&mut self) {
         self.shared.abandon(self.job.take());
     }
-}
-
-/// Runs the user's code inside the span, and catches its panic.
-#[inline(always)]
-fn in_span<R>(span: &Option<Span>, code: impl FnOnce() -> R) -> Result<R, Failure> {
-    let _entered = span.as_ref().map(Span::enter);
-    catch_sync(code)
-}
-
-/// Waits for a handler whose first poll was pending.
-async fn resume<U>(
-    mut work: Pin<&mut impl Future<Output = Result<U, Failure>>>,
-    span: &Option<Span>,
-    timeout: Option<Duration>,
-) -> Result<U, Failure> {
-    let mut woken = false;
-    let rest = poll_fn(|cx| {
-        let _entered = span.as_ref().map(Span::enter);
-        if mem::replace(&mut woken, true) { work.as_mut().poll(cx) } else { Poll::Pending }
-    });
-    isolate(timeout, rest).await
-}
-
-/// Goes to the back of tokio's queue. The task last woken from a thread cannot be stolen from it,
-/// so it would otherwise wait for this one's next handler, however many threads are idle.
-async fn requeue_task() {
-    let mut requeued = false;
-    poll_fn(|cx| {
-        if mem::replace(&mut requeued, true) {
-            return Poll::Ready(());
-        }
-        cx.waker().wake_by_ref();
-        Poll::Pending
-    })
-    .await
 }

@@ -151,3 +151,47 @@ async fn a_batcher_before_the_processor_is_refused() {
         Recorder::new().pipeline(0..1).batcher(early).process(pass).start().await.unwrap_err();
     assert!(error.to_string().contains("before `process`"), "{error}");
 }
+
+/// Never ends, and panics when it is cancelled.
+async fn hang_with_a_bomb() {
+    struct Bomb;
+
+    impl Drop for Bomb {
+        fn drop(&mut self) {
+            panic!("in a destructor");
+        }
+    }
+
+    let _held = Bomb;
+    std::future::pending().await
+}
+
+/// The late one comes after enough quick ones for a worker to be at full speed.
+#[tokio::test(start_paused = true)]
+async fn a_handler_that_panics_as_its_timeout_cancels_it_fails_alone() {
+    for hangs in [0, 20_007] {
+        let recorder = Recorder::new();
+        let builder = recorder.pipeline(0..hangs + 5).timeout(SECOND);
+        let builder = builder.process(async move |message| {
+            if message.data == hangs {
+                hang_with_a_bomb().await;
+            }
+            Ok(())
+        });
+        let report = builder.start().await.unwrap().join().await.unwrap();
+        assert_eq!((report.succeeded, recorder.tokens(Told::Reject)), (hangs + 4, vec![hangs]));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_handler_that_panics_as_the_deadline_cancels_it_has_its_message_released() {
+    let recorder = Recorder::new();
+    let builder = recorder.pipeline(0..1).process(async |_| {
+        hang_with_a_bomb().await;
+        Ok(())
+    });
+    let pipeline = builder.start().await.unwrap();
+    quiesce().await;
+    assert!(pipeline.shutdown().await.unwrap().deadline_reached);
+    assert_eq!(recorder.told.all(), [(0, Told::Release)]);
+}

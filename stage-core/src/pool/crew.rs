@@ -1,5 +1,9 @@
 use super::policy::Policy;
-use crate::{Failure, log_limit::LogLimit};
+use crate::{
+    Failure,
+    log_limit::LogLimit,
+    waker::{is_parallel, requeue_task},
+};
 use futures::stream::BoxStream;
 use parking_lot::Mutex;
 use serde::Serialize;
@@ -12,7 +16,7 @@ use std::{
 use tokio::task::JoinSet;
 
 /// How the jobs of a [`WorkerPool`](crate::WorkerPool) ended.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct PoolReport {
     /// Jobs that returned `Ok`, at the first try or after restarts.
@@ -31,6 +35,7 @@ pub(super) struct Crew<T> {
     caller: Waker,
     policy: Policy<T>,
     log: LogLimit,
+    parallel: bool,
 }
 
 struct Feed<T> {
@@ -112,7 +117,8 @@ impl<T: Send + 'static> Crew<T> {
         let roster = Arc::new(Mutex::new(Roster { hire: true, ..Roster::default() }));
         let caller = Arc::new(Caller(Arc::downgrade(&roster))).into();
         let feed = Mutex::new(Feed { stream: Some(feed), all_awake: false });
-        let crew = Arc::new(Self { feed, workers, roster, caller, policy, log: LogLimit::new(5) });
+        let (log, parallel) = (LogLimit::new(5), is_parallel());
+        let crew = Arc::new(Self { feed, workers, roster, caller, policy, log, parallel });
         let (mut tasks, mut hired) = (JoinSet::new(), 0);
         let mut total = PoolReport::default();
         poll_fn(|cx| {
@@ -129,7 +135,7 @@ impl<T: Send + 'static> Crew<T> {
                 total.succeeded += report.as_ref().map_or(0, |report| report.succeeded);
                 total.failed += report?.failed;
             }
-            Poll::Ready(Ok(total))
+            Poll::Ready(Ok(mem::take(&mut total)))
         })
         .await
     }
@@ -139,7 +145,10 @@ impl<T: Send + 'static> Crew<T> {
         Fut: Future<Output = Result<(), Failure>>,
     {
         let (mut report, mut pause) = (PoolReport::default(), Pause::None);
-        while let Some(item) = poll_fn(|cx| self.poll_item(cx, id, &mut pause)).await {
+        while let Some((item, woke)) = poll_fn(|cx| self.poll_item(cx, id, &mut pause)).await {
+            if woke && self.parallel {
+                requeue_task().await;
+            }
             let Err(error) = self.policy.run(&*job, item).await else {
                 report.succeeded += 1;
                 continue;
@@ -152,7 +161,13 @@ impl<T: Send + 'static> Crew<T> {
         report
     }
 
-    fn poll_item(&self, cx: &mut Context<'_>, id: usize, last: &mut Pause) -> Poll<Option<T>> {
+    /// The next item, and whether another task was woken to look for more.
+    fn poll_item(
+        &self,
+        cx: &mut Context<'_>,
+        id: usize,
+        last: &mut Pause,
+    ) -> Poll<Option<(T, bool)>> {
         if *last == Pause::Parked {
             let mut roster = self.roster.lock();
             if roster.waiting[id] {
@@ -180,7 +195,7 @@ impl<T: Send + 'static> Crew<T> {
         if let Poll::Ready(Some(_)) = next {
             budget.made_progress();
             if feed.all_awake {
-                return next;
+                return next.map(|item| item.map(|item| (item, false)));
             }
         }
         let mut roster = self.roster.lock();
@@ -191,8 +206,7 @@ impl<T: Send + 'static> Crew<T> {
                 let next_worker = roster.call();
                 feed.all_awake = roster.idle.is_empty() && roster.waiting.len() == self.workers;
                 drop((roster, feed));
-                next_worker.into_iter().for_each(Waker::wake);
-                Poll::Ready(Some(item))
+                Poll::Ready(Some((item, next_worker.map(Waker::wake).is_some())))
             }
             Poll::Ready(None) => {
                 roster.waiting.fill(false);

@@ -23,13 +23,15 @@ impl<T> Policy<T> {
             return isolate(self.timeout, catch_sync(|| job(event))?).await;
         };
         let mut recent = VecDeque::new();
-        loop {
+        let result = loop {
             let event = &mut event;
             let failure = match isolate(self.timeout, async move { job(copy(event)).await }).await {
                 Err(failure) if !failure.is_permanent() => failure,
-                result => return result,
+                result => break result,
             };
-            tokio::time::sleep(restart.admit(&mut recent).ok_or(failure)?).await;
-        }
+            let Some(wait) = restart.admit(&mut recent) else { break Err(failure) };
+            tokio::time::sleep(wait).await;
+        };
+        result.and(catch_sync(|| drop(event)))
     }
 }

@@ -80,8 +80,8 @@ where
     }
 
     /// How the jobs ended. It is filled in when the pool's stage has drained.
-    pub fn report(&self) -> PoolReport {
-        self.report
+    pub fn report(&self) -> &PoolReport {
+        &self.report
     }
 
     /// Checks the settings, as starting the pool does.
@@ -93,7 +93,8 @@ where
         self.policy.restart.map_or(Ok(()), |(restart, _)| restart.check())
     }
 
-    /// Runs a job for each item of `items`, which is polled only while a worker is free.
+    /// Runs a job for each item of `items`, which is polled only while a worker is free. Other
+    /// workers wait for that poll, so put slow work in the job, not in the stream.
     ///
     /// Fails on a bad setting, or if the stream panics. Cancelling it cancels the running jobs.
     pub fn run<S>(

@@ -125,3 +125,46 @@ async fn workers_that_fell_idle_are_all_called_again() {
         assert_eq!(seconds, Vec::from_iter((0..burst).map(|n| n / 5 + 1)));
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn an_event_that_panics_as_it_is_dropped_after_its_restarts_fails_alone() {
+    struct Event {
+        explodes: bool,
+    }
+
+    impl Clone for Event {
+        fn clone(&self) -> Self {
+            Self { explodes: false }
+        }
+    }
+
+    impl Drop for Event {
+        fn drop(&mut self) {
+            assert!(!self.explodes);
+        }
+    }
+
+    let pool = WorkerPool::new(1, async |_: Event| Ok(())).restart(Restart::limit(1, SECOND));
+    let events = stream::iter([true, false].map(|explodes| Event { explodes }));
+    let report = pool.run(events).await.unwrap();
+    assert_eq!((report.succeeded, report.failed), (1, 1));
+}
+
+/// The first job holds its thread until the second has run.
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_job_that_keeps_its_thread_holds_up_no_other() {
+    let (jobs, feed) = futures::channel::mpsc::unbounded();
+    let pool = WorkerPool::new(2, async |job: Box<dyn FnOnce() + Send>| {
+        job();
+        Ok(())
+    });
+    tokio::spawn(pool.run(feed));
+    for _ in 0..20 {
+        let (tell, told) = std::sync::mpsc::channel();
+        let (answer, answered) = tokio::sync::oneshot::channel();
+        let first = move || answer.send(told.recv_timeout(60 * SECOND)).unwrap();
+        jobs.unbounded_send(Box::new(first)).unwrap();
+        jobs.unbounded_send(Box::new(move || tell.send(()).unwrap())).unwrap();
+        assert_eq!(answered.await.unwrap(), Ok(()));
+    }
+}

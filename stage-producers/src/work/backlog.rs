@@ -12,7 +12,7 @@ use std::{
 use tokio::sync::{Notify, TryAcquireError};
 
 /// A snapshot of a [`WorkQueue`](crate::WorkQueue).
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct Info {
     /// Running, paused, draining or finished.
@@ -64,8 +64,8 @@ impl<T, R> State<T, R> {
         } else {
             self.waiting.append(&mut arrivals.entries);
         }
-        self.overdrawn += mem::take(&mut arrivals.overdrawn);
     }
+
     pub(super) fn is_idle(&self) -> bool {
         self.waiting.is_empty() && self.running == 0
     }
@@ -170,6 +170,12 @@ impl<T, R> Backlog<T, R> {
             let freed = mem::take(&mut self.state.lock().freed);
             self.entrance.room.add_permits(freed);
             take()
+        }
+    }
+
+    pub(super) fn force_room(&self) {
+        if !self.try_take_room() {
+            self.state.lock().overdrawn += 1;
         }
     }
 

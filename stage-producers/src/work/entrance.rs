@@ -21,15 +21,13 @@ pub(super) struct Entrance<T, R> {
 
 pub(super) struct Arrivals<T, R> {
     pub(super) entries: VecDeque<Entry<T, R>>,
-    /// How many of them were let in beyond the capacity.
-    pub(super) overdrawn: usize,
     /// Wakes the pool.
     pub(super) feed: Option<Waker>,
 }
 
 impl<T, R> Entrance<T, R> {
     pub(super) fn new(capacity: usize) -> Self {
-        let arrivals = Mutex::new(Arrivals { entries: VecDeque::new(), overdrawn: 0, feed: None });
+        let arrivals = Mutex::new(Arrivals { entries: VecDeque::new(), feed: None });
         Self { arrivals, room: Semaphore::new(capacity.min(Semaphore::MAX_PERMITS)) }
     }
 
@@ -38,11 +36,10 @@ impl<T, R> Entrance<T, R> {
         self.arrivals.lock()
     }
 
-    /// Adds the job that `make` turns `work` into. `has_room` says that the caller took a permit.
+    /// Adds the job that `make` turns `work` into. The caller has taken room for it.
     pub(super) fn add<W, H>(
         &self,
         work: W,
-        has_room: bool,
         make: impl FnOnce(W) -> (Entry<T, R>, H),
     ) -> Result<H, PushError<W>> {
         let mut arrivals = self.lock();
@@ -51,7 +48,6 @@ impl<T, R> Entrance<T, R> {
         }
         let (entry, handle) = make(work);
         arrivals.entries.push_back(entry);
-        arrivals.overdrawn += usize::from(!has_room);
         let feed = arrivals.feed.take();
         drop(arrivals);
         feed.into_iter().for_each(Waker::wake);

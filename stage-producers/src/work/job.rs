@@ -3,6 +3,7 @@ use stage_core::{Failure, FailureKind, isolate};
 use std::{
     fmt,
     future::poll_fn,
+    panic::{AssertUnwindSafe, catch_unwind},
     pin::Pin,
     task::{Context, Poll},
     time::Duration,
@@ -123,7 +124,8 @@ impl Job {
             task.as_mut().answer(failure.cloned());
             let _ = poll_fn(|cx| task.as_mut().poll_work(cx)).await;
         }
-        task.as_mut().cancel();
+        // Work that is cancelled has failed already, whatever its destructors do.
+        let _ = catch_unwind(AssertUnwindSafe(|| task.as_mut().cancel()));
         drop(worker);
         task.as_mut().answer(failure.cloned());
         result

@@ -8,8 +8,8 @@ use std::{fmt, sync::Arc, time::Duration};
 ///
 /// It holds futures and blocking closures, which are *enqueued*, or items of one type for a worker
 /// function, which are *pushed*. Either gives a [`JobHandle`], which may be ignored. A panic or a
-/// timeout fails one job, and is logged. When the last handle is dropped, the queue drains and
-/// ends.
+/// timeout fails one job, and is logged. A queue with no name drains and ends when its last
+/// handle is dropped.
 ///
 /// ```
 /// use stage_producers::WorkQueue;
@@ -22,7 +22,7 @@ use std::{fmt, sync::Arc, time::Duration};
 ///
 /// let words = WorkQueue::builder().start_with(|word: String| async move { word.len() })?;
 /// assert_eq!(words.push("four".into()).await?.await?, 4);
-/// words.stop().await;
+/// words.shutdown().await;
 /// # Ok(())
 /// # }
 /// ```
@@ -136,7 +136,7 @@ impl<T, R> WorkQueue<T, R> {
         timeout: Duration,
     ) -> Result<JobHandle<R>, PushError<T>> {
         match tokio::time::timeout(timeout, self.backlog.take_room()).await {
-            Ok(()) => self.backlog.entrance.add(work, true, item),
+            Ok(()) => self.backlog.entrance.add(work, item),
             Err(_) => Err(PushError::Timeout(work)),
         }
     }
@@ -157,20 +157,20 @@ impl<T, R> WorkQueue<T, R> {
         make: impl FnOnce(W) -> (Entry<T, R>, H),
     ) -> Result<H, PushError<W>> {
         self.backlog.take_room().await;
-        self.backlog.entrance.add(work, true, make)
+        self.backlog.entrance.add(work, make)
     }
 
     fn try_add<W, H>(&self, work: W, make: fn(W) -> (Entry<T, R>, H)) -> Result<H, PushError<W>> {
         if self.backlog.try_take_room() {
-            self.backlog.entrance.add(work, true, make)
+            self.backlog.entrance.add(work, make)
         } else {
             Err(PushError::Full(work))
         }
     }
 
     fn force_add<W, H>(&self, work: W, make: fn(W) -> (Entry<T, R>, H)) -> Result<H, PushError<W>> {
-        let has_room = self.backlog.try_take_room();
-        self.backlog.entrance.add(work, has_room, make)
+        self.backlog.force_room();
+        self.backlog.entrance.add(work, make)
     }
 
     /// Starts no more jobs until [`resume`](Self::resume). Jobs can still be added.
@@ -193,12 +193,23 @@ impl<T, R> WorkQueue<T, R> {
         self.backlog.wait_idle().await;
     }
 
-    /// Refuses further jobs from this call on, and gives a future that waits until those already
-    /// added have run, paused or not. Dropping the future does not undo the stop.
-    pub fn stop(&self) -> impl Future<Output = ()> + use<T, R> {
+    /// Requests a stop: further jobs are refused, and those already added run, paused or not.
+    pub fn stop(&self) {
         self.backlog.update(|state| state.closed = true);
-        let backlog = self.backlog.clone();
-        async move { backlog.wait_until(|state| state.ended).await }
+    }
+
+    /// Waits until the queue has been stopped and its last job has ended. Cancelling it loses
+    /// nothing.
+    pub async fn join(&self) {
+        self.backlog.wait_until(|state| state.ended).await;
+    }
+
+    /// Requests a [stop](Self::stop), then [joins](Self::join).
+    ///
+    /// Inside a job use `stop`, as this would wait for that job.
+    pub async fn shutdown(&self) {
+        self.stop();
+        self.join().await;
     }
 
     /// Refuses further jobs, cancels the running ones, and gives back those that were waiting.

@@ -80,7 +80,7 @@ async fn a_stop_drains_and_then_refuses() {
     let (queue, began) =
         (WorkQueue::builder().workers(2).start_with(sleep).unwrap(), Instant::now());
     (0..4).for_each(|_| drop(queue.try_push(SECOND).unwrap()));
-    queue.stop().await;
+    queue.shutdown().await;
     assert_eq!((began.elapsed(), queue.info().status), (SECOND * 2, Status::Finished));
     assert_eq!(queue.push(SECOND).await.unwrap_err(), PushError::Closed(SECOND));
 }
@@ -103,7 +103,7 @@ async fn a_name_finds_the_queue_while_it_runs() {
     assert!(matches!(<WorkQueue>::lookup("doubler"), Err(LookupError::WrongType { .. })));
     let queue = WorkQueue::<u32, u32>::lookup("doubler").unwrap();
     assert_eq!(queue.push(4).await.unwrap().await.unwrap(), 8);
-    queue.stop().await;
+    queue.shutdown().await;
     assert!(matches!(<WorkQueue>::lookup("doubler"), Err(LookupError::NotFound(_))));
 }
 
@@ -189,4 +189,37 @@ async fn no_wake_up_is_lost_between_pushers_and_workers() {
         tokio::time::timeout(SECOND * 60, pushers).await.expect("it hangs").unwrap();
         assert_eq!((queue.info().queued, queue.info().available), (0, workers));
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_queue_forced_over_its_capacity_has_no_room_until_it_is_under_it() {
+    let queue = WorkQueue::builder().workers(1).capacity(2).start_with(sleep).unwrap();
+    (0..2).for_each(|_| drop(queue.try_push(SECOND).unwrap()));
+    quiesce().await;
+    (0..4).for_each(|_| drop(queue.force_push(SECOND).unwrap()));
+    for waiting in (2..=5).rev() {
+        assert!(queue.try_push(SECOND).is_err(), "it took a job while {waiting} were waiting");
+        sleep(SECOND).await;
+    }
+    assert_eq!(std::iter::from_fn(|| queue.try_push(SECOND).ok()).count(), 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_job_that_panics_as_its_timeout_cancels_it_reports_the_timeout() {
+    struct Bomb;
+
+    impl Drop for Bomb {
+        fn drop(&mut self) {
+            panic!("in a destructor");
+        }
+    }
+
+    let job = async {
+        let _held = Bomb;
+        pending::<()>().await;
+    };
+    let queue = WorkQueue::builder().start().unwrap();
+    let failure = queue.enqueue(job).await.unwrap().await.unwrap_err();
+    assert!(matches!(failure, JobError::Failed(it) if it.kind() == FailureKind::Timeout));
+    assert_eq!(queue.info().available, 10);
 }
