@@ -3,7 +3,7 @@ use serde::Serialize;
 use std::{error::Error, fmt, sync::Arc};
 
 /// What became of a pipeline's messages. `succeeded + failed + released` is `received`.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct Report {
     /// Messages taken from the sources, or pushed in. A redelivery counts again.
@@ -49,8 +49,8 @@ impl PipelineError {
     }
 
     /// What became of the messages that were received until then.
-    pub fn report(&self) -> Report {
-        self.report
+    pub fn report(&self) -> &Report {
+        &self.report
     }
 }
 

@@ -4,7 +4,7 @@ use std::time::Duration;
 /// How often work that failed transiently is tried. The default is once: no retry.
 ///
 /// A message that waits for its next try holds no worker, and keeps its place in its key's order.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug)]
 pub struct Retry {
     pub(crate) attempts: u32,
     pub(crate) backoff: Backoff,

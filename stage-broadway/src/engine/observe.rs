@@ -22,7 +22,7 @@ impl<T, U> Shared<T, U> {
             }
         });
         let since_progress = now.saturating_duration_since(state.last_progress);
-        let (report, running) = (state.report, !state.phase.ended);
+        let (report, running) = (state.report.clone(), !state.phase.ended);
         Stats {
             name: config.name.to_string(),
             status: state.status(),
@@ -59,7 +59,7 @@ impl<T, U> Shared<T, U> {
             let (discarded, lost) =
                 sources.fold((0, 0), |sum, it| (sum.0 + it.discarded, sum.1 + it.lost_leases));
             let state = self.lock();
-            let (report, crew) = (state.report, &state.crew);
+            let (report, crew) = (state.report.clone(), &state.crew);
             let busy = if state.phase.ended { 0 } else { crew.busy };
             let totals = [
                 report.received,

@@ -93,7 +93,7 @@ impl<T: Send + 'static, U: Send + 'static> Running<T> for Shared<T, U> {
     }
 
     fn report(&self) -> Report {
-        self.lock().report
+        self.lock().report.clone()
     }
 
     fn config(&self) -> Config {

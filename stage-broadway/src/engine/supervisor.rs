@@ -78,14 +78,14 @@ impl<T: Send + 'static, U: Send + 'static> Supervisor<T, U> {
         let (report, failure) = shared.update(|state| {
             errors.into_iter().for_each(|error| state.source_failed(error));
             state.phase.closed = true;
-            (state.report, state.phase.failure.clone())
+            (state.report.clone(), state.phase.failure.clone())
         });
         shared.publish();
         match &failure {
             None => tracing::info!(pipeline = &**name, ?report, "pipeline stopped"),
             Some(error) => tracing::error!(pipeline = &**name, ?report, %error, "pipeline failed"),
         }
-        let error = failure.map(|cause| PipelineError::new(name, cause, report));
+        let error = failure.map(|cause| PipelineError::new(name, cause, report.clone()));
         ended.send_replace(Some(error.map_or(Ok(report), Err)));
     }
 

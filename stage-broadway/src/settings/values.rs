@@ -128,7 +128,7 @@ impl Settings {
             max_demand: Some(config.max_demand),
             max_in_flight: config.max_in_flight,
             timeout: Some(Timeout(config.timeout)),
-            retry: RetrySettings::of(config.retry),
+            retry: RetrySettings::of(&config.retry),
             rate_limit: RateSettings {
                 enabled: Some(config.rate_limit.is_some()),
                 count: config.rate_limit.map(|limit| limit.count()),
@@ -173,7 +173,7 @@ impl BatcherSettings {
             concurrency: Some(config.concurrency),
             open_batches: Some(config.open_batches),
             handler_timeout: Some(Timeout(config.handler_timeout)),
-            retry: RetrySettings::of(config.retry),
+            retry: RetrySettings::of(&config.retry),
         }
     }
 }
@@ -184,7 +184,7 @@ impl RetrySettings {
         retry.backoff = self.backoff.over(retry.backoff);
     }
 
-    fn of(retry: Retry) -> Self {
+    fn of(retry: &Retry) -> Self {
         Self { attempts: Some(retry.attempts), backoff: BackoffSettings::of(retry.backoff) }
     }
 }

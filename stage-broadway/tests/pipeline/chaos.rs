@@ -128,7 +128,8 @@ fn batcher(world: &World, random: &mut Rng, name: &str, retry: Retry) -> Batcher
 async fn declare(world: &World, random: &mut Rng) -> Pipeline<(usize, u64)> {
     let (sources, batchers, ordered) = (random.usize(1..=3), random.usize(..3), random.bool());
     let retry = Retry::attempts(random.u32(1..4)).backoff(Backoff::exponential(MS, MS * 2));
-    let mut builder = Pipeline::builder("chaos").concurrency(random.usize(1..9)).retry(retry);
+    let mut builder =
+        Pipeline::builder("chaos").concurrency(random.usize(1..9)).retry(retry.clone());
     builder = builder.max_demand(random.usize(1..12)).shutdown_timeout(MS * random.u32(..6));
     for source in 0..sources {
         let action = if random.bool() { Action::Reject } else { Action::Requeue };
@@ -178,7 +179,7 @@ async fn declare(world: &World, random: &mut Rng) -> Pipeline<(usize, u64)> {
         Ok(token)
     });
     for index in 0..batchers {
-        let batcher = batcher(world, random, &index.to_string(), retry);
+        let batcher = batcher(world, random, &index.to_string(), retry.clone());
         builder = builder.batcher(batcher.when(move |token| token % 7 >= 3 - 2 * index as u64));
     }
     builder.start().await.unwrap()

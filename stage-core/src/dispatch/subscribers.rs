@@ -102,7 +102,7 @@ impl<T> Subscribers<T> {
         fresh
     }
 
-    pub(crate) fn outstanding(&self, id: SubscriptionId) -> usize {
+    pub(crate) fn owed(&self, id: SubscriptionId) -> usize {
         self.slot(id).map_or(0, |slot| slot.asked.saturating_add(slot.demand + slot.queued()))
     }
 

@@ -261,8 +261,8 @@ impl<T: Send + 'static> Link for Hub<T> {
         }
     }
 
-    fn outstanding(&self, id: SubscriptionId) -> usize {
-        self.state.lock().exchange.subscribers.outstanding(id)
+    fn owed(&self, id: SubscriptionId) -> usize {
+        self.state.lock().exchange.subscribers.owed(id)
     }
 
     fn name(&self) -> &str {

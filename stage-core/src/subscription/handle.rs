@@ -47,7 +47,7 @@ pub enum Ending {
 pub(crate) trait Link: Send + Sync {
     fn ask(&self, id: SubscriptionId, count: usize);
     fn cancel(&self, id: SubscriptionId);
-    fn outstanding(&self, id: SubscriptionId) -> usize;
+    fn owed(&self, id: SubscriptionId) -> usize;
     fn name(&self) -> &str;
 }
 
@@ -78,8 +78,8 @@ impl Subscription {
     }
 
     /// How many events were asked for and have not reached the consumer yet.
-    pub fn outstanding(&self) -> usize {
-        self.link.outstanding(self.id)
+    pub fn owed(&self) -> usize {
+        self.link.owed(self.id)
     }
 
     /// Takes no more events. Those already sent are still handled.

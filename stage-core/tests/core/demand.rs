@@ -82,7 +82,7 @@ async fn asks_add_up_without_overflow_and_zero_does_nothing() {
     probe.ask(usize::MAX);
     probe.ask(usize::MAX);
     assert_eq!(source.demand(), 1000, "the window bounds what is under way");
-    assert_eq!(probe.subscription().outstanding(), usize::MAX);
+    assert_eq!(probe.subscription().owed(), usize::MAX);
 }
 
 #[tokio::test]

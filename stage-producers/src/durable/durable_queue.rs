@@ -231,6 +231,8 @@ impl<T: Serialize + DeserializeOwned> DurableQueue<T> {
     }
 
     /// Takes an item, if one is ready now. It still waits for the disk.
+    ///
+    /// `None` does not say that the queue has ended, as it does from [`pop`](Self::pop).
     pub async fn try_pop(&self) -> Result<Option<Message<Delivery<T>>>, DurableError> {
         let Take::Some(mut messages) = take(&self.acker, 1).await? else { return Ok(None) };
         Ok(messages.pop())

@@ -1,9 +1,9 @@
 //! A queue on disk, which lets a pipeline survive a crash with no broker: [`DurableQueue`].
 //! Needs the feature `durable`.
-//!
-//! The `durable_queue` and its `producer` send requests to the `writer`, a thread that opens the
-//! `file` and runs the statements of `table`. Both `take` items, each as a `delivery`. Pushers wait
-//! for room at the `turnstile`.
+
+// The `durable_queue` and its `producer` send requests to the `writer`, a thread that opens the
+// `file` and runs the statements of `table`. Both `take` items, each as a `delivery`. Pushers wait
+// for room at the `turnstile`.
 
 mod delivery;
 mod durable_queue;

@@ -1,8 +1,8 @@
 //! A queue in memory for many pushers and poppers: [`BlockingQueue`].
-//!
-//! The `store` holds the items and those who wait, and `shared` puts it behind a lock. The
-//! `blocking_queue`, its `producers` and its `sink` are ways to that. A channel is the same queue,
-//! closed by its `ends`.
+
+// The `store` holds the items and those who wait, and `shared` puts it behind a lock. The
+// `blocking_queue`, its `producers` and its `sink` are ways to that. A channel is the same queue,
+// closed by its `ends`.
 
 mod blocking_queue;
 mod ends;

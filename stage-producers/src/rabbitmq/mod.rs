@@ -1,8 +1,8 @@
 //! A producer of the messages of a RabbitMQ queue: [`RabbitMq`].
 //! Needs the feature `rabbitmq`.
-//!
-//! Behind the producer a `feed` task connects, again and again if need be. Each `session` is one
-//! channel, whose deliveries wait in a buffer until there is demand, and are settled by its `acks`.
+
+// Behind the producer a `feed` task connects, again and again if need be. Each `session` is one
+// channel, whose deliveries wait in a buffer until there is demand, and are settled by its `acks`.
 
 mod acks;
 mod connection;

@@ -1,8 +1,8 @@
 //! A producer of the messages of an Amazon SQS queue: [`Sqs`].
 //! Needs the feature `sqs`.
-//!
-//! The producer `receive`s on demand from a `queue`. Each message then has a `hold`, which keeps it
-//! invisible until its `settler` ends that. Both send their requests in batches, by `courier`.
+
+// The producer `receive`s on demand from a `queue`. Each message then has a `hold`, which keeps it
+// invisible until its `settler` ends that. Both send their requests in batches, by `courier`.
 
 mod api;
 mod courier;

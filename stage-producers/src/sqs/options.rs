@@ -14,7 +14,7 @@ pub struct Options {
     pub(super) queue: Option<String>,
     pub(super) dead_letter_queue: Option<String>,
     pub(super) max_messages: Option<usize>,
-    pub(super) max_receives: Option<usize>,
+    pub(super) concurrent_receives: Option<usize>,
     #[serde(with = "humantime_serde")]
     pub(super) wait_time: Option<Duration>,
     #[serde(with = "humantime_serde")]
@@ -52,7 +52,7 @@ impl Options {
         /// The most messages that one request asks for. 10 by default, which is the limit.
         max_messages: usize,
         /// How many requests may overlap while they come back full. 10 by default.
-        max_receives: usize,
+        concurrent_receives: usize,
         /// How long SQS waits for a message. 20 s by default, which is the limit. 0 polls short.
         wait_time: Duration,
         /// With short polling, the wait after an empty reply. 200 ms by default. It doubles with
@@ -87,7 +87,7 @@ impl Options {
     /// These options, overridden by whatever `over` sets.
     pub fn merge(self, over: Self) -> Self {
         merged! { self, over:
-            queue dead_letter_queue max_messages max_receives wait_time poll_interval
+            queue dead_letter_queue max_messages concurrent_receives wait_time poll_interval
             request_timeout visibility_timeout linger requeue_min requeue_max backoff_min
             backoff_max backoff_type on_success on_failure
         }

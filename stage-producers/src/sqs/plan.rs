@@ -12,7 +12,7 @@ pub(super) struct Plan {
     pub(super) queue: String,
     pub(super) dead_letter_queue: Option<String>,
     pub(super) max_messages: usize,
-    pub(super) max_receives: usize,
+    pub(super) concurrent_receives: usize,
     pub(super) wait_time: u16,
     pub(super) poll_interval: Duration,
     pub(super) request_timeout: Duration,
@@ -34,7 +34,7 @@ impl Plan {
             queue: options.queue.clone().filter(|queue| !queue.is_empty()).ok_or_else(unnamed)?,
             dead_letter_queue: options.dead_letter_queue.clone(),
             max_messages: options.max_messages.unwrap_or(BATCH),
-            max_receives: options.max_receives.unwrap_or(10),
+            concurrent_receives: options.concurrent_receives.unwrap_or(10),
             wait_time: seconds("wait_time", options.wait_time.unwrap_or(second * 20), 0, 20)?,
             poll_interval: options.poll_interval.unwrap_or(milli * 200),
             request_timeout: options.request_timeout.unwrap_or(second * 10),
@@ -49,7 +49,7 @@ impl Plan {
             on_failure: options.on_failure,
         };
         SettingError::check_count("max_messages", plan.max_messages, BATCH)?;
-        SettingError::check_count("max_receives", plan.max_receives, 1000)?;
+        SettingError::check_count("concurrent_receives", plan.concurrent_receives, 1000)?;
         SettingError::check_duration("poll_interval", plan.poll_interval)?;
         SettingError::check_duration("request_timeout", plan.request_timeout)?;
         plan.requeue.check("requeue_min")?;

@@ -208,8 +208,10 @@ impl Producer for Sqs {
             }
         };
         let client = api::without_retries(&client);
-        let (trouble, window) =
-            (Trouble::new(context.clone()), Window::new(plan.max_messages, plan.max_receives));
+        let (trouble, window) = (
+            Trouble::new(context.clone()),
+            Window::new(plan.max_messages, plan.concurrent_receives),
+        );
         let (queue, polls, unanswered, closing, has_received, empties, pace) = Default::default();
         let receiver = Receiver {
             plan,

@@ -2,7 +2,7 @@
 #[derive(Debug)]
 pub(super) struct Window {
     max_messages: usize,
-    max_receives: usize,
+    concurrent_receives: usize,
     /// It grows while replies are full, and is 1 after an empty one.
     width: usize,
     receives: usize,
@@ -10,8 +10,8 @@ pub(super) struct Window {
 }
 
 impl Window {
-    pub(super) fn new(max_messages: usize, max_receives: usize) -> Self {
-        Self { max_messages, max_receives, width: 1, receives: 0, asked: 0 }
+    pub(super) fn new(max_messages: usize, concurrent_receives: usize) -> Self {
+        Self { max_messages, concurrent_receives, width: 1, receives: 0, asked: 0 }
     }
 
     /// If another receive should begin, how many messages it asks for. Only a full request is
@@ -33,7 +33,7 @@ impl Window {
         self.width = match got {
             0 => 1,
             _ if got < asked => (self.width - 1).max(1),
-            _ => (self.width + 1).min(self.max_receives),
+            _ => (self.width + 1).min(self.concurrent_receives),
         };
     }
 }

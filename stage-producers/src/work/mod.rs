@@ -1,7 +1,7 @@
 //! A queue of jobs with a pool of workers: [`WorkQueue`].
-//!
-//! The `work_queue` is a handle that adds each `job` at the `entrance` of the `backlog`. The
-//! `builder` starts the workers that take from it, and enters a named queue in the `registry`.
+
+// The `work_queue` is a handle that adds each `job` at the `entrance` of the `backlog`. The
+// `builder` starts the workers that take from it, and enters a named queue in the `registry`.
 
 mod backlog;
 mod builder;

@@ -160,7 +160,7 @@ async fn bad_options_are_named() {
         (options().queue(""), "queue"),
         (options().wait_time(SECOND).merge(loaded), "wait_time"),
         (options().max_messages(11), "max_messages"),
-        (options().max_receives(0), "max_receives"),
+        (options().concurrent_receives(0), "concurrent_receives"),
         (options().linger(SECOND), "linger"),
         (options().visibility_timeout(SECOND * 43_201), "visibility_timeout"),
         (options().on_failure(Action::RequeueAfter(SECOND * 43_201)), "on_failure"),
