@@ -117,7 +117,7 @@ impl<T: Send + 'static> Crew<T> {
         let roster = Arc::new(Mutex::new(Roster { hire: true, ..Roster::default() }));
         let caller = Arc::new(Caller(Arc::downgrade(&roster))).into();
         let feed = Mutex::new(Feed { stream: Some(feed), all_awake: false });
-        let (log, parallel) = (LogLimit::new(5), is_parallel());
+        let (log, parallel) = (LogLimit::new(5), workers > 1 && is_parallel());
         let crew = Arc::new(Self { feed, workers, roster, caller, policy, log, parallel });
         let (mut tasks, mut hired) = (JoinSet::new(), 0);
         let mut total = PoolReport::default();
@@ -161,7 +161,8 @@ impl<T: Send + 'static> Crew<T> {
         report
     }
 
-    /// The next item, and whether another task was woken to look for more.
+    /// The next item, and whether this thread may have woken a task to look for more. The stream
+    /// can do that too, from inside its poll.
     fn poll_item(
         &self,
         cx: &mut Context<'_>,
@@ -206,7 +207,8 @@ impl<T: Send + 'static> Crew<T> {
                 let next_worker = roster.call();
                 feed.all_awake = roster.idle.is_empty() && roster.waiting.len() == self.workers;
                 drop((roster, feed));
-                Poll::Ready(Some((item, next_worker.map(Waker::wake).is_some())))
+                next_worker.into_iter().for_each(Waker::wake);
+                Poll::Ready(Some((item, true)))
             }
             Poll::Ready(None) => {
                 roster.waiting.fill(false);

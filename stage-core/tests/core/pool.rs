@@ -165,6 +165,10 @@ async fn a_job_that_keeps_its_thread_holds_up_no_other() {
         let first = move || answer.send(told.recv_timeout(60 * SECOND)).unwrap();
         jobs.unbounded_send(Box::new(first)).unwrap();
         jobs.unbounded_send(Box::new(move || tell.send(()).unwrap())).unwrap();
+        // While one thread is blocked, tokio very rarely leaves the other asleep beside a task.
+        while answered.is_empty() {
+            tokio::spawn(async {}).await.unwrap();
+        }
         assert_eq!(answered.await.unwrap(), Ok(()));
     }
 }
