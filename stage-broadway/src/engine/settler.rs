@@ -11,6 +11,10 @@ use std::{
 };
 use tokio::time::Instant;
 
+/// With this many handlers at work, they tend to finish in waves. The tasks that are already woken
+/// then run before the settler does, so that a wave makes one round instead of one per message.
+const CROWD: usize = 32;
+
 /// Tells one source what became of its messages, and only then frees their budget.
 struct Settler<T, U> {
     shared: Arc<Shared<T, U>>,
@@ -22,6 +26,8 @@ struct Settler<T, U> {
     round: Round<T, U>,
     /// What the source has just been told of.
     told: Option<Tally>,
+    /// It has left messages in the lane, and gone to the back of tokio's queue. See [`CROWD`].
+    gathering: bool,
     /// Rounds that the next need not wait for. Each gives its `oldest`, of which these are counts.
     overlapping: FuturesUnordered<BoxFuture<'static, Option<Instant>>>,
     ages: BTreeMap<Instant, usize>,
@@ -37,10 +43,10 @@ pub(super) async fn run<T: Send + 'static, U: Send + 'static>(
     shared: Arc<Shared<T, U>>,
     lane: usize,
 ) {
-    let (queue, others, oldest, told, overlapping, ages) = Default::default();
+    let (queue, others, oldest, told, gathering, overlapping, ages) = Default::default();
     let round = Round { shared: shared.clone(), settlement: Settlement::new() };
     let mut settler =
-        Settler { shared, lane, queue, others, oldest, round, told, overlapping, ages };
+        Settler { shared, lane, queue, others, oldest, round, told, gathering, overlapping, ages };
     loop {
         poll_fn(|cx| settler.poll_queue(cx)).await;
         settler.fill_round();
@@ -68,14 +74,23 @@ impl<T: Send + 'static, U: Send + 'static> Settler<T, U> {
                 state.settled(tally, *now);
             }
             let lane = &mut state.lanes[self.lane];
+            let overlapping = self.ages.first_key_value().map(|it| *it.0);
+            self.gathering = !self.gathering && state.crew.busy >= CROWD && !lane.queue.is_empty();
+            if self.gathering {
+                lane.oldest[1] = overlapping;
+                return;
+            }
             self.oldest = lane.oldest[0];
-            lane.oldest = [None, self.ages.first_key_value().map(|it| *it.0).or(self.oldest)];
+            lane.oldest = [None, overlapping.or(self.oldest)];
             mem::swap(&mut lane.queue, &mut self.queue);
             mem::swap(&mut lane.others, &mut self.others);
             if self.queue.is_empty() {
                 lane.bell.listen(cx.waker());
             }
         });
+        if self.gathering {
+            cx.waker().wake_by_ref();
+        }
         self.shared.publish();
         if self.queue.is_empty() { Poll::Pending } else { Poll::Ready(()) }
     }

@@ -14,6 +14,22 @@ async fn twenty_five_workers_do_twenty_five_long_jobs_at_once() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_message_that_finishes_among_many_running_ones_is_acked_at_once() {
+    let source = Recorder::new();
+    let builder = source.pipeline(1..=100).concurrency(100).process(async |message| {
+        sleep(message.data as u32 * SECOND).await;
+        Ok(())
+    });
+    let pipeline = builder.start().await.unwrap();
+    quiesce().await;
+    for finished in 1..=100 {
+        sleep(SECOND).await;
+        assert_eq!(source.tokens(Told::Ack), Vec::from_iter(1..=finished));
+        assert_eq!(pipeline.stats().succeeded, finished);
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn the_budget_is_concurrency_times_max_demand_unless_set() {
     for (max_in_flight, expected) in [(None, 12), (Some(5), 5), (Some(50), 50)] {
         let mut builder = Recorder::new().pipeline(0..).concurrency(3).max_demand(4).process(slow);
