@@ -1,4 +1,8 @@
+use serde::de::DeserializeOwned;
+use serde_json::json;
 use std::{
+    collections::BTreeSet,
+    fmt::Debug,
     io::Write,
     path::{Path, PathBuf},
     process::{Child, Command, Stdio},
@@ -76,4 +80,21 @@ pub fn numbers_in(path: &Path) -> Vec<usize> {
         Vec::from_iter(text.lines().flat_map(|line| line.strip_suffix(';')?.parse().ok()));
     numbers.sort();
     numbers
+}
+
+/// Finds the keys below `path` from what serde says about one that it does not know.
+pub fn settings_keys<T: DeserializeOwned + Debug>(path: &[&str]) -> BTreeSet<String> {
+    let probe = path.iter().rev().fold(json!({"?": 0}), |inner, part| json!({*part: inner}));
+    let error = serde_json::from_value::<T>(probe)
+        .map_or_else(|error| error.to_string(), |_| String::new());
+    match error.strip_prefix("unknown field `?`") {
+        Some(known) if path.last() != Some(&"uri") => known
+            .split('`')
+            .skip(1)
+            .step_by(2)
+            .flat_map(|key| settings_keys::<T>(&[path, &[key]].concat()))
+            .collect(),
+        _ if path == ["batchers"] => settings_keys::<T>(&["batchers", "NAME"]),
+        _ => BTreeSet::from([path.join(".")]),
+    }
 }

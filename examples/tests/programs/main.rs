@@ -1,4 +1,4 @@
-//! The examples, run as the programs they are, and the manual's table of settings.
+//! The examples, run as the programs they are; the manual's table of settings; released names.
 
 #[cfg(any(feature = "rabbitmq", feature = "sqs"))]
 mod brokers;
@@ -7,4 +7,6 @@ mod fixtures;
 mod ingest;
 #[cfg(feature = "metrics")]
 mod metrics;
+mod released;
+mod settings_table;
 mod small;

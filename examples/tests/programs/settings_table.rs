@@ -1,15 +1,15 @@
 //! `docs/settings.md` lists exactly the keys that load, and each default that it gives as a value
 //! changes nothing when it is set.
 
+use crate::fixtures::settings_keys;
 use serde::de::DeserializeOwned;
-use serde_json::json;
 use stage_broadway::{Batch, Batcher, Pipeline, Settings, SettingsLoader};
-use std::{collections::BTreeSet, fmt::Debug};
+use std::fmt::Debug;
 
 /// The keys under a heading, each with its default if that is a value.
 fn rows(heading: &str) -> Vec<(&'static str, Option<&'static str>)> {
     let section =
-        include_str!("../../docs/settings.md").split("\n## ").find(|it| it.starts_with(heading));
+        include_str!("../../../docs/settings.md").split("\n## ").find(|it| it.starts_with(heading));
     let code = |cell: &'static str| cell.trim().strip_prefix('`')?.strip_suffix('`');
     let row = |line: &'static str| {
         let mut cells = line.split('|').skip(1);
@@ -18,29 +18,12 @@ fn rows(heading: &str) -> Vec<(&'static str, Option<&'static str>)> {
     section.unwrap().lines().filter_map(row).collect()
 }
 
-/// Finds the keys below `path` from what serde says about one that it does not know.
-fn keys<T: DeserializeOwned + Debug>(path: &[&str]) -> BTreeSet<String> {
-    let probe = path.iter().rev().fold(json!({"?": 0}), |inner, part| json!({*part: inner}));
-    let error = serde_json::from_value::<T>(probe)
-        .map_or_else(|error| error.to_string(), |_| String::new());
-    match error.strip_prefix("unknown field `?`") {
-        Some(known) if path.last() != Some(&"uri") => known
-            .split('`')
-            .skip(1)
-            .step_by(2)
-            .flat_map(|key| keys::<T>(&[path, &[key]].concat()))
-            .collect(),
-        _ if path == ["batchers"] => keys::<T>(&["batchers", "NAME"]),
-        _ => BTreeSet::from([path.join(".")]),
-    }
-}
-
 async fn check<T: DeserializeOwned + Debug + Default>(
     heading: &str,
     in_force: impl AsyncFn(T) -> String,
 ) {
     let rows = rows(heading);
-    assert_eq!(keys::<T>(&[]), rows.iter().map(|row| row.0.to_owned()).collect());
+    assert_eq!(settings_keys::<T>(&[]), rows.iter().map(|row| row.0.to_owned()).collect());
     let defaults = in_force(T::default()).await;
     for (key, value) in rows.into_iter().filter_map(|(key, value)| Some((key, value?))) {
         let variable = (format!("APP_{}", key.replace('.', "__")), value);
