@@ -78,5 +78,5 @@ pub fn workloads() -> Vec<Workload> {
             Contender::new("vectors", move |events| vectors(events, window / 2)).target(limit),
         ],
     };
-    vec![workload("chain", 1000, [3.0, 0.7]), workload("chain-small", 10, [1.0, 1.0])]
+    vec![workload("chain", 1000, [3.0, 0.9]), workload("chain-small", 10, [1.0, 1.0])]
 }

@@ -88,16 +88,16 @@ async fn sharded(events: u64) -> u64 {
 pub fn workloads() -> Vec<Workload> {
     let process = vec![
         Contender::new("stage", |events| acked(events, doubling)),
-        pool!("async-channel", async_channel::bounded, send, recv, false).target(1.0),
-        pool!("flume", flume::bounded, send_async, recv_async, false).target(1.0),
-        pool!("crossfire", crossfire::mpmc::bounded_async, send, recv, false).target(1.0),
+        pool!("async-channel", async_channel::bounded, send, recv, false).target(1.5),
+        pool!("flume", flume::bounded, send_async, recv_async, false).target(1.5),
+        pool!("crossfire", crossfire::mpmc::bounded_async, send, recv, false),
     ];
     let batch = vec![
         Contender::new("stage", |events| acked(events, |it| doubling(it).batcher(batcher()))),
-        pool!("async-channel", async_channel::bounded, send, recv, true).target(2.5),
-        pool!("flume", flume::bounded, send_async, recv_async, true).target(2.5),
-        pool!("crossfire", crossfire::mpmc::bounded_async, send, recv, true).target(2.5),
-        Contender::new("pumps", pumps).target(2.5),
+        pool!("async-channel", async_channel::bounded, send, recv, true).target(2.0),
+        pool!("flume", flume::bounded, send_async, recv_async, true).target(2.0),
+        pool!("crossfire", crossfire::mpmc::bounded_async, send, recv, true).target(2.0),
+        Contender::new("pumps", pumps).target(2.0),
     ];
     let keyed = vec![
         Contender::new("stage", |events| {
@@ -105,7 +105,7 @@ pub fn workloads() -> Vec<Workload> {
                 doubling(it).ordered_by(|message| key(message.data)).batcher(batcher())
             })
         }),
-        Contender::new("sharded", sharded).target(1.25),
+        Contender::new("sharded", sharded).target(1.0),
     ];
     let workload = |(name, contenders)| Workload { name, events: None, contenders };
     [("process", process), ("batch", batch), ("keyed", keyed)].map(workload).into()

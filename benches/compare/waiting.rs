@@ -3,12 +3,9 @@
 use futures::{StreamExt, future::join_all, stream};
 use stage_benches::{
     race::{Contender, Workload},
-    subjects::{acked, key, scramble},
+    subjects::{acked, compute, key, scramble, steps_lasting},
 };
-use std::{
-    hint::black_box,
-    time::{Duration, Instant},
-};
+use std::{hint::black_box, time::Duration};
 use tokio::{sync::mpsc, time::sleep};
 
 type Delay = fn(u64) -> Duration;
@@ -55,20 +52,6 @@ async fn sharded(events: u64) -> u64 {
     join_all(workers).await.into_iter().flatten().sum()
 }
 
-#[inline(never)]
-fn compute(n: u64, steps: u64) -> u64 {
-    (0..steps).fold(n, |n, step| scramble(n + step))
-}
-
-fn steps_in_20_micros() -> u64 {
-    let time = |_| {
-        let began = Instant::now();
-        black_box(compute(black_box(1), 1_000_000));
-        began.elapsed().as_nanos() as u64
-    };
-    20_000 * 1_000_000 / (0..5).map(time).min().unwrap_or(1)
-}
-
 pub fn workloads() -> Vec<Workload> {
     let against_futures = |name, events, delay, concurrency| Workload {
         name,
@@ -81,9 +64,9 @@ pub fn workloads() -> Vec<Workload> {
     };
     let keyed = vec![
         Contender::new("stage", |events| stage(events, SKEWED, 64, true)),
-        Contender::new("sharded", sharded).target(3.0),
+        Contender::new("sharded", sharded).target(3.3),
     ];
-    let steps = steps_in_20_micros();
+    let steps = steps_lasting(Duration::from_micros(20));
     let cpu = vec![
         Contender::new("stage", move |events| {
             acked(events, move |it| {

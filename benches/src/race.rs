@@ -49,8 +49,8 @@ impl Contender {
     }
 
     /// Stage should be this many times as fast.
-    pub fn target(self, ratio: f64) -> Self {
-        Self { target: Some(ratio), ..self }
+    pub fn target(self, ratio: impl Into<Option<f64>>) -> Self {
+        Self { target: ratio.into(), ..self }
     }
 
     fn rate(&self, runtime: &Runtime, events: u64) -> f64 {

@@ -2,22 +2,39 @@
 
 use stage_broadway::{Batch, Batcher, Pipeline, PipelineBuilder};
 use stage_core::{
-    AckError, Acker, Acknowledger, Consumer, Demand, Emitter, Events, Failure, Producer,
+    AckError, Acker, Acknowledger, Consumer, Demand, Emitter, Events, Failure, Message, Producer,
     ProducerConsumer, async_trait,
 };
 use std::{
     hint::black_box,
+    marker::PhantomData,
     sync::{
         Arc,
         atomic::{AtomicU64, Ordering},
     },
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 /// Looks random, and is the same for every contender.
 pub fn scramble(n: u64) -> u64 {
     let mixed = (n ^ (n >> 31)).wrapping_mul(0x9e37_79b9_7f4a_7c15);
     (mixed ^ (mixed >> 29)).wrapping_mul(0xbf58_476d_1ce4_e5b9) >> 32
+}
+
+/// Arithmetic in which each step needs the one before.
+#[inline(never)]
+pub fn compute(n: u64, steps: u64) -> u64 {
+    (0..steps).fold(n, |n, step| scramble(n + step))
+}
+
+/// How many steps of [`compute`] take this long.
+pub fn steps_lasting(time: Duration) -> u64 {
+    let million = |_| {
+        let began = Instant::now();
+        black_box(compute(black_box(1), 1_000_000));
+        began.elapsed().as_nanos() as u64
+    };
+    time.as_nanos() as u64 * 1_000_000 / (0..5).map(million).min().unwrap_or(1)
 }
 
 /// One of 1,000 keys.
@@ -70,22 +87,24 @@ pub async fn chain(events: u64, window: usize) -> u64 {
     count_of(sum.join().await.unwrap().0)
 }
 
-struct Counting(Arc<AtomicU64>);
+/// An acknowledger that counts the acks of tokens of type `K`.
+#[derive(Debug)]
+pub struct Counting<K>(Arc<AtomicU64>, PhantomData<fn(K)>);
 
 #[async_trait]
-impl Acknowledger for Counting {
-    type Token = u64;
+impl<K: Send + 'static> Acknowledger for Counting<K> {
+    type Token = K;
 
-    async fn ack(&self, tokens: Vec<u64>) -> Result<(), AckError> {
+    async fn ack(&self, tokens: Vec<K>) -> Result<(), AckError> {
         self.0.fetch_add(black_box(tokens).len() as u64, Ordering::Relaxed);
         Ok(())
     }
 
-    async fn reject(&self, _: Vec<u64>) -> Result<(), AckError> {
+    async fn reject(&self, _: Vec<K>) -> Result<(), AckError> {
         Err(AckError::new("nothing should fail"))
     }
 
-    async fn requeue(&self, _: Vec<u64>, _: Duration) -> Result<(), AckError> {
+    async fn requeue(&self, _: Vec<K>, _: Duration) -> Result<(), AckError> {
         Err(AckError::new("nothing should come again"))
     }
 }
@@ -96,16 +115,20 @@ pub async fn acked<U: Send + 'static>(
     events: u64,
     declare: impl FnOnce(PipelineBuilder<u64>) -> PipelineBuilder<u64, U>,
 ) -> u64 {
+    acked_with(events, |acker, n| acker.message(n, n), declare).await
+}
+
+/// Like [`acked`], with the `message` of each number.
+pub async fn acked_with<K: Send + 'static, T: Send + 'static, U: Send + 'static>(
+    events: u64,
+    message: impl Fn(&Acker<Counting<K>>, u64) -> Message<T> + Send + 'static,
+    declare: impl FnOnce(PipelineBuilder<T>) -> PipelineBuilder<T, U>,
+) -> u64 {
     let count = Arc::new(AtomicU64::new(0));
-    let acker = Acker::new(Counting(count.clone()));
-    let source = stage_producers::iter(0..events).map(move |n| acker.message(n, n));
-    declare(Pipeline::builder("bench").producer(source))
-        .start()
-        .await
-        .unwrap()
-        .join()
-        .await
-        .unwrap();
+    let acker = Acker::new(Counting(count.clone(), PhantomData));
+    let source = stage_producers::iter(0..events).map(move |n| message(&acker, n));
+    let pipeline = declare(Pipeline::builder("bench").producer(source)).start().await.unwrap();
+    pipeline.join().await.unwrap();
     count.load(Ordering::Relaxed)
 }
 

@@ -1,0 +1,43 @@
+//! Stage's side: every message has a body, a token of two fields and a lease, and is acknowledged.
+
+use crate::work::{Body, Numbered, Work, store};
+use stage_benches::subjects::{acked_with, key};
+use stage_broadway::{Batch, Batcher, Lease, PipelineBuilder, Retry};
+use std::time::Duration;
+
+/// Settings for the step that was declared last.
+fn guarded<U: Send + 'static>(pipeline: PipelineBuilder<Body, U>) -> PipelineBuilder<Body, U> {
+    pipeline.concurrency(4).timeout(Duration::from_secs(30)).retry(Retry::attempts(3))
+}
+
+fn first_step<W: Work<Body>>(
+    pipeline: PipelineBuilder<Body>,
+    work: W,
+) -> PipelineBuilder<Body, W::Out> {
+    guarded(pipeline.process(async move |message| Ok(work.apply(&message.data))))
+}
+
+async fn run<U: Numbered>(
+    events: u64,
+    steps: impl FnOnce(PipelineBuilder<Body>) -> PipelineBuilder<Body, U>,
+) -> u64 {
+    let batcher = Batcher::new("store", async |batch: &mut Batch<U>| {
+        store(batch);
+        Ok(())
+    });
+    let (batcher, lease) = (batcher.size(100).timeout(Duration::from_millis(10)), Lease::new());
+    acked_with(
+        events,
+        move |acker, n| acker.message(Body::new(n), (1_u32, n)).with_lease(lease.clone()),
+        |pipeline| steps(pipeline).batcher(batcher),
+    )
+    .await
+}
+
+pub async fn one_step(events: u64, work: impl Work<Body>, max_demand: usize) -> u64 {
+    run(events, |pipeline| first_step(pipeline, work).max_demand(max_demand)).await
+}
+
+pub async fn keyed(events: u64, work: impl Work<Body>) -> u64 {
+    run(events, |it| first_step(it, work).ordered_by(|message| key(message.data.number()))).await
+}
