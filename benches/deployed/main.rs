@@ -35,6 +35,10 @@ fn main() {
         Contender::new("stage", |events| pipelines::keyed(events, Json)),
         Contender::new("pool", |events| peers::pool(events, Json)).target(0.9),
     ];
+    let steps = [
+        Contender::new("stage", move |events| pipelines::steps(events, two_micros)),
+        Contender::new("pools", move |events| peers::three_pools(events, two_micros)).target(1.25),
+    ];
     race::run(vec![
         against_pool("trivial", Trivial),
         against_pool("json", Json),
@@ -42,5 +46,6 @@ fn main() {
         workload("json-keyed", keyed),
         wide("json-wide", Json, [Some(0.75), None]),
         wide("2us-wide", two_micros, [None, Some(0.85)]),
+        workload("steps", steps),
     ]);
 }

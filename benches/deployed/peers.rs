@@ -1,6 +1,6 @@
 //! What users would write by hand. None of it logs, times, retries or acknowledges.
 
-use crate::work::{Body, Numbered, Work, store};
+use crate::work::{Arithmetic, Body, Json, Numbered, Trivial, Work, store};
 use crossfire::{MAsyncRx, mpmc};
 use std::{pin::pin, time::Duration};
 use tokio::{sync::mpsc, task::spawn_blocking};
@@ -51,6 +51,13 @@ async fn store_in_batches(outputs: mpsc::Receiver<impl Numbered>) -> u64 {
 pub async fn pool(events: u64, work: impl Work<Body>) -> u64 {
     let bodies = source(40, (0..events).map(Body::new));
     store_in_batches(workers!(bodies, move |body| work.apply(&body), mpsc::channel(400))).await
+}
+
+pub async fn three_pools(events: u64, arithmetic: Arithmetic) -> u64 {
+    let bodies = source(40, (0..events).map(Body::new));
+    let orders = workers!(bodies, |body| Json.apply(&body), mpmc::bounded_async(40));
+    let numbers = workers!(orders, move |order| arithmetic.apply(&order), mpmc::bounded_async(40));
+    store_in_batches(workers!(numbers, |n: u64| Trivial.apply(&n), mpsc::channel(400))).await
 }
 
 fn chunk(first: u64, end: u64) -> impl Iterator<Item = Body> {

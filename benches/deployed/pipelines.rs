@@ -1,6 +1,6 @@
 //! Stage's side: every message has a body, a token of two fields and a lease, and is acknowledged.
 
-use crate::work::{Body, Numbered, Work, store};
+use crate::work::{Arithmetic, Body, Json, Numbered, Trivial, Work, store};
 use stage_benches::subjects::{acked_with, key};
 use stage_broadway::{Batch, Batcher, Lease, PipelineBuilder, Retry};
 use std::time::Duration;
@@ -40,4 +40,13 @@ pub async fn one_step(events: u64, work: impl Work<Body>, max_demand: usize) -> 
 
 pub async fn keyed(events: u64, work: impl Work<Body>) -> u64 {
     run(events, |it| first_step(it, work).ordered_by(|message| key(message.data.number()))).await
+}
+
+pub async fn steps(events: u64, arithmetic: Arithmetic) -> u64 {
+    run(events, |pipeline| {
+        let orders = first_step(pipeline, Json);
+        let numbers = guarded(orders.then("2us", async move |it| Ok(arithmetic.apply(&it.data))));
+        guarded(numbers.then("trivial", async |it| Ok(Trivial.apply(&it.data))))
+    })
+    .await
 }

@@ -40,7 +40,7 @@ impl Trigger {
     }
 }
 
-/// Outputs of the processors, handled together. It dereferences to a slice, and is never empty.
+/// Outputs of the last step, handled together. It dereferences to a slice, and is never empty.
 ///
 /// Each item stands for the message that it came from, so items can be changed but not moved.
 pub struct Batch<U> {

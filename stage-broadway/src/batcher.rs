@@ -1,12 +1,12 @@
 use crate::{
     Batch, BatchHandler, Failure, Retry, SendFn,
     config::BatcherConfig,
-    engine::{Async, BatcherPlan, Blocking, KeyTable, Rules, RunBatchHandler},
+    engine::{Async, BatcherPlan, Blocking, KeyTable, RunBatchHandler},
     handler::BatchFn,
 };
 use std::{fmt, hash::Hash, time::Duration};
 
-/// Collects the processors' outputs into batches, and hands each to a handler.
+/// Collects the last step's outputs into batches, and hands each to a handler.
 ///
 /// A message is settled when its batch has been handled.
 ///
@@ -61,7 +61,7 @@ impl<U: Send + 'static> Batcher<U> {
     }
 
     fn erased(name: String, handler: Box<dyn RunBatchHandler<U>>) -> Self {
-        let plan = BatcherPlan { handler, when: None, rules: Rules::default() };
+        let plan = BatcherPlan { handler, when: None, rules: Default::default() };
         Self { config: BatcherConfig::new(name), plan }
     }
 

@@ -1,21 +1,21 @@
 //! Every numeric and policy setting, with its default and its limits.
 
-use crate::{RateLimit, Restart, Retry, SettingError};
+use crate::{RateLimit, Restart, Retry, SettingError, settings::suggest};
 use std::{num::NonZero, sync::Arc, time::Duration};
 
-pub(crate) const MAX_CONCURRENCY: usize = 1_000_000;
+/// The name of the step that `process` declares.
+pub(crate) const FIRST_STEP: &str = "processors";
+
+const MAX_CONCURRENCY: usize = 1_000_000;
 const MAX_BUDGET: usize = 100_000_000;
 const MAX_PRODUCERS: usize = 10_000;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Config {
     pub(crate) name: Arc<str>,
-    pub(crate) concurrency: usize,
-    pub(crate) max_demand: usize,
+    /// In the order declared. The first is there before its handler is.
+    pub(crate) steps: Vec<StepConfig>,
     pub(crate) max_in_flight: Option<usize>,
-    pub(crate) timeout: Option<Duration>,
-    pub(crate) retry: Retry,
-    pub(crate) rate_limit: Option<RateLimit>,
     /// How many producers the factory makes, if there is one.
     pub(crate) producers: Option<usize>,
     pub(crate) restart: Restart,
@@ -24,6 +24,16 @@ pub(crate) struct Config {
     pub(crate) shutdown_timeout: Duration,
     pub(crate) stall_timeout: Duration,
     pub(crate) batchers: Vec<BatcherConfig>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct StepConfig {
+    pub(crate) name: Arc<str>,
+    pub(crate) concurrency: usize,
+    pub(crate) max_demand: usize,
+    pub(crate) timeout: Option<Duration>,
+    pub(crate) retry: Retry,
+    pub(crate) rate_limit: Option<RateLimit>,
 }
 
 #[derive(Clone, Debug)]
@@ -43,12 +53,8 @@ impl Config {
     pub(crate) fn new(name: String) -> Self {
         Self {
             name: name.into(),
-            concurrency: 2 * std::thread::available_parallelism().map_or(1, NonZero::get),
-            max_demand: 10,
+            steps: vec![StepConfig::new(FIRST_STEP.into())],
             max_in_flight: None,
-            timeout: None,
-            retry: Retry::default(),
-            rate_limit: None,
             producers: None,
             restart: Restart::default(),
             max_consecutive_failures: 0,
@@ -59,13 +65,21 @@ impl Config {
     }
 
     pub(crate) fn check(&self) -> Result<(), SettingError> {
-        SettingError::check_count("concurrency", self.concurrency, MAX_CONCURRENCY)?;
-        SettingError::check_count("max_demand", self.max_demand, MAX_CONCURRENCY)?;
+        for (index, step) in self.steps.iter().enumerate() {
+            step.check(index)?;
+            if self.steps[..index].iter().any(|other| other.name == step.name) {
+                let first = if *step.name == *FIRST_STEP {
+                    ", as the first step has that name"
+                } else {
+                    ""
+                };
+                let problem = format!("is there twice{first}; give each step a name of its own");
+                return Err(SettingError::new(format!("steps.{}", step.name), problem));
+            }
+        }
         SettingError::check_count("max_in_flight", self.max_in_flight.unwrap_or(1), MAX_BUDGET)?;
         SettingError::check_count("producers", self.producers.unwrap_or(1), MAX_PRODUCERS)?;
-        check_timeout("timeout", self.timeout)?;
         SettingError::check_duration("stall_timeout", self.stall_timeout)?;
-        self.retry.check("retry")?;
         self.restart.check()?;
         for (index, batcher) in self.batchers.iter().enumerate() {
             batcher.check()?;
@@ -77,12 +91,53 @@ impl Config {
         Ok(())
     }
 
+    /// The step that was declared last.
+    pub(crate) fn last_step(&mut self) -> &mut StepConfig {
+        let last = self.steps.len() - 1;
+        &mut self.steps[last]
+    }
+
+    pub(crate) fn step_index(&self, name: &str) -> Result<usize, SettingError> {
+        let names = || self.steps.iter().map(|step| &*step.name);
+        names().position(|known| known == name).ok_or_else(|| {
+            let problem = format!("names no step; {}", suggest(name, names()));
+            SettingError::new(format!("steps.{name}"), problem)
+        })
+    }
+
     /// The messages that it takes to fill every batcher's open batches while its handlers run.
     pub(crate) fn batchers_need(&self) -> usize {
         self.batchers.iter().fold(0, |sum, batcher| {
             let open = if batcher.keyed { batcher.open_batches } else { 1 };
             batcher.size.saturating_mul(open + batcher.concurrency).saturating_add(sum)
         })
+    }
+}
+
+impl StepConfig {
+    pub(crate) fn new(name: String) -> Self {
+        Self {
+            name: name.into(),
+            concurrency: 2 * std::thread::available_parallelism().map_or(1, NonZero::get),
+            max_demand: 10,
+            timeout: None,
+            retry: Retry::default(),
+            rate_limit: None,
+        }
+    }
+
+    /// The full name of one of its settings. The first step's are at the top level.
+    pub(crate) fn key(&self, index: usize, setting: &str) -> String {
+        if index == 0 { setting.to_owned() } else { format!("steps.{}.{setting}", self.name) }
+    }
+
+    pub(crate) fn check(&self, index: usize) -> Result<(), SettingError> {
+        let key = |setting| self.key(index, setting);
+        SettingError::check_count(&key("concurrency"), self.concurrency, MAX_CONCURRENCY)?;
+        SettingError::check_count(&key("max_demand"), self.max_demand, MAX_CONCURRENCY)?;
+        check_timeout(&key("timeout"), self.timeout)?;
+        self.retry.check(&key("retry"))?;
+        self.rate_limit.map_or(Ok(()), |limit| limit.check(&key("rate_limit")))
     }
 }
 

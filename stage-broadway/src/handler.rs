@@ -1,14 +1,15 @@
 use crate::{Batch, Failure, Message};
 
-/// A processor as a type, for [`PipelineBuilder::processor`](crate::PipelineBuilder::processor).
+/// A step's handler as a type, for [`processor`](crate::PipelineBuilder::processor) and
+/// [`then_processor`](crate::PipelineBuilder::then_processor).
 ///
 /// All workers share one value. Unlike a closure, it is not cloned for each call.
 #[diagnostic::on_unimplemented(
     message = "`{Self}` is not a processor of `Message<{T}>`",
-    note = "for a closure or an `async fn`, use `.process(..)` instead of `.processor(..)`"
+    note = "for a closure or an `async fn`, use `.process(..)` or `.then(..)` instead"
 )]
 pub trait Processor<T>: Send + Sync + 'static {
-    /// What goes to the batchers.
+    /// What goes to the next step, or to the batchers.
     type Output: Send + 'static;
 
     /// Handles one message. An error or a panic fails that message alone.

@@ -1,7 +1,7 @@
 //! Concurrent pipelines with back-pressure, batching, retries and acknowledgement.
 //!
-//! A [`Pipeline`] takes [`Message`]s from its sources, runs a processor on each, collects the
-//! outputs into batches, and then tells each message's source what became of it. It never holds
+//! A [`Pipeline`] takes [`Message`]s from its sources, runs each through its steps, collects
+//! the outputs into batches, and then tells each message's source what became of it. It never holds
 //! more messages than its budget, and settles each exactly once, through errors, panics, timeouts
 //! and shutdown.
 //!
@@ -67,7 +67,7 @@ pub use pipeline::Pipeline;
 pub use report::{PipelineError, Report};
 pub use retry::Retry;
 pub use settings::{LoadError, Settings, SettingsLoader};
-pub use stats::{BatcherStats, Health, Stats, Step};
+pub use stats::{BatcherStats, Health, Stats, Step, StepStats};
 pub use topology::{Node, Topology};
 
 pub use stage_core::{

@@ -1,53 +1,41 @@
 use crate::{
     Health, Message, PipelineError, PushError, RateLimit, Report, SettingError, Settings, Stats,
-    Topology,
-    config::MAX_CONCURRENCY,
-    engine::{Control, Running},
+    Topology, config::FIRST_STEP, engine::Running,
 };
 use std::{fmt, sync::Arc};
-use tokio::sync::TryAcquireError;
 
 /// A running pipeline. Cheap to clone.
 ///
 /// Its methods that are not async answer at once, also from inside a handler. Dropping every
-/// handle detaches the pipeline; one with no source then ends, as nothing can be pushed any more.
+/// handle detaches the pipeline and lifts a pause; one with no source then ends, as nothing can be pushed any more.
 pub struct Pipeline<T>(Arc<Attached<T>>);
 
-struct Attached<T>(Arc<dyn Running<T>>);
+struct Attached<T>(Arc<Running<T>>);
 
 impl<T> Drop for Attached<T> {
     fn drop(&mut self) {
-        self.0.detach();
+        self.0.inlet().detach();
     }
 }
 
 impl<T> Pipeline<T> {
-    pub(crate) fn new(running: Arc<dyn Running<T>>) -> Self {
+    pub(crate) fn new(running: Arc<Running<T>>) -> Self {
         Self(Arc::new(Attached(running)))
     }
 
-    pub(crate) fn running(&self) -> &dyn Running<T> {
-        &*self.0.0
-    }
-
-    fn control(&self) -> &Control {
-        self.running().control()
+    pub(crate) fn running(&self) -> &Running<T> {
+        &self.0.0
     }
 
     /// The pipeline's name.
     pub fn name(&self) -> &str {
-        &self.control().config.name
+        self.running().name()
     }
 
     /// Waits for the pipeline to end. Every handle gets the same result. Cancelling it loses
     /// nothing.
     pub async fn join(&self) -> Result<Report, PipelineError> {
-        let mut ending = self.control().ending.clone();
-        let result = ending.wait_for(Option::is_some).await.ok().and_then(|seen| seen.clone());
-        result.unwrap_or_else(|| {
-            let name = &self.control().config.name;
-            Err(PipelineError::new(name, "its runtime was shut down", self.running().report()))
-        })
+        self.running().join().await
     }
 
     /// Requests a stop: intake ends, what was received is finished and settled, and the sources
@@ -67,46 +55,49 @@ impl<T> Pipeline<T> {
 
     /// Takes no more messages until [`resume`](Self::resume). Those received are finished.
     pub fn pause(&self) {
-        self.running().set_paused(true);
+        self.running().inlet().set_paused(true);
     }
 
     /// Undoes [`pause`](Self::pause).
     pub fn resume(&self) {
-        self.running().set_paused(false);
+        self.running().inlet().set_paused(false);
     }
 
-    /// Changes how many messages are processed at once, and with it the default budget. Running
-    /// handlers are not interrupted.
+    /// Changes how many messages the first step handles at once, and with it the default budget.
+    /// Running handlers are not interrupted.
     pub fn set_concurrency(&self, concurrency: usize) -> Result<(), SettingError> {
-        SettingError::check_count("concurrency", concurrency, MAX_CONCURRENCY)?;
-        self.running().set_concurrency(concurrency);
-        Ok(())
+        self.set_step_concurrency(FIRST_STEP, concurrency)
     }
 
-    /// Changes the rate limit at once, or lifts it with `None`.
+    /// Like [`set_concurrency`](Self::set_concurrency), for the step of this name.
+    pub fn set_step_concurrency(&self, step: &str, concurrency: usize) -> Result<(), SettingError> {
+        self.running().set_concurrency(step, concurrency)
+    }
+
+    /// Changes the first step's rate limit at once, or lifts it with `None`.
     pub fn set_rate_limit(&self, limit: impl Into<Option<RateLimit>>) -> Result<(), SettingError> {
-        self.running().set_rate_limit(limit.into())
+        self.set_step_rate_limit(FIRST_STEP, limit)
+    }
+
+    /// Like [`set_rate_limit`](Self::set_rate_limit), for the step of this name.
+    pub fn set_step_rate_limit(
+        &self,
+        step: &str,
+        limit: impl Into<Option<RateLimit>>,
+    ) -> Result<(), SettingError> {
+        self.running().set_rate_limit(step, limit.into())
     }
 
     /// Adds a message, as one more source would, waiting while the pipeline has no room.
     ///
     /// Fails once the pipeline is ending. Cancelling it drops the message.
     pub async fn push(&self, message: Message<T>) -> Result<(), PushError<Message<T>>> {
-        match self.control().push_room.acquire().await {
-            Ok(room) => room.forget(),
-            Err(_) => return Err(PushError::Closed(message)),
-        }
-        self.running().push(message).map_err(PushError::Closed)
+        self.running().inlet().push(message).await
     }
 
     /// Adds a message, unless the pipeline has no room or is ending.
     pub fn try_push(&self, message: Message<T>) -> Result<(), PushError<Message<T>>> {
-        match self.control().push_room.try_acquire() {
-            Ok(room) => room.forget(),
-            Err(TryAcquireError::NoPermits) => return Err(PushError::Full(message)),
-            Err(TryAcquireError::Closed) => return Err(PushError::Closed(message)),
-        }
-        self.running().push(message).map_err(PushError::Closed)
+        self.running().inlet().try_push(message)
     }
 
     /// A snapshot of the counters, and of what each step is doing.

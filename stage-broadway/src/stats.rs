@@ -31,7 +31,7 @@ pub struct Stats {
     pub in_flight: usize,
     /// The budget for those.
     pub max_in_flight: usize,
-    /// Those in flight that are being processed, or wait to be.
+    /// Those in flight that are in a step.
     pub processing: usize,
     /// Those being processed that wait for another try.
     pub awaiting_retry: usize,
@@ -39,7 +39,7 @@ pub struct Stats {
     pub settling: usize,
     /// Order keys that have a message in flight.
     pub live_keys: usize,
-    /// Processors that are working.
+    /// The first step's workers that have a message.
     pub busy: usize,
     /// How many may be.
     pub concurrency: usize,
@@ -55,8 +55,38 @@ pub struct Stats {
     pub stalled: Option<Step>,
     /// The sources, in the order declared.
     pub sources: Vec<StageStats>,
+    /// The steps, in the order declared.
+    pub steps: Vec<StepStats>,
     /// The batchers, in the order declared.
     pub batchers: Vec<BatcherStats>,
+}
+
+/// A snapshot of a step.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct StepStats {
+    /// The step's name. The first is called `processors`.
+    pub name: String,
+    /// Messages on which its handler has succeeded.
+    pub succeeded: u64,
+    /// Messages that have failed for good in it.
+    pub failed: u64,
+    /// Messages that it has handed back, other than at the shutdown deadline.
+    pub released: u64,
+    /// Tries after the first.
+    pub retried: u64,
+    /// The messages that it holds.
+    pub in_flight: usize,
+    /// Its part of the budget. Once it holds that many, whatever comes before it waits.
+    pub max_in_flight: usize,
+    /// Those of its messages that wait for another try.
+    pub awaiting_retry: usize,
+    /// Workers that have a message.
+    pub busy: usize,
+    /// How many may have.
+    pub concurrency: usize,
+    /// Its rate limit is holding up a message.
+    pub rate_limited: bool,
 }
 
 /// A snapshot of a batcher.
@@ -90,14 +120,28 @@ pub struct BatcherStats {
 pub enum Step {
     /// The sources: the pipeline could take more than they give.
     Source,
-    /// The rate limit.
+    /// The first step's rate limit.
     RateLimit,
-    /// The processors, with the `prepare` hook and the waits for retries and keys.
+    /// The first step, with the `prepare` hook and the waits for retries and keys.
     Processors,
     /// The batcher of this name.
     Batcher(String),
     /// A source's acknowledger.
     Acknowledger,
+    /// The later step of this name, with its waits for retries and keys.
+    Named(String),
+    /// The rate limit of the later step of this name.
+    NamedRateLimit(String),
+}
+
+impl Step {
+    pub(crate) fn handlers_of(index: usize, name: &str) -> Self {
+        if index == 0 { Self::Processors } else { Self::Named(name.to_owned()) }
+    }
+
+    pub(crate) fn rate_limit_of(index: usize, name: &str) -> Self {
+        if index == 0 { Self::RateLimit } else { Self::NamedRateLimit(name.to_owned()) }
+    }
 }
 
 impl fmt::Display for Step {
@@ -108,6 +152,8 @@ impl fmt::Display for Step {
             Self::Processors => f.pad("processors"),
             Self::Batcher(name) => f.pad(&format!("batcher `{name}`")),
             Self::Acknowledger => f.pad("acknowledger"),
+            Self::Named(name) => f.pad(&format!("step `{name}`")),
+            Self::NamedRateLimit(name) => f.pad(&format!("rate limit of step `{name}`")),
         }
     }
 }
@@ -130,7 +176,8 @@ impl Stats {
             problems.push(format!("the pipeline is {:?}", self.status).to_lowercase());
         }
         // Waiting for a permit is what a rate limit is set for.
-        if let Some(step) = self.stalled.as_ref().filter(|&step| *step != Step::RateLimit) {
+        let is_limit = |step: &&Step| matches!(step, Step::RateLimit | Step::NamedRateLimit(_));
+        if let Some(step) = self.stalled.as_ref().filter(|step| !is_limit(step)) {
             problems.push(format!("no progress for {:.0?} in: {step}", self.since_progress));
         }
         for source in &self.sources {

@@ -51,9 +51,9 @@ impl<T: Send + 'static, U: Send + 'static> PipelineBuilder<T, U> {
     /// Needs the feature `testing`.
     #[cfg_attr(docsrs, doc(cfg(feature = "testing")))]
     pub async fn start_test(mut self) -> Result<TestPipeline<T>, PipelineError> {
-        self.0.inflow.sources.clear();
-        self.0.inflow.signals = false;
-        self.0.overrides.iter_mut().for_each(|settings| settings.producers = None);
+        self.0.common.sources.clear();
+        self.0.common.signals = false;
+        self.0.common.overrides.iter_mut().for_each(|settings| settings.producers = None);
         let pipeline = self.start().await?;
         Ok(TestPipeline { pipeline, acker: Acker::new(Witness), sending: Mutex::new(()) })
     }

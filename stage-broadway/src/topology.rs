@@ -31,27 +31,27 @@ impl Topology {
         let node = |step, name: &str, detail| Node { step, name: name.to_owned(), detail };
         let mut topology = Self { name: stats.name.clone(), nodes: Vec::new(), edges: Vec::new() };
         let sources = stats.sources.iter().map(|it| node(Step::Source, &it.name, String::new()));
-        let rate_limit = config.rate_limit.map(|limit| {
-            node(
-                Step::RateLimit,
-                "rate limit",
-                format!("{} per {:?}", limit.count(), limit.interval()),
-            )
+        let steps = config.steps.iter().enumerate().flat_map(|(index, step)| {
+            let rate_limit = step.rate_limit.map(|limit| {
+                let detail = format!("{} per {:?}", limit.count(), limit.interval());
+                node(Step::rate_limit_of(index, &step.name), "rate limit", detail)
+            });
+            let detail = format!("concurrency {}", step.concurrency);
+            rate_limit.into_iter().chain([node(
+                Step::handlers_of(index, &step.name),
+                &step.name,
+                detail,
+            )])
         });
-        let processors =
-            node(Step::Processors, "processors", format!("concurrency {}", config.concurrency));
         let batchers = config.batchers.iter().map(|it| {
             let detail =
                 format!("size {}, {:?}, concurrency {}", it.size, it.timeout, it.concurrency);
             node(Step::Batcher(it.name.to_string()), &it.name, detail)
         });
-        let layers: [Vec<Node>; 5] = [
-            sources.collect(),
-            rate_limit.into_iter().collect(),
-            vec![processors],
-            batchers.collect(),
-            vec![node(Step::Acknowledger, "acknowledge", String::new())],
-        ];
+        let mut layers = vec![Vec::from_iter(sources)];
+        layers.extend(steps.map(|node| vec![node]));
+        layers.push(batchers.collect());
+        layers.push(vec![node(Step::Acknowledger, "acknowledge", String::new())]);
         let mut previous = 0..0;
         for layer in layers.into_iter().filter(|layer| !layer.is_empty()) {
             let current = topology.nodes.len()..topology.nodes.len() + layer.len();

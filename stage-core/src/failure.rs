@@ -12,10 +12,12 @@ type BoxError = Box<dyn Error + Send + Sync>;
 #[derive(Clone)]
 pub struct Failure(Arc<Inner>);
 
+#[derive(Clone)]
 struct Inner {
     cause: Arc<dyn Error + Send + Sync>,
     kind: FailureKind,
     permanent: bool,
+    step: Option<Arc<str>>,
 }
 
 /// How a [`Failure`] came about.
@@ -57,11 +59,23 @@ impl Failure {
     }
 
     pub(crate) fn new(kind: FailureKind, cause: BoxError) -> Self {
-        Self(Arc::new(Inner { cause: cause.into(), kind, permanent: false }))
+        Self(Arc::new(Inner { cause: cause.into(), kind, permanent: false, step: None }))
     }
 
     fn with_permanence(self, permanent: bool) -> Self {
-        Self(Arc::new(Inner { cause: self.0.cause.clone(), kind: self.0.kind, permanent }))
+        Self(Arc::new(Inner { permanent, ..Arc::unwrap_or_clone(self.0) }))
+    }
+
+    /// The same failure, as one of the step with this name.
+    #[must_use]
+    pub fn in_step(self, name: impl Into<Arc<str>>) -> Self {
+        Self(Arc::new(Inner { step: Some(name.into()), ..Arc::unwrap_or_clone(self.0) }))
+    }
+
+    /// The step in which a message has failed, if its pipeline has several. The failure's text
+    /// then begins with it too.
+    pub fn step(&self) -> Option<&str> {
+        self.0.step.as_deref()
     }
 
     /// Whether retrying is ruled out.
@@ -130,7 +144,10 @@ impl fmt::Display for Failure {
                 text = format!("{text}: {source}");
             }
         }
-        f.pad(&text)
+        match self.step() {
+            Some(step) => f.pad(&format!("step `{step}`: {text}")),
+            None => f.pad(&text),
+        }
     }
 }
 

@@ -57,7 +57,7 @@ impl<T, F: Future<Output = Result<T, Failure>>> Future for Isolated<F> {
 
 /// [`isolate`] without a timeout.
 #[inline]
-pub async fn catch<T>(work: impl Future<Output = Result<T, Failure>>) -> Result<T, Failure> {
+pub(crate) async fn catch<T>(work: impl Future<Output = Result<T, Failure>>) -> Result<T, Failure> {
     let mut work = pin!(work);
     poll_fn(|cx| catch_sync(|| work.as_mut().poll(cx))?).await
 }

@@ -41,6 +41,7 @@
 //! | tell a source what became of its events | [`Message`], [`Acknowledger`], [`Acker`] |
 //! | run a job per event | [`WorkerPool`] |
 //! | slow down or try again | [`RateLimit`], [`Throttle`], [`Backoff`], [`Restart`] |
+//! | build something like a pipeline | [`host`] |
 //!
 //! The feature `testing` adds the module `testing`, with probes that are driven by hand.
 #![cfg_attr(docsrs, feature(doc_cfg))]
@@ -52,6 +53,7 @@ mod control;
 pub mod dispatch;
 mod error;
 mod failure;
+pub mod host;
 mod isolate;
 mod key;
 mod log_limit;
@@ -92,18 +94,3 @@ pub use stage::{
 pub use subscription::{
     CancelMode, Demand, Ending, SubscribeOptions, Subscription, SubscriptionId,
 };
-
-/// Shared with `stage-broadway`, which pins this crate's exact version. Not public API.
-#[doc(hidden)]
-pub mod __private {
-    pub use crate::clock::after;
-    pub use crate::control::Share;
-    pub use crate::dispatch::fetched::move_all;
-    pub use crate::isolate::{catch, catch_sync};
-    pub use crate::key::hash_key;
-    pub use crate::log_limit::LogLimit;
-    pub use crate::message::{Flag, Tally};
-    pub use crate::outlet::Inbox;
-    pub use crate::stage::Embedding;
-    pub use crate::waker::{is_parallel, requeue_task};
-}

@@ -33,7 +33,7 @@ impl Restart {
         self
     }
 
-    #[doc(hidden)]
+    /// The most restarts, the time within which they count, and the back-off.
     pub fn parts(&self) -> (u32, Duration, Backoff) {
         (self.max, self.within, self.backoff)
     }

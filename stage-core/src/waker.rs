@@ -16,7 +16,7 @@ pub(crate) fn remember(slot: &mut Option<Waker>, waker: &Waker) {
 }
 
 /// Whether the current runtime can run two tasks at once.
-pub fn is_parallel() -> bool {
+pub(crate) fn is_parallel() -> bool {
     Handle::try_current().is_ok_and(|it| it.runtime_flavor() != RuntimeFlavor::CurrentThread)
 }
 

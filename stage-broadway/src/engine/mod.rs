@@ -1,45 +1,35 @@
-//! The running pipeline: one [`State`](state::State) behind a lock, and thin tasks around it.
+//! The running pipeline: a chain of parts, each with its own state and its own lock or task.
 //!
-//! A message travels `source` → `intake` → `prepare` → `worker` → `collector` → `batch_run` →
-//! `settler`, by way of `give_up` if it fails. No user code runs under the lock.
+//! ```text
+//! intake → step → step → … → batch → settle
+//!    ↑                                  │
+//!    └────────────── room ──────────────┘
+//! ```
+//!
+//! Imports point one way: `lifecycle` uses `step` and `batch`, those use `settle`, and all use
+//! `intake`, which has the budget. The files beside the folders are what any part may use.
+//!
+//! No user code runs under a lock, and tasks are woken after it is released.
 
 mod alarm;
-mod attempt;
-mod batch_run;
+mod batch;
 mod blocking;
-mod chore;
-mod collector;
-mod control;
-mod declaration;
-mod discard;
-mod give_up;
-mod handlers;
+mod inbox;
 mod intake;
-mod launch;
-mod lookout;
+mod job;
+mod lifecycle;
 mod meters;
-mod observe;
-mod pace;
-mod prepare;
-mod running;
-mod settler;
-mod shared;
-mod signal;
-mod site;
-mod source;
-mod state;
-mod supervisor;
-mod worker;
+mod settle;
+mod step;
+mod stop;
+mod tasks;
+mod wiring;
 
+pub(crate) use batch::{BatcherPlan, KeyTable, RunBatchHandler};
 pub(crate) use blocking::Blocking;
-pub(crate) use control::Control;
-pub(crate) use declaration::{BatcherPlan, Declaration};
-use discard::discard;
-pub(crate) use handlers::{Async, RunBatchHandler};
-pub(crate) use launch::launch;
-pub(crate) use running::Running;
-use site::Filter;
-pub(crate) use source::SourcePlan;
-pub(crate) use state::{KeyTable, Rules};
+pub(crate) use intake::SourcePlan;
+pub(crate) use lifecycle::{Plan, Running, start};
+pub(crate) use step::{Chain, RunProcessor};
 
-pub(crate) use worker::Staff;
+/// A handler that runs on the async threads, as opposed to a [`Blocking`] one.
+pub(crate) struct Async<H>(pub(crate) H);

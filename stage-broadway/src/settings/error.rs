@@ -33,7 +33,7 @@ impl LoadError {
 }
 
 /// Points from `given` to the nearest of the `valid` names.
-pub(super) fn suggest<'a>(given: &str, valid: impl IntoIterator<Item = &'a str>) -> String {
+pub(crate) fn suggest<'a>(given: &str, valid: impl IntoIterator<Item = &'a str>) -> String {
     let given: String = given.to_lowercase().chars().take(100).collect();
     let valid: Vec<&str> = valid.into_iter().collect();
     match valid.iter().min_by_key(|name| strsim::damerau_levenshtein(&given, name)) {

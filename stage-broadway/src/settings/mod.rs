@@ -7,5 +7,6 @@ mod reader;
 mod values;
 
 pub use error::LoadError;
+pub(crate) use error::suggest;
 pub use loader::SettingsLoader;
 pub use values::Settings;

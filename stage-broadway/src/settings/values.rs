@@ -1,7 +1,7 @@
 use super::{error::suggest, loader::same_as_variable, reader::key_origin};
 use crate::{
     Backoff, BackoffKind, RateLimit, Restart, Retry, SettingError,
-    config::{BatcherConfig, Config},
+    config::{BatcherConfig, Config, StepConfig},
 };
 use humantime_serde::{Serde, re::humantime};
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
@@ -11,7 +11,8 @@ use std::{collections::BTreeMap, fmt, time::Duration};
 /// has it.
 ///
 /// Its keys are named as the methods of [`PipelineBuilder`](crate::PipelineBuilder) and, under
-/// `batchers.<name>`, those of [`Batcher`](crate::Batcher). Load it with a
+/// `batchers.<name>`, those of [`Batcher`](crate::Batcher). Those of a step are at the top level
+/// for the first, and under `steps.<name>` for the others. Load it with a
 /// [`SettingsLoader`](crate::SettingsLoader), alone or as a field of your own settings, and pass
 /// it to [`PipelineBuilder::settings`](crate::PipelineBuilder::settings).
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -30,7 +31,19 @@ pub struct Settings {
     shutdown_timeout: Option<Duration>,
     #[serde(with = "humantime_serde")]
     stall_timeout: Option<Duration>,
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    steps: BTreeMap<Name, StepSettings>,
     batchers: BTreeMap<Name, BatcherSettings>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct StepSettings {
+    concurrency: Option<usize>,
+    max_demand: Option<usize>,
+    timeout: Option<Timeout>,
+    retry: RetrySettings,
+    rate_limit: RateSettings,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -90,12 +103,10 @@ fn set<T>(setting: &mut T, value: Option<T>) {
 
 impl Settings {
     pub(crate) fn apply(&self, config: &mut Config) -> Result<(), SettingError> {
-        set(&mut config.concurrency, self.concurrency);
-        set(&mut config.max_demand, self.max_demand);
+        let (retry, rate_limit) = (self.retry.clone(), self.rate_limit.clone());
+        let Self { concurrency, max_demand, timeout, .. } = *self;
+        StepSettings { concurrency, max_demand, timeout, retry, rate_limit }.apply(config, 0)?;
         set(&mut config.max_in_flight, self.max_in_flight.map(Some));
-        set(&mut config.timeout, self.timeout.map(|timeout| timeout.0));
-        self.retry.apply(&mut config.retry);
-        config.rate_limit = self.rate_limit.over(config.rate_limit)?;
         set(&mut config.producers, self.producers.map(Some));
         let (max, within, backoff) = config.restart.parts();
         config.restart =
@@ -104,15 +115,13 @@ impl Settings {
         set(&mut config.max_consecutive_failures, self.max_consecutive_failures);
         set(&mut config.shutdown_timeout, self.shutdown_timeout);
         set(&mut config.stall_timeout, self.stall_timeout);
-        for (Name { name, origin }, settings) in &self.batchers {
-            let names = || config.batchers.iter().map(|batcher| &*batcher.name);
-            let exact = names().position(|known| known == name);
-            let Some(index) = exact.or_else(|| names().position(|it| same_as_variable(it, name)))
-            else {
-                let place = origin.as_ref().map_or(String::new(), |origin| format!("in {origin} "));
-                let problem = format!("{place}names no batcher; {}", suggest(name, names()));
-                return Err(SettingError::new(format!("batchers.{name}"), problem));
-            };
+        for (name, settings) in &self.steps {
+            let index = name.find(("steps", "step"), config.steps.iter().map(|it| &*it.name))?;
+            settings.apply(config, index)?;
+        }
+        for (name, settings) in &self.batchers {
+            let names = config.batchers.iter().map(|it| &*it.name);
+            let index = name.find(("batchers", "batcher"), names)?;
             settings.apply(&mut config.batchers[index])?;
         }
         Ok(())
@@ -120,21 +129,18 @@ impl Settings {
 
     pub(crate) fn of(config: &Config) -> Self {
         let (max, within, backoff) = config.restart.parts();
-        let batchers = config.batchers.iter().map(|batcher| {
-            (Name { name: batcher.name.to_string(), origin: None }, BatcherSettings::of(batcher))
-        });
+        let name = |name: &str| Name { name: name.to_owned(), origin: None };
+        let steps = config.steps[1..].iter().map(|it| (name(&it.name), StepSettings::of(it)));
+        let batchers = config.batchers.iter().map(|it| (name(&it.name), BatcherSettings::of(it)));
+        let StepSettings { concurrency, max_demand, timeout, retry, rate_limit } =
+            StepSettings::of(&config.steps[0]);
         Self {
-            concurrency: Some(config.concurrency),
-            max_demand: Some(config.max_demand),
+            concurrency,
+            max_demand,
             max_in_flight: config.max_in_flight,
-            timeout: Some(Timeout(config.timeout)),
-            retry: RetrySettings::of(&config.retry),
-            rate_limit: RateSettings {
-                enabled: Some(config.rate_limit.is_some()),
-                count: config.rate_limit.map(|limit| limit.count()),
-                interval: config.rate_limit.map(|limit| limit.interval()),
-                burst: config.rate_limit.map(|limit| limit.max_burst()),
-            },
+            timeout,
+            retry,
+            rate_limit,
             producers: config.producers,
             restart: RestartSettings {
                 max: Some(max),
@@ -144,7 +150,36 @@ impl Settings {
             max_consecutive_failures: Some(config.max_consecutive_failures),
             shutdown_timeout: Some(config.shutdown_timeout),
             stall_timeout: Some(config.stall_timeout),
+            steps: steps.collect(),
             batchers: batchers.collect(),
+        }
+    }
+}
+
+impl StepSettings {
+    fn apply(&self, pipeline: &mut Config, index: usize) -> Result<(), SettingError> {
+        let config = &mut pipeline.steps[index];
+        set(&mut config.concurrency, self.concurrency);
+        set(&mut config.max_demand, self.max_demand);
+        set(&mut config.timeout, self.timeout.map(|timeout| timeout.0));
+        self.retry.apply(&mut config.retry);
+        config.rate_limit =
+            self.rate_limit.over(config.rate_limit, &config.key(index, "rate_limit"))?;
+        Ok(())
+    }
+
+    fn of(config: &StepConfig) -> Self {
+        Self {
+            concurrency: Some(config.concurrency),
+            max_demand: Some(config.max_demand),
+            timeout: Some(Timeout(config.timeout)),
+            retry: RetrySettings::of(&config.retry),
+            rate_limit: RateSettings {
+                enabled: Some(config.rate_limit.is_some()),
+                count: config.rate_limit.map(|limit| limit.count()),
+                interval: config.rate_limit.map(|limit| limit.interval()),
+                burst: config.rate_limit.map(|limit| limit.max_burst()),
+            },
         }
     }
 }
@@ -203,12 +238,12 @@ impl BackoffSettings {
 }
 
 impl RateSettings {
-    fn over(&self, code: Option<RateLimit>) -> Result<Option<RateLimit>, SettingError> {
+    fn over(&self, code: Option<RateLimit>, key: &str) -> Result<Option<RateLimit>, SettingError> {
         if self.enabled == Some(false) || *self == Self::default() {
             return Ok(code.filter(|_| self.enabled.is_none()));
         }
         let missing =
-            || SettingError::new("rate_limit.count", "is missing; the code sets no limit");
+            || SettingError::new(format!("{key}.count"), "is missing; the code sets no limit");
         let count = self.count.or(code.map(|limit| limit.count())).ok_or_else(missing)?;
         let interval = self.interval.or(code.map(|limit| limit.interval()));
         let limit = RateLimit::new(count, interval.unwrap_or(Duration::from_secs(1)));
@@ -218,13 +253,31 @@ impl RateSettings {
     }
 }
 
-/// A batcher's name, and the file that it is from: it can be checked only when the pipeline starts.
+/// The name of a step or a batcher, and the file that it is from: it can be checked only when the
+/// pipeline starts.
 #[derive(Clone, Debug, Eq, Serialize)]
 #[serde(transparent)]
 struct Name {
     name: String,
     #[serde(skip)]
     origin: Option<String>,
+}
+
+impl Name {
+    /// Its place among the `known` names of a table, whose entries are each of one `kind`.
+    fn find<'a>(
+        &self,
+        (table, kind): (&str, &str),
+        known: impl Iterator<Item = &'a str> + Clone,
+    ) -> Result<usize, SettingError> {
+        let Self { name, origin } = self;
+        let exact = known.clone().position(|it| it == name);
+        exact.or_else(|| known.clone().position(|it| same_as_variable(it, name))).ok_or_else(|| {
+            let place = origin.as_ref().map_or(String::new(), |origin| format!("in {origin} "));
+            let problem = format!("{place}names no {kind}; {}", suggest(name, known));
+            SettingError::new(format!("{table}.{name}"), problem)
+        })
+    }
 }
 
 impl PartialEq for Name {

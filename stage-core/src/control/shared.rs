@@ -32,6 +32,8 @@ pub(crate) struct Control {
     pub(crate) unreachable: AtomicBool,
     pub(crate) paused: AtomicBool,
     pub(crate) received: AtomicU64,
+    discarded: AtomicU64,
+    lost_leases: AtomicU64,
     pub(crate) requests: Mutex<Requests>,
     /// Wakes callbacks and helper tasks that wait in `wait_until`.
     changed: Notify,
@@ -69,6 +71,8 @@ impl Control {
             unreachable: false.into(),
             paused: false.into(),
             received: 0.into(),
+            discarded: 0.into(),
+            lost_leases: 0.into(),
             requests: Mutex::default(),
             changed: Notify::new(),
             stats: Mutex::default(),
@@ -199,15 +203,24 @@ impl Control {
         }
     }
 
+    pub(crate) fn count_discarded(&self, count: usize) {
+        self.discarded.fetch_add(count as u64, Ordering::Relaxed);
+    }
+
     pub(crate) fn record_discarded(&self, count: usize) {
-        self.stats.lock().discarded += count as u64;
+        self.count_discarded(count);
         if let Some(suppressed) = self.log.admit() {
             tracing::warn!(stage = &*self.name, count, suppressed, "events discarded");
         }
     }
 
     pub(crate) fn record_lost_leases(&self, count: usize) {
-        self.stats.lock().lost_leases += count as u64;
+        self.lost_leases.fetch_add(count as u64, Ordering::Relaxed);
+    }
+
+    /// The events discarded, and the leases lost.
+    pub(crate) fn losses(&self) -> (u64, u64) {
+        (self.discarded.load(Ordering::Relaxed), self.lost_leases.load(Ordering::Relaxed))
     }
 
     pub(crate) fn record_restart(&self) {
@@ -225,6 +238,7 @@ impl Control {
         let mut stats = self.stats.lock().clone();
         stats.name = self.name.to_string();
         stats.received = self.received.load(Ordering::Relaxed);
+        (stats.discarded, stats.lost_leases) = self.losses();
         if stats.status == Status::Running && self.paused.load(Ordering::SeqCst) {
             stats.status = Status::Paused;
         }

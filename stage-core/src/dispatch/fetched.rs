@@ -4,7 +4,7 @@ use std::{mem, vec};
 ///
 /// It fetches whole buffers, however small its groups, so that events are not copied on the way.
 #[derive(Debug)]
-pub struct Fetched<T> {
+pub(crate) struct Fetched<T> {
     pub(crate) events: vec::IntoIter<T>,
     /// How many are behind the current group.
     pub(crate) later: usize,
@@ -17,14 +17,8 @@ impl<T> Fetched<T> {
 
     /// How many events are left of the current group.
     #[inline]
-    pub fn group_len(&self) -> usize {
+    pub(crate) fn group_len(&self) -> usize {
         self.events.len().saturating_sub(self.later)
-    }
-
-    /// The current group, followed by later events. Take no more than the group.
-    #[inline]
-    pub fn events(&mut self) -> &mut vec::IntoIter<T> {
-        &mut self.events
     }
 
     /// Makes the next `max` events the group, or as many as there are with those `delivered`.
@@ -44,6 +38,6 @@ impl<T> Fetched<T> {
 
 /// Appends, by swapping the buffers where that does it.
 #[inline(always)]
-pub fn move_all<T>(from: &mut Vec<T>, to: &mut Vec<T>) {
+pub(crate) fn move_all<T>(from: &mut Vec<T>, to: &mut Vec<T>) {
     if to.is_empty() { mem::swap(from, to) } else { to.append(from) }
 }

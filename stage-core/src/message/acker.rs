@@ -16,17 +16,7 @@ use std::{
 /// Makes messages that report back to an [`Acknowledger`]. Clones share everything.
 pub struct Acker<A: Acknowledger> {
     ledger: Arc<Ledger>,
-    _open: Arc<Open>,
     store: Arc<TokenStore<A>>,
-}
-
-/// Lasts as long as any clone of an acker.
-struct Open(Arc<Ledger>);
-
-impl Drop for Open {
-    fn drop(&mut self) {
-        self.0.account.review(true);
-    }
 }
 
 /// A `u64` token is its own ticket. Any other waits here, in a slot that is reused.
@@ -41,20 +31,20 @@ impl<A: Acknowledger> Acker<A> {
         let overlaps = acknowledger.calls_may_overlap();
         let store = Arc::new(TokenStore { acknowledger, tokens: Mutex::default() });
         let ledger = Ledger::new(store.clone(), overlaps);
-        Self { _open: Arc::new(Open(ledger.clone())), ledger, store }
+        Self { ledger, store }
     }
 
     /// What the source is told about a message that succeeded.
     #[must_use]
     pub fn on_success(self, action: Action) -> Self {
-        self.ledger.account.on_success.store(action.to_bits(), Ordering::Relaxed);
+        self.ledger.on_success.set(action);
         self
     }
 
     /// What the source is told about a message that failed.
     #[must_use]
     pub fn on_failure(self, action: Action) -> Self {
-        self.ledger.account.on_failure.store(action.to_bits(), Ordering::Relaxed);
+        self.ledger.on_failure.set(action);
         self
     }
 
@@ -65,11 +55,10 @@ impl<A: Acknowledger> Acker<A> {
             Some(&ticket) => ticket,
             None => self.store.tokens.lock().insert(token) as u64,
         };
-        let account = self.ledger.issue();
-        if account.congested.load(Ordering::Relaxed) {
-            congestion::report(account);
+        if self.ledger.congested.load(Ordering::Relaxed) {
+            congestion::report(&self.ledger);
         }
-        Message::from_parts(data, Receipt::new(Some(account), ticket))
+        Receipt::new(Some(self.ledger.issue()), ticket).attach(data)
     }
 
     /// The acknowledger that this was made with.
@@ -117,7 +106,7 @@ impl<A: Acknowledger> Port for TokenStore<A> {
 
 impl<A: Acknowledger> Clone for Acker<A> {
     fn clone(&self) -> Self {
-        Self { ledger: self.ledger.clone(), _open: self._open.clone(), store: self.store.clone() }
+        Self { ledger: self.ledger.clone(), store: self.store.clone() }
     }
 }
 

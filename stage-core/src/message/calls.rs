@@ -65,8 +65,7 @@ impl Calls {
 
 impl Drop for Calls {
     fn drop(&mut self) {
-        if self.ledger.account.unsettled.fetch_sub(self.count, Ordering::AcqRel) == self.count {
-            self.ledger.account.review(false);
+        if self.ledger.unsettled.fetch_sub(self.count, Ordering::AcqRel) == self.count {
             self.ledger.progress.notify_waiters();
         }
     }

@@ -3,19 +3,21 @@
 //! Nobody awaits the requeue of a dropped message, and a stage does not know its producer's
 //! `Acker`. So an `Acker` that is behind says so to whichever stage is making messages with it.
 
-use super::ledger::{Account, Ledger};
+use super::ledger::Ledger;
 use std::{
     cell::Cell,
-    sync::{Arc, atomic::Ordering},
+    sync::{Arc, Weak, atomic::Ordering},
 };
 
 thread_local! {
-    static REPORTED: Cell<Option<&'static Account>> = const { Cell::new(None) };
+    /// Apart from the reporter, because a value with no destructor is quicker to reach.
+    static REPORTED: Cell<bool> = const { Cell::new(false) };
+    static REPORTER: Cell<Weak<Ledger>> = const { Cell::new(Weak::new()) };
 }
 
 #[cold]
-pub(super) fn report(account: &'static Account) {
-    REPORTED.set(Some(account));
+pub(super) fn report(ledger: &Arc<Ledger>) {
+    REPORTED.set(REPORTER.try_with(|reporter| reporter.set(Arc::downgrade(ledger))).is_ok());
 }
 
 /// The acknowledger that a stage must wait for, if any.
@@ -26,10 +28,10 @@ impl Congestion {
     /// Takes note of a report that is made during `poll`.
     #[inline(always)]
     pub(crate) fn watch<R>(&mut self, poll: impl FnOnce() -> R) -> R {
-        REPORTED.set(None);
+        REPORTED.set(false);
         let result = poll();
-        if let Some(account) = REPORTED.get() {
-            self.0 = account.ledger();
+        if REPORTED.get() {
+            self.0 = REPORTER.take().upgrade();
         }
         result
     }
@@ -39,7 +41,7 @@ impl Congestion {
     pub(crate) fn take(&mut self) -> Option<impl Future<Output = ()> + use<>> {
         let ledger = self.0.take()?;
         Some(async move {
-            ledger.wait_until(|ledger| !ledger.account.congested.load(Ordering::Relaxed)).await;
+            ledger.wait_until(|ledger| !ledger.congested.load(Ordering::Relaxed)).await;
         })
     }
 }

@@ -1,4 +1,4 @@
-use super::{Action, Flag, Lease, PendingOutcome, Receipt};
+use super::{Action, Lease, PendingOutcome, Receipt, marks::Flag};
 use crate::key::hash_key;
 use std::{fmt, hash::Hash};
 use tokio::sync::oneshot;
@@ -11,19 +11,19 @@ use tokio::sync::oneshot;
 pub struct Message<T> {
     /// The payload.
     pub data: T,
-    receipt: Receipt,
+    pub(super) receipt: Receipt,
 }
 
 impl<T> Message<T> {
     /// A message with no source to acknowledge to. See [`Acker`](crate::Acker) for one that has.
     #[inline]
     pub fn new(data: T) -> Self {
-        Self::from_parts(data, Receipt::new(None, 0))
+        Receipt::new(None, 0).attach(data)
     }
 
     /// The same message with other data.
     pub fn map<U>(self, f: impl FnOnce(T) -> U) -> Message<U> {
-        Message::from_parts(f(self.data), self.receipt)
+        self.receipt.attach(f(self.data))
     }
 
     /// Has a pipeline handle the messages with this key one at a time, in order.
@@ -43,7 +43,7 @@ impl<T> Message<T> {
     /// Puts the message under a lease, which the source can mark as lost.
     #[must_use]
     pub fn with_lease(mut self, lease: Lease) -> Self {
-        self.receipt.extra().lease = Some(lease);
+        self.receipt.lease = Some(lease);
         self
     }
 
@@ -58,7 +58,7 @@ impl<T> Message<T> {
         self.receipt.is_lost()
     }
 
-    /// Which try this is in a pipeline's processors, counted from 1.
+    /// Which try this is in a pipeline's current step, counted from 1.
     pub fn attempt(&self) -> u32 {
         self.receipt.marks.retries().saturating_add(1)
     }
@@ -78,7 +78,7 @@ impl<T> Message<T> {
         self.receipt.marks.set(Flag::Flush, true);
     }
 
-    /// In a pipeline, completes this message once it is processed; its output is dropped.
+    /// In a pipeline, completes this message after its last step, whose output is dropped.
     pub fn skip_batch(&mut self) {
         self.receipt.marks.set(Flag::Unbatched, true);
     }
@@ -89,28 +89,6 @@ impl<T> Message<T> {
         let (sender, receiver) = oneshot::channel();
         self.receipt.extra().watchers.push(sender);
         PendingOutcome(receiver)
-    }
-
-    #[inline]
-    pub(super) fn from_parts(data: T, receipt: Receipt) -> Self {
-        Self { data, receipt }
-    }
-
-    #[inline]
-    pub(super) fn into_parts(self) -> (T, Receipt) {
-        (self.data, self.receipt)
-    }
-
-    #[doc(hidden)]
-    #[inline]
-    pub fn marks(&self) -> super::Marks {
-        self.receipt.marks
-    }
-
-    #[doc(hidden)]
-    #[inline]
-    pub fn receipt(&mut self) -> &mut Receipt {
-        &mut self.receipt
     }
 }
 

@@ -16,7 +16,10 @@ pub(super) trait Port: Send + Sync {
 /// What the messages of one `Acker` share: the way to its acknowledger, and the count it is owed.
 pub(super) struct Ledger {
     pub(super) port: Arc<dyn Port>,
-    pub(super) account: &'static Account,
+    pub(super) on_success: SharedAction,
+    pub(super) on_failure: SharedAction,
+    pub(super) unsettled: AtomicUsize,
+    pub(super) congested: AtomicBool,
     /// Held during calls, so that they run one at a time and in order, unless they may overlap.
     pub(super) turn: tokio::sync::Mutex<()>,
     pub(super) overlaps: bool,
@@ -37,10 +40,13 @@ pub(super) struct Dropped {
 
 impl Ledger {
     pub(super) fn new(port: Arc<dyn Port>, overlaps: bool) -> Arc<Self> {
-        Account::open(|account| Self {
+        Arc::new(Self {
             port,
+            on_success: SharedAction::new(Action::Ack),
+            on_failure: SharedAction::new(Action::Reject),
+            unsettled: AtomicUsize::new(0),
+            congested: AtomicBool::new(false),
             overlaps,
-            account,
             turn: Default::default(),
             failures: Default::default(),
             progress: Notify::new(),
@@ -50,13 +56,13 @@ impl Ledger {
         })
     }
 
+    /// Counts a new message, and gives its way here.
     #[inline(always)]
-    pub(super) fn issue(&self) -> &'static Account {
-        if self.account.unsettled.fetch_add(1, Ordering::Relaxed) == 0 {
+    pub(super) fn issue(self: &Arc<Self>) -> Arc<Self> {
+        if self.unsettled.fetch_add(1, Ordering::Relaxed) == 0 {
             self.runtime();
         }
-
-        self.account
+        self.clone()
     }
 
     #[cold]
@@ -68,13 +74,7 @@ impl Ledger {
     }
 
     pub(super) fn unsettled(&self) -> usize {
-        self.account.unsettled.load(Ordering::Acquire)
-    }
-
-    /// Whether the only unsettled messages are dropped ones, which no runtime may be left to sweep.
-    pub(super) fn has_every_ticket(&self) -> bool {
-        let dropped = self.dropped.lock();
-        dropped.tickets.len() == self.unsettled()
+        self.unsettled.load(Ordering::Acquire)
     }
 
     pub(super) fn failures(&self) -> u64 {
@@ -92,60 +92,20 @@ impl Ledger {
     }
 }
 
-impl Drop for Ledger {
-    fn drop(&mut self) {
-        self.account.recycle();
-    }
-}
+/// An action that can be changed through a shared reference.
+pub(super) struct SharedAction(AtomicU64);
 
-/// Accounts whose ledgers are gone.
-static SPARE: Mutex<Vec<&'static Account>> = Mutex::new(Vec::new());
-
-/// What a message knows of its source.
-///
-/// The count of unsettled messages keeps the ledger alive, so a message needs no `Arc` of its own,
-/// which would cost two more atomic operations. For that an account is never freed, but is reused:
-/// it means nothing to a message that has been settled.
-#[derive(Default)]
-pub(super) struct Account {
-    pub(super) on_success: AtomicU64,
-    pub(super) on_failure: AtomicU64,
-    pub(super) unsettled: AtomicUsize,
-    pub(super) congested: AtomicBool,
-    /// The ledger, and whether an `Acker` can still make messages.
-    holder: Mutex<(Option<Arc<Ledger>>, bool)>,
-}
-
-impl Account {
-    fn open(ledger: impl FnOnce(&'static Self) -> Ledger) -> Arc<Ledger> {
-        let account = SPARE.lock().pop().unwrap_or_else(|| Box::leak(Box::default()));
-        account.on_success.store(Action::Ack.to_bits(), Ordering::Relaxed);
-        account.on_failure.store(Action::Reject.to_bits(), Ordering::Relaxed);
-        account.unsettled.store(0, Ordering::Relaxed);
-        account.congested.store(false, Ordering::Relaxed);
-        let ledger = Arc::new(ledger(account));
-        *account.holder.lock() = (Some(ledger.clone()), true);
-        ledger
-    }
-
-    /// It is there for as long as a message is unsettled.
-    pub(super) fn ledger(&self) -> Option<Arc<Ledger>> {
-        self.holder.lock().0.clone()
+impl SharedAction {
+    fn new(action: Action) -> Self {
+        Self(action.to_bits().into())
     }
 
     #[inline]
-    pub(super) fn acks_successes(&self) -> bool {
-        Action::from_bits(self.on_success.load(Ordering::Relaxed)) == Action::Ack
+    pub(super) fn get(&self) -> Action {
+        Action::from_bits(self.0.load(Ordering::Relaxed))
     }
 
-    /// Lets go of the ledger if no `Acker` and no message is left. The caller still has it.
-    pub(super) fn review(&self, last_acker_goes: bool) {
-        let (ledger, has_acker) = &mut *self.holder.lock();
-        *has_acker &= !last_acker_goes;
-        ledger.take_if(|ledger| !*has_acker && ledger.has_every_ticket());
-    }
-
-    fn recycle(&'static self) {
-        SPARE.lock().push(self);
+    pub(super) fn set(&self, action: Action) {
+        self.0.store(action.to_bits(), Ordering::Relaxed);
     }
 }

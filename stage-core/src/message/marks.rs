@@ -12,7 +12,7 @@ pub(super) enum State {
 
 /// A yes or no about a message.
 #[derive(Clone, Copy, Debug)]
-pub enum Flag {
+pub(super) enum Flag {
     /// Its source has delivered it before.
     Redelivered = 1 << 8,
     /// Its batch should close as soon as it is in.
@@ -24,7 +24,7 @@ pub enum Flag {
 }
 
 const STATE: u64 = 0xff;
-const PLACE: u64 = 1 << 12;
+const POSITION: u64 = 1 << 12;
 const RETRY: u64 = 1 << 32;
 
 /// A message's state, flags and count of retries, in one word.
@@ -32,7 +32,7 @@ const RETRY: u64 = 1 << 32;
 /// As separate fields they would hold the tag of an `Option` around the message. Each move would
 /// then be split at odd offsets, which the processor cannot forward to the next move.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Marks(u64);
+pub(super) struct Marks(u64);
 
 impl Marks {
     #[inline]
@@ -51,21 +51,9 @@ impl Marks {
         self.0 = self.0 & !STATE | state as u64;
     }
 
-    /// Open, and never retried.
-    #[inline(always)]
-    pub(super) fn is_fresh(self) -> bool {
-        self.0 & (STATE | !(RETRY - 1)) == 0
-    }
-
-    /// Whether a handler's success takes the usual way.
-    #[inline(always)]
-    pub fn simply_succeeds(self) -> bool {
-        self.0 & (Flag::GivenUp as u64 | Flag::Unbatched as u64) == 0
-    }
-
     /// Whether the flag is set.
     #[inline]
-    pub fn has(self, flag: Flag) -> bool {
+    pub(super) fn has(self, flag: Flag) -> bool {
         self.0 & flag as u64 != 0
     }
 
@@ -75,25 +63,25 @@ impl Marks {
         self.0 = if on { self.0 | flag as u64 } else { self.0 & !(flag as u64) };
     }
 
-    /// Its place in a group that user code may reorder. Up to 2²⁰.
-    pub fn place(self) -> usize {
-        (self.0 % RETRY / PLACE) as usize
+    /// Its position in a group that user code may reorder. Up to 2²⁰.
+    pub(super) fn position(self) -> usize {
+        (self.0 % RETRY / POSITION) as usize
     }
 
-    /// Sets that place.
-    pub fn set_place(&mut self, place: usize) {
-        self.0 = self.0 - self.place() as u64 * PLACE + place as u64 * PLACE % RETRY;
+    /// Sets that position.
+    pub(super) fn set_position(&mut self, position: usize) {
+        self.0 = self.0 - self.position() as u64 * POSITION + position as u64 * POSITION % RETRY;
     }
 
     /// How often the message has been queued for another try.
     #[inline]
-    pub fn retries(self) -> u32 {
+    pub(super) fn retries(self) -> u32 {
         (self.0 / RETRY) as u32
     }
 
     /// Sets that count.
     #[inline]
-    pub fn set_retries(&mut self, retries: u32) {
+    pub(super) fn set_retries(&mut self, retries: u32) {
         self.0 = self.0 % RETRY + u64::from(retries) * RETRY;
     }
 }

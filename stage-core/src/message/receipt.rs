@@ -1,16 +1,21 @@
-use super::{Action, Flag, Lease, Marks, Outcome, action::Call, ledger::Account, marks::State};
+use super::{
+    Action, Lease, Message, Outcome,
+    action::Call,
+    ledger::Ledger,
+    marks::{Flag, Marks, State},
+};
 use crate::Failure;
-use std::{fmt, mem::ManuallyDrop, sync::atomic::Ordering, time::Duration};
+use std::{fmt, sync::Arc, time::Duration};
 use tokio::sync::oneshot;
 
-/// Everything of a message but its data. Dropping it unsettled requeues the message.
+/// Everything of a [`Message`] but its data. Dropping it unsettled requeues the message.
 pub struct Receipt {
-    pub(super) account: Option<&'static Account>,
+    /// The way to its source, until that has been told.
+    pub(super) ledger: Option<Arc<Ledger>>,
     pub(super) ticket: u64,
-    /// Dropped out of line, so that dropping a receipt without one is a few instructions.
-    pub(super) extra: ManuallyDrop<Option<Box<Extra>>>,
-    /// Its state, flags and retries.
-    pub marks: Marks,
+    pub(super) lease: Option<Lease>,
+    pub(super) extra: Option<Box<Extra>>,
+    pub(super) marks: Marks,
 }
 
 /// What most messages go without, kept apart so that a message stays small.
@@ -19,98 +24,141 @@ pub(super) struct Extra {
     pub(super) on_success: Option<Action>,
     pub(super) on_failure: Option<Action>,
     pub(super) order_key: Option<u64>,
-    pub(super) lease: Option<Lease>,
     pub(super) watchers: Vec<oneshot::Sender<Outcome>>,
-    doom: Option<Failure>,
+    failure: Option<Failure>,
 }
 
 impl Receipt {
     #[inline]
-    pub(super) fn new(account: Option<&'static Account>, ticket: u64) -> Self {
-        Self { account, ticket, extra: ManuallyDrop::new(None), marks: Marks::default() }
+    pub(super) fn new(ledger: Option<Arc<Ledger>>, ticket: u64) -> Self {
+        Self { ledger, ticket, lease: None, extra: None, marks: Marks::default() }
     }
 
-    pub(super) fn extra(&mut self) -> &mut Extra {
-        self.extra.get_or_insert_default()
+    /// The receipt of a message.
+    #[inline]
+    pub fn of<T>(message: &Message<T>) -> &Self {
+        &message.receipt
     }
 
-    /// The hash of the source's order key.
+    /// The receipt of a message, to change it.
+    #[inline]
+    pub fn of_mut<T>(message: &mut Message<T>) -> &mut Self {
+        &mut message.receipt
+    }
+
+    /// Takes a message apart.
+    #[inline]
+    pub fn detach<T>(message: Message<T>) -> (T, Self) {
+        (message.data, message.receipt)
+    }
+
+    /// The same message, with this data.
+    #[inline]
+    pub fn attach<T>(self, data: T) -> Message<T> {
+        Message { data, receipt: self }
+    }
+
+    /// The hash of what [`Message::with_order_key`] was given.
     #[inline]
     pub fn order_key(&self) -> Option<u64> {
         self.extra.as_ref()?.order_key
     }
 
-    /// Whether the source has taken the message back.
+    /// Whether [`Message::flush_batch`] was called.
     #[inline]
-    pub(super) fn is_lost(&self) -> bool {
-        self.extra.as_ref().is_some_and(|extra| extra.lease.as_ref().is_some_and(Lease::is_lost))
+    pub fn flushes_batch(&self) -> bool {
+        self.marks.has(Flag::Flush)
     }
 
-    /// Whether it is unsettled, on its first try, and has nothing set that most messages go
-    /// without.
-    #[inline(always)]
-    pub fn is_plain(&self) -> bool {
-        self.extra.is_none() && self.marks.is_fresh()
-    }
-
-    /// Whether the message is neither lost nor [doomed](Self::doom).
-    #[inline(always)]
-    pub fn is_sound(&self) -> bool {
-        self.extra.as_ref().is_none_or(|extra| extra.doom.is_none() && !self.is_lost())
-    }
-
-    /// Marks a message that has failed before its turn.
-    pub fn doom(&mut self, failure: Failure) {
-        self.extra().doom = Some(failure);
-    }
-
-    /// Takes what [`doom`](Self::doom) left.
+    /// Whether [`Message::skip_batch`] was called.
     #[inline]
-    pub fn take_doom(&mut self) -> Option<Failure> {
-        self.extra.as_mut()?.doom.take()
+    pub fn skips_batch(&self) -> bool {
+        self.marks.has(Flag::Unbatched)
+    }
+
+    /// Whether [`Message::fail`] or [`Message::release`] has settled it.
+    #[inline]
+    pub fn is_given_up(&self) -> bool {
+        self.marks.has(Flag::GivenUp)
     }
 
     /// Whether settling with `outcome` makes the source deliver the message again.
     #[inline]
     pub fn goes_back(&self, outcome: &Outcome) -> bool {
         match self.marks.state() {
-            State::Open => self.account.is_some() && self.call(outcome).goes_back(),
+            State::Open => self.ledger.is_some() && self.call(outcome).goes_back(),
             state => state == State::WentBack,
         }
     }
 
+    /// Sets what [`Message::attempt`] gives.
+    #[inline]
+    pub fn set_attempt(&mut self, attempt: u32) {
+        self.marks.set_retries(attempt.saturating_sub(1));
+    }
+
+    /// Notes a failure, to be dealt with later. [`Message::fail`] notes its reason here too.
+    pub fn set_failure(&mut self, failure: Failure) {
+        self.extra().failure = Some(failure);
+    }
+
+    /// Takes the failure that was noted.
+    #[inline]
+    pub fn take_failure(&mut self) -> Option<Failure> {
+        self.extra.as_mut()?.failure.take()
+    }
+
+    /// Notes its position, below 2²⁰, in a slice that the user's code may reorder.
+    pub fn set_position(&mut self, position: usize) {
+        self.marks.set_position(position);
+    }
+
+    /// The position that was noted.
+    pub fn position(&self) -> usize {
+        self.marks.position()
+    }
+
+    pub(super) fn extra(&mut self) -> &mut Extra {
+        self.extra.get_or_insert_default()
+    }
+
+    #[inline]
+    pub(super) fn is_lost(&self) -> bool {
+        self.lease.as_ref().is_some_and(Lease::is_lost)
+    }
+
     #[inline]
     pub(super) fn call(&self, outcome: &Outcome) -> Call {
-        let Some(account) = self.account.filter(|_| !self.is_lost()) else {
+        let Some(ledger) = self.ledger.as_ref().filter(|_| !self.is_lost()) else {
             return Call::Forget;
         };
         let extra = self.extra.as_deref();
-        let (own, default) = match outcome {
-            Outcome::Succeeded => (extra.and_then(|extra| extra.on_success), &account.on_success),
-            Outcome::Failed(_) => (extra.and_then(|extra| extra.on_failure), &account.on_failure),
+        let action = match outcome {
+            Outcome::Succeeded => {
+                extra.and_then(|it| it.on_success).unwrap_or_else(|| ledger.on_success.get())
+            }
+            Outcome::Failed(_) => {
+                extra.and_then(|it| it.on_failure).unwrap_or_else(|| ledger.on_failure.get())
+            }
             Outcome::Released => return Call::Release,
         };
-        own.unwrap_or_else(|| Action::from_bits(default.load(Ordering::Relaxed)))
-            .call(self.marks.has(Flag::Redelivered))
+        action.call(self.marks.has(Flag::Redelivered))
     }
 
     #[cold]
-    fn clean_up(&mut self) {
-        if let Some(ledger) =
-            self.account.filter(|_| self.marks.state() == State::Open).and_then(Account::ledger)
-        {
+    fn requeue(&mut self) {
+        if let Some(ledger) = self.ledger.take() {
             let call = if self.is_lost() { Call::Forget } else { Call::Requeue(Duration::ZERO) };
             ledger.adopt(call, self.ticket);
         }
-        *self.extra = None;
     }
 }
 
 impl Drop for Receipt {
     #[inline]
     fn drop(&mut self) {
-        if self.extra.is_some() || self.marks.state() == State::Open && self.account.is_some() {
-            self.clean_up();
+        if self.ledger.is_some() && self.marks.state() == State::Open {
+            self.requeue();
         }
     }
 }

@@ -1,4 +1,7 @@
-use super::{AckError, Flag, Message, Outcome, Receipt, Settlement, marks::State};
+use super::{
+    AckError, Message, Outcome, Receipt, Settlement,
+    marks::{Flag, State},
+};
 use crate::Failure;
 
 impl<T> Message<T> {
@@ -7,7 +10,7 @@ impl<T> Message<T> {
     /// In a pipeline this is an early ack: handling goes on, and nothing more is sent to the
     /// source, even after an error here. If cancelled, the call finishes in the background.
     pub fn ack(&mut self) -> impl Future<Output = Result<(), AckError>> + Send {
-        settle(self.receipt(), Outcome::Succeeded)
+        settle(&mut self.receipt, Outcome::Succeeded)
     }
 
     /// Settles the message now as a failure, which rejects it unless `on_failure` says otherwise.
@@ -19,12 +22,12 @@ impl<T> Message<T> {
         &mut self,
         reason: impl Into<Failure>,
     ) -> impl Future<Output = Result<(), AckError>> + Send {
-        settle(self.receipt(), Outcome::Failed(reason.into()))
+        settle(&mut self.receipt, Outcome::Failed(reason.into()))
     }
 
     /// Hands the message back unhandled. If cancelled, the call finishes in the background.
     pub fn release(&mut self) -> impl Future<Output = Result<(), AckError>> + Send {
-        settle(self.receipt(), Outcome::Released)
+        settle(&mut self.receipt, Outcome::Released)
     }
 }
 
@@ -34,11 +37,13 @@ async fn settle(receipt: &mut Receipt, outcome: Outcome) -> Result<(), AckError>
     }
     let (goes_back, lost) = (receipt.goes_back(&outcome), receipt.is_lost());
     receipt.marks.set(Flag::GivenUp, !outcome.is_success());
-    outcome.failure().into_iter().for_each(|failure| receipt.doom(failure.clone()));
-    let mut settlement = Settlement::new();
-    settlement.add_receipt(receipt, outcome);
+    outcome.failure().into_iter().for_each(|failure| receipt.set_failure(failure.clone()));
+    let (mut settlement, ledger) = (Settlement::new(), receipt.ledger.clone());
+    settlement.0.add(receipt, outcome);
+    receipt.ledger = ledger;
     receipt.marks.set_state(State::Sent);
     let mut result = settlement.send().await;
+    receipt.ledger = None;
     if lost {
         result = Err(AckError::new("the lease was lost, so the source will deliver it again"));
     }

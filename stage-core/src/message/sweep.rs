@@ -15,10 +15,9 @@ impl Ledger {
     pub(super) fn adopt(self: &Arc<Self>, call: Call, ticket: u64) {
         let mut dropped = self.dropped.lock();
         dropped.tickets.push((call, ticket));
-        self.account.congested.store(dropped.tickets.len() >= CONGESTED_AT, Ordering::Relaxed);
+        self.congested.store(dropped.tickets.len() >= CONGESTED_AT, Ordering::Relaxed);
         drop(dropped);
         self.start_sweep();
-        self.account.review(false);
     }
 
     pub(super) fn start_sweep(self: &Arc<Self>) {
@@ -52,7 +51,7 @@ impl Sweep {
         while let Some(ledger) = self.0.clone() {
             let tickets = {
                 let mut dropped = ledger.dropped.lock();
-                ledger.account.congested.store(false, Ordering::Relaxed);
+                ledger.congested.store(false, Ordering::Relaxed);
                 if dropped.tickets.is_empty() {
                     dropped.sweeping = false;
                     self.0 = None;

@@ -52,7 +52,6 @@ impl<T: Send + 'static> Outlet<T> {
         let mut stats = self.hub.control.stats();
         self.hub.update(|exchange| {
             stats.emitted = exchange.emitted;
-            stats.discarded += exchange.discarded;
             stats.buffered = exchange.buffered();
             stats.demand = exchange.demand();
             stats.subscribers = exchange.subscribers.active();
@@ -77,11 +76,6 @@ impl<T: Send + 'static> Outlet<T> {
             exchange.dispatch();
         });
         self.hub.control.interrupt();
-    }
-
-    #[doc(hidden)]
-    pub fn inbox(&self, options: impl Into<SubscribeOptions<T>>) -> Result<Inbox<T>, SettingError> {
-        Inbox::open(&self.hub, &options.into(), false)
     }
 }
 

@@ -107,6 +107,7 @@ impl<T: 'static> Hub<T> {
         let wakers = mem::take(&mut exchange.subscribers.wakers);
         let (shed, fault) = (mem::take(&mut exchange.shed), exchange.fault.clone());
         let (total, ended) = (exchange.discarded, exchange.ending.is_some());
+        self.control.count_discarded(shed.len());
         drop(state);
 
         wakers.into_iter().for_each(Waker::wake);

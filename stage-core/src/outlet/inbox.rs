@@ -1,6 +1,7 @@
 use super::Hub;
 use crate::{
-    Ending, SettingError, SubscribeOptions, Subscription, control::Notice, dispatch::Fetched,
+    Ending, Outlet, SettingError, SubscribeOptions, Subscription, control::Notice,
+    dispatch::Fetched,
 };
 use std::{
     collections::VecDeque,
@@ -12,13 +13,20 @@ use std::{
 /// The consumer's end of a subscription. Dropping it returns unhandled events to the producer.
 pub struct Inbox<T: 'static> {
     hub: Arc<Hub<T>>,
-    /// The handle to this subscription.
-    pub subscription: Subscription,
+    pub(crate) subscription: Subscription,
     /// Received and not yet handled.
-    pub fetched: Fetched<T>,
+    pub(crate) fetched: Fetched<T>,
 }
 
 impl<T: Send + 'static> Inbox<T> {
+    /// Subscribes to a stage.
+    pub fn subscribe(
+        stage: &Outlet<T>,
+        options: impl Into<SubscribeOptions<T>>,
+    ) -> Result<Self, SettingError> {
+        Self::open(&stage.hub, &options.into(), false)
+    }
+
     /// Subscribes. Unless `lazy`, the first ask is part of that; otherwise the first poll makes it.
     pub(crate) fn open(
         hub: &Arc<Hub<T>>,
@@ -56,10 +64,23 @@ impl<T: Send + 'static> Inbox<T> {
 }
 
 impl<T: 'static> Inbox<T> {
-    /// Makes everything that has been delivered the current group, and gives its length.
-    pub fn take_rest(&mut self) -> usize {
+    /// The handle to this subscription.
+    pub fn subscription(&self) -> &Subscription {
+        &self.subscription
+    }
+
+    /// Makes everything that has been delivered the current group.
+    pub fn receive_rest(&mut self) {
         let id = self.subscription.id;
-        self.hub.update(|exchange| exchange.subscribers.take_rest(id, &mut self.fetched))
+        self.hub.update(|exchange| exchange.subscribers.take_rest(id, &mut self.fetched));
+    }
+
+    /// Takes the events of the current group. Any that are not taken are part of the next.
+    #[inline]
+    pub fn take_group(&mut self) -> impl ExactSizeIterator<Item = T> {
+        let (count, events) = (self.fetched.group_len(), &mut self.fetched.events);
+        // Unlike `take`, a mapped range lets a `Vec` that is extended with it trust its length.
+        (0..count).map(|_| events.next().expect("the group is among the fetched events"))
     }
 }
 

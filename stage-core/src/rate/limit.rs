@@ -53,9 +53,10 @@ impl RateLimit {
         self.burst.unwrap_or(self.count)
     }
 
-    pub(super) fn check(&self) -> Result<(), SettingError> {
-        SettingError::check_count("rate_limit.count", self.count, MAX_COUNT)?;
-        SettingError::check_count("rate_limit.burst", self.max_burst(), MAX_COUNT)?;
-        SettingError::check_duration("rate_limit.interval", self.interval)
+    /// Checks that the limit is usable. `setting` names it in the error.
+    pub fn check(&self, setting: &str) -> Result<(), SettingError> {
+        SettingError::check_count(&format!("{setting}.count"), self.count, MAX_COUNT)?;
+        SettingError::check_count(&format!("{setting}.burst"), self.max_burst(), MAX_COUNT)?;
+        SettingError::check_duration(&format!("{setting}.interval"), self.interval)
     }
 }

@@ -33,7 +33,7 @@ impl RateLimiter {
     /// Changes the limit, or lifts it with `None`. Tasks that are waiting see it at once.
     pub fn set(&self, limit: impl Into<Option<RateLimit>>) -> Result<(), SettingError> {
         let limit = limit.into();
-        limit.as_ref().map_or(Ok(()), RateLimit::check)?;
+        limit.map_or(Ok(()), |limit| limit.check("rate_limit"))?;
         let mut allowance = self.0.allowance.lock();
         match (&mut *allowance, limit) {
             (Some(allowance), Some(limit)) => allowance.change(limit),

@@ -1,5 +1,5 @@
 use super::{
-    Consumer, Producer, ProducerConsumer, Stage, StageHandle,
+    Consumer, Embedding, Producer, ProducerConsumer, Stage, StageHandle,
     driver::Driver,
     mailbox::Mailbox,
     role::{Consuming, Emits, Producing, Receives, Role, Transforming},
@@ -12,7 +12,6 @@ use crate::{
     isolate::catch_sync,
     outlet::{BufferPolicy, DiscardHook, Exchange, Hub},
 };
-use futures::future::BoxFuture;
 use std::{any::type_name, fmt, sync::Arc, time::Duration};
 use tokio::sync::oneshot;
 
@@ -57,16 +56,6 @@ type Upstream<T> = (Outlet<T>, SubscribeOptions<T>);
 enum Origin<S> {
     Value(S),
     Factory(Factory<S>),
-}
-
-/// What a pipeline sets on the stages that it owns.
-pub struct Embedding {
-    /// The stage's place in the pipeline.
-    pub share: Share,
-    /// `terminate` waits for this.
-    pub gate: BoxFuture<'static, ()>,
-    /// Runs the stage's task.
-    pub spawn: Box<dyn FnOnce(BoxFuture<'static, ()>) + Send>,
 }
 
 /// The settings of a stage that has not started.
@@ -130,10 +119,12 @@ impl<R: Role> StageBuilder<R> {
         self
     }
 
-    #[doc(hidden)]
-    pub fn embed(mut self, embedding: impl FnOnce(&str) -> (String, Embedding)) -> Self {
-        let (name, embedding) = embedding(&self.name);
-        (self.name, self.embedding) = (name, Some(embedding));
+    pub(super) fn embed(
+        mut self,
+        embedding: Embedding,
+        rename: impl FnOnce(&str) -> String,
+    ) -> Self {
+        (self.name, self.embedding) = (rename(&self.name), Some(embedding));
         self
     }
 
@@ -280,11 +271,5 @@ fn short_type_name(name: &str) -> &str {
 impl<R: Role> fmt::Debug for StageBuilder<R> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("StageBuilder").field("name", &self.name).finish_non_exhaustive()
-    }
-}
-
-impl fmt::Debug for Embedding {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.share.fmt(f)
     }
 }

@@ -7,6 +7,7 @@ mod builder;
 mod context;
 
 mod driver;
+mod embedding;
 mod emitter;
 mod events;
 mod handle;
@@ -20,10 +21,11 @@ mod timers;
 mod traits;
 
 pub use builder::{
-    Embedding, StageBuilder, consumer, consumer_from, producer, producer_consumer,
-    producer_consumer_from, producer_from,
+    StageBuilder, consumer, consumer_from, producer, producer_consumer, producer_consumer_from,
+    producer_from,
 };
 pub use context::StageContext;
+pub use embedding::Embedding;
 pub use emitter::Emitter;
 
 pub use events::Events;

@@ -23,7 +23,7 @@ impl<T: Send + 'static> ConsumerProbe<T> {
         producer: &Outlet<T>,
         options: impl Into<SubscribeOptions<T>>,
     ) -> Result<Self, SettingError> {
-        Ok(Self { inbox: producer.inbox(options)? })
+        Ok(Self { inbox: Inbox::subscribe(producer, options)? })
     }
 
     /// The probe's subscription.
@@ -48,7 +48,7 @@ impl<T: Send + 'static> ConsumerProbe<T> {
         let arrival = poll_fn(|cx| self.inbox.poll_receive(cx, 0, max));
         match timeout(patience, arrival).await {
             Ok(0) => Err(self.inbox.ending()),
-            count => Ok(self.inbox.fetched.events().take(count.unwrap_or(0)).collect()),
+            count => Ok(self.inbox.fetched.events.by_ref().take(count.unwrap_or(0)).collect()),
         }
     }
 

@@ -1,0 +1,300 @@
+use super::{
+    RunBatchHandler,
+    attempt::{ClosedBatch, Handler},
+    grouping::{Grouping, Rules},
+    turns::{Tickets, Turns},
+};
+use crate::{
+    BatcherStats, Trigger,
+    config::Config,
+    engine::{
+        alarm::Alarm,
+        inbox::{Inbox, Receiver},
+        intake::EarlyClose,
+        job::{Group, Job, Next, Phase, discard},
+        meters::{Counter, Histogram},
+        tasks::poll_joined,
+        wiring::Wiring,
+    },
+};
+use futures::{FutureExt, future::BoxFuture};
+use parking_lot::Mutex;
+use stage_core::host::Receipt;
+use std::{
+    collections::{BTreeMap, VecDeque},
+    future::poll_fn,
+    mem,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    task::{Context, Poll},
+    time::Duration,
+};
+use tokio::{task::JoinSet, time::Instant};
+
+/// What the handle and the supervisor can do with a batcher, whatever its types.
+pub(crate) trait BatcherControl: Send + Sync {
+    /// From now on, open batches wait for no more input.
+    fn flush_always(&self);
+    fn stats(&self) -> BatcherStats;
+}
+
+/// What a batcher's task shares.
+struct Shared<T, U> {
+    name: Arc<str>,
+    concurrency: usize,
+    inbox: Arc<Inbox<T, U>>,
+    flushes_always: AtomicBool,
+    counts: Mutex<Counts>,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Counts {
+    /// The messages in open batches, and in closed ones.
+    open: usize,
+    closed: usize,
+    busy: usize,
+    /// Batches by [`Trigger`], and the items in them.
+    batches: [u64; Trigger::ALL.len()],
+    items: u64,
+}
+
+/// A batch after a try.
+struct Tried<T, U> {
+    batch: ClosedBatch<T, U>,
+    /// How many of its messages have gone to a settler.
+    left: usize,
+    next_try: Option<Instant>,
+    took: Duration,
+}
+
+/// Cuts a batcher's input into batches, and starts each when its turn has come.
+struct Batcher<T, U> {
+    index: usize,
+    stall_timeout: Duration,
+    shared: Arc<Shared<T, U>>,
+    inbox: Receiver<T, U>,
+    arrived: Group<T, U>,
+    grouping: Grouping<Job<T>, U>,
+    turns: Turns,
+    waiting: VecDeque<ClosedBatch<T, U>>,
+    /// Waiting for another try, by due time and a number that makes the key unique.
+    delayed: BTreeMap<(Instant, u64), ClosedBatch<T, U>>,
+    delays: u64,
+    /// With a concurrency of 1 the handler runs in this task; otherwise each has its own.
+    inline: Option<BoxFuture<'static, Tried<T, U>>>,
+    spawned: JoinSet<Tried<T, U>>,
+    alarm: Alarm,
+    counts: Counts,
+    batches: [Counter; Trigger::ALL.len()],
+    size: Histogram,
+    handler: Arc<Handler<T, U>>,
+}
+
+/// Spawns a batcher's task. Gives its way in, and its controls.
+pub(crate) fn start_batcher<T: Send + 'static, U: Send + 'static>(
+    pipeline: &Config,
+    index: usize,
+    (call, rules): (Box<dyn RunBatchHandler<U>>, Rules<U>),
+    wiring: &Arc<Wiring<T>>,
+    tasks: &mut JoinSet<()>,
+) -> (Arc<dyn Next<T, U>>, Arc<dyn BatcherControl>) {
+    let config = pipeline.batchers[index].clone();
+    let (inbox, meters) =
+        (Arc::new(Inbox::new(&wiring.settle)), wiring.meters.with("batcher", &config.name));
+    let shared = Arc::new(Shared {
+        name: config.name.clone(),
+        concurrency: config.concurrency,
+        inbox: inbox.clone(),
+        flushes_always: AtomicBool::new(false),
+        counts: Mutex::default(),
+    });
+    let duration = meters.histogram("stage_batch_duration_seconds", "Time in a batch handler");
+    let batcher = Batcher {
+        index,
+        stall_timeout: pipeline.stall_timeout,
+        shared: shared.clone(),
+        inbox: Receiver(inbox.clone()),
+        arrived: Group::default(),
+        grouping: Grouping::new(&config, rules),
+        turns: Turns::default(),
+        waiting: VecDeque::new(),
+        delayed: BTreeMap::new(),
+        delays: 0,
+        inline: None,
+        spawned: JoinSet::new(),
+        alarm: Alarm::default(),
+        counts: Counts::default(),
+        batches: Trigger::ALL.map(|trigger| {
+            meters
+                .with("trigger", trigger.as_str())
+                .counter("stage_batches_total", "Batches closed")
+        }),
+        size: meters.histogram("stage_batch_size", "Items per batch"),
+        handler: Arc::new(Handler { call, config, duration, wiring: wiring.clone() }),
+    };
+    tasks.spawn(batcher.run());
+    (inbox, shared)
+}
+
+impl<T: Send + 'static, U: Send + 'static> Batcher<T, U> {
+    /// Runs until the input has ended and every batch is done with.
+    async fn run(mut self) {
+        let threads = self.handler.wiring.threads;
+        while let Some(Tried { mut batch, left, next_try, took }) =
+            poll_fn(|cx| self.poll(cx)).await
+        {
+            self.counts.closed -= left;
+            match next_try {
+                Some(due) => {
+                    self.delays += 1;
+                    self.delayed.insert((due, self.delays), batch);
+                }
+                None => self.turns.leave(mem::take(&mut batch.tickets)),
+            }
+            // The settler that was just woken runs before the next handler, which may compute.
+            if !self.waiting.is_empty() && self.shared.concurrency == 1
+                || threads.starves_driver(took)
+            {
+                self.publish();
+                threads.give_way(took).await;
+            }
+        }
+        discard(self);
+    }
+
+    /// Ready with a batch that has had a try, or with `None` at the end.
+    fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Option<Tried<T, U>>> {
+        let phase = self.collect(cx);
+        self.start_batches();
+        self.publish();
+        if let Some(Poll::Ready(tried)) = self.inline.as_mut().map(|it| it.poll_unpin(cx)) {
+            self.inline = None;
+            return Poll::Ready(Some(tried));
+        }
+        if !self.spawned.is_empty()
+            && let Some(tried) = poll_joined(&mut self.spawned, cx)
+        {
+            return Poll::Ready(Some(tried));
+        }
+        if phase == Phase::Closed && self.counts.closed == 0 {
+            Poll::Ready(None)
+        } else {
+            Poll::Pending
+        }
+    }
+
+    /// Takes in what has arrived, and closes every batch that is due.
+    fn collect(&mut self, cx: &mut Context<'_>) -> Phase {
+        let phase = self.inbox.0.poll(cx, &mut self.arrived);
+        let Group { jobs, outputs } = &mut self.arrived;
+        self.grouping.add_all(jobs, outputs, |job| Receipt::of(&job.message).flushes_batch());
+        if phase == Phase::Closed || self.shared.flushes_always.load(Relaxed) {
+            self.grouping.flush();
+        }
+        loop {
+            let retry = self.delayed.first_key_value().map(|(&(due, _), _)| due);
+            if self.alarm.rings(cx, self.grouping.next_due().into_iter().chain(retry).min()) {
+                let now = Instant::now();
+                let later = self.delayed.split_off(&(now, u64::MAX));
+                let due = mem::replace(&mut self.delayed, later).into_values();
+                due.rev().for_each(|batch| self.waiting.push_front(batch));
+                self.grouping.close_due(now);
+                continue;
+            }
+            match self.handler.wiring.budget.early_close(cx, self.index, self.grouping.held()) {
+                // What has just arrived belongs in the same batches. It has woken this task again.
+                Some(EarlyClose::Flush) if self.inbox.0.len() > 0 => break,
+                Some(EarlyClose::Flush) => self.grouping.flush(),
+                Some(EarlyClose::MakeRoom(count)) => self.grouping.make_room(count),
+                None => break,
+            }
+        }
+        self.queue_closed();
+        phase
+    }
+
+    fn queue_closed(&mut self) {
+        let (Handler { config, wiring, .. }, busy) = (&*self.handler, self.busy());
+        let closed = self.grouping.take_closed();
+        if closed.len() > 0 && busy == 0 {
+            wiring.budget.restart_stall_clock(Instant::now(), self.stall_timeout);
+        }
+        // One handler with no retries takes the batches in order anyway.
+        let may_overtake = config.concurrency > 1 || config.retry.attempts > 1;
+        for closed in closed {
+            let size = closed.items.len();
+            self.counts.closed += size;
+            if let Ok(trigger) = closed.cause {
+                self.counts.batches[trigger as usize] += 1;
+                self.counts.items += size as u64;
+                self.batches[trigger as usize].increment(1);
+                self.size.record(size as f64);
+            }
+            let keys = closed.jobs.iter().filter_map(|job| job.tag.key);
+            let tickets = if may_overtake { self.turns.join(keys) } else { Tickets::default() };
+            self.waiting.push_back(ClosedBatch::new(closed, tickets, &self.handler));
+        }
+    }
+
+    fn busy(&self) -> usize {
+        usize::from(self.inline.is_some()) + self.spawned.len()
+    }
+
+    fn start_batches(&mut self) {
+        while self.busy() < self.shared.concurrency
+            && let Some(next) = self.waiting.iter().position(|it| self.turns.is_due(&it.tickets))
+            && let Some(mut batch) = self.waiting.remove(next)
+        {
+            let handler = self.handler.clone();
+            let attempt = async move {
+                let (before, began) = (batch.len(), std::time::Instant::now());
+                let next_try = batch.attempt(&handler).await;
+                Tried { left: before - batch.len(), batch, next_try, took: began.elapsed() }
+            };
+            match self.shared.concurrency {
+                1 => self.inline = Some(Box::pin(attempt)),
+                _ => drop(self.spawned.spawn(attempt)),
+            }
+        }
+    }
+
+    fn publish(&self) {
+        let counts = Counts { open: self.grouping.held(), busy: self.busy(), ..self.counts };
+        *self.shared.counts.lock() = counts;
+    }
+}
+
+impl<T, U> Drop for Batcher<T, U> {
+    fn drop(&mut self) {
+        *self.shared.counts.lock() = Counts { open: 0, closed: 0, busy: 0, ..self.counts };
+        self.handler
+            .wiring
+            .settle
+            .abandon(self.grouping.drain().chain(self.arrived.jobs.drain(..)));
+    }
+}
+
+impl<T: Send, U: Send> BatcherControl for Shared<T, U> {
+    fn flush_always(&self) {
+        self.flushes_always.store(true, Relaxed);
+        self.inbox.wake();
+    }
+
+    fn stats(&self) -> BatcherStats {
+        let Counts { open, closed, busy, batches, items } = *self.counts.lock();
+        let count: u64 = batches.iter().sum();
+        BatcherStats {
+            name: self.name.to_string(),
+            in_flight: self.inbox.len() + open + closed,
+            open,
+            busy,
+            concurrency: self.concurrency,
+            batches: count,
+            items,
+            mean_size: items as f64 / count.max(1) as f64,
+            triggers: Trigger::ALL.into_iter().zip(batches).collect(),
+        }
+    }
+}

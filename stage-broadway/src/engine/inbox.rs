@@ -1,0 +1,82 @@
+use super::{
+    job::{Group, Next, Phase, discard_all},
+    settle::Settle,
+    tasks::{Waiter, wake},
+};
+use parking_lot::Mutex;
+use std::{mem, sync::Arc, task::Context};
+
+/// The way into a part that is a single task: a batcher, or `prepare`.
+pub(super) struct Inbox<T, U> {
+    state: Mutex<State<T, U>>,
+    settle: Arc<Settle<T>>,
+}
+
+struct State<T, U> {
+    arrived: Group<T, U>,
+    phase: Phase,
+    task: Waiter,
+}
+
+impl<T, U> Inbox<T, U> {
+    pub(super) fn new(settle: &Arc<Settle<T>>) -> Self {
+        let state =
+            State { arrived: Group::default(), phase: Phase::Open, task: Waiter::default() };
+        Self { state: Mutex::new(state), settle: settle.clone() }
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.state.lock().arrived.jobs.len()
+    }
+
+    /// For the task: moves in what has arrived, and has it woken at the next change.
+    #[inline]
+    pub(super) fn poll(&self, cx: &Context<'_>, into: &mut Group<T, U>) -> Phase {
+        let mut state = self.state.lock();
+        into.append(&mut state.arrived);
+        state.task.register(cx);
+        state.phase
+    }
+
+    /// The task is gone. What is here, or still comes, is abandoned.
+    pub(super) fn end(&self) {
+        self.update(|state| state.phase = Phase::Ended);
+    }
+
+    pub(super) fn wake(&self) {
+        self.update(|_| ());
+    }
+
+    #[inline]
+    fn update(&self, change: impl FnOnce(&mut State<T, U>)) {
+        let mut state = self.state.lock();
+        change(&mut state);
+        let task = state.task.take();
+        let too_late = (state.phase == Phase::Ended).then(|| mem::take(&mut state.arrived));
+        drop(state);
+        wake(task);
+        if let Some(Group { jobs, mut outputs }) = too_late {
+            self.settle.abandon(jobs);
+            discard_all(&mut outputs);
+        }
+    }
+}
+
+impl<T: Send, U: Send> Next<T, U> for Inbox<T, U> {
+    fn accept(&self, group: &mut Group<T, U>) {
+        self.update(|state| state.arrived.append(group));
+    }
+
+    fn close(&self) {
+        self.update(|state| state.phase = state.phase.max(Phase::Closed));
+    }
+}
+
+/// The task's end of an inbox. Dropping it ends that.
+pub(super) struct Receiver<T, U>(pub(super) Arc<Inbox<T, U>>);
+
+impl<T, U> Drop for Receiver<T, U> {
+    fn drop(&mut self) {
+        self.0.end();
+    }
+}

@@ -1,0 +1,144 @@
+use super::{Budget, source::Source};
+use crate::{
+    Message, PushError, StageStats,
+    engine::tasks::{Waiter, wake},
+};
+use parking_lot::Mutex;
+use std::{collections::VecDeque, sync::Arc, task::Context};
+use tokio::sync::{Semaphore, TryAcquireError};
+
+/// How many pushed messages may wait for room in the budget.
+const PUSH_QUEUE: usize = 16;
+
+/// Where the intake stands.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Mode {
+    Open,
+    Paused,
+    /// Pushes are refused. What the sources still deliver is taken in.
+    Closing,
+}
+
+/// The handles' side of the intake.
+pub(crate) struct Inlet<T> {
+    state: Mutex<State<T>>,
+    /// Places in the queue of pushed messages.
+    places: Semaphore,
+    sources: Vec<Source>,
+    budget: Arc<Budget>,
+}
+
+struct State<T> {
+    mode: Mode,
+    pushed: VecDeque<Message<T>>,
+    task: Waiter,
+}
+
+impl<T> Inlet<T> {
+    pub(crate) fn new(sources: Vec<Source>, budget: Arc<Budget>) -> Self {
+        let state = State { mode: Mode::Open, pushed: VecDeque::new(), task: Waiter::default() };
+        Self { state: Mutex::new(state), places: Semaphore::new(PUSH_QUEUE), sources, budget }
+    }
+
+    pub(crate) fn mode(&self) -> Mode {
+        self.state.lock().mode
+    }
+
+    fn set_mode(&self, mode: Mode) {
+        let mut state = self.state.lock();
+        if state.mode != Mode::Closing {
+            state.mode = mode;
+        }
+        let task = state.task.take();
+        drop(state);
+        wake(task);
+    }
+
+    pub(crate) fn set_paused(&self, paused: bool) {
+        self.set_mode(if paused { Mode::Paused } else { Mode::Open });
+        // Whichever of two racing calls comes last here leaves the sources in step with the mode.
+        loop {
+            let mode = self.mode();
+            self.sources.iter().for_each(|source| source.set_paused(mode == Mode::Paused));
+            if self.mode() == mode {
+                break;
+            }
+        }
+    }
+
+    /// Stops the sources, and refuses pushes.
+    pub(crate) fn stop(&self) {
+        // The sources stop first, so that lifting a pause cannot make them produce.
+        self.sources.iter().for_each(Source::stop);
+        self.refuse_pushes();
+    }
+
+    pub(super) fn refuse_pushes(&self) {
+        self.places.close();
+        self.set_mode(Mode::Closing);
+    }
+
+    /// No handle is left to push, or to lift a pause.
+    pub(crate) fn detach(&self) {
+        if self.sources.is_empty() {
+            self.refuse_pushes();
+        } else if self.mode() == Mode::Paused {
+            self.set_paused(false);
+        }
+    }
+
+    pub(crate) async fn push(&self, message: Message<T>) -> Result<(), PushError<Message<T>>> {
+        match self.places.acquire().await {
+            Ok(place) => place.forget(),
+            Err(_) => return Err(PushError::Closed(message)),
+        }
+        self.enqueue(message)
+    }
+
+    pub(crate) fn try_push(&self, message: Message<T>) -> Result<(), PushError<Message<T>>> {
+        match self.places.try_acquire() {
+            Ok(place) => place.forget(),
+            Err(TryAcquireError::NoPermits) => return Err(PushError::Full(message)),
+            Err(TryAcquireError::Closed) => return Err(PushError::Closed(message)),
+        }
+        self.enqueue(message)
+    }
+
+    fn enqueue(&self, message: Message<T>) -> Result<(), PushError<Message<T>>> {
+        let mut state = self.state.lock();
+        if state.mode == Mode::Closing {
+            return Err(PushError::Closed(message));
+        }
+        self.budget.expect_push();
+        state.pushed.push_back(message);
+        let task = state.task.take();
+        drop(state);
+        wake(task);
+        Ok(())
+    }
+
+    /// For the intake's task: takes what was pushed, and has the task woken at the next change.
+    pub(super) fn poll(&self, cx: &Context<'_>, pushed: &mut VecDeque<Message<T>>) -> Mode {
+        let mut state = self.state.lock();
+        state.task.register(cx);
+        if !state.pushed.is_empty() {
+            pushed.append(&mut state.pushed);
+        }
+        state.mode
+    }
+
+    /// So many pushed messages have been received.
+    pub(super) fn free_places(&self, count: usize) {
+        self.places.add_permits(count);
+    }
+
+    pub(crate) fn source_stats(&self) -> Vec<StageStats> {
+        self.sources.iter().map(Source::stats).collect()
+    }
+
+    /// The messages that the sources have shed, and those that they have lost the lease of.
+    pub(crate) fn losses(&self) -> [u64; 2] {
+        let add = |[shed, lost]: [u64; 2], more: [u64; 2]| [shed + more[0], lost + more[1]];
+        self.sources.iter().map(Source::losses).fold([0; 2], add)
+    }
+}

@@ -1,0 +1,84 @@
+use super::keys::Keys;
+use crate::engine::job::{Job, Tag};
+use foldhash::HashMap;
+use parking_lot::Mutex;
+use std::{
+    ops::Range,
+    sync::atomic::{AtomicBool, Ordering},
+};
+
+/// The order keys that have a message in flight.
+///
+/// Each gets a small number, by which the steps and batchers keep its messages in order. When one
+/// goes back to its source, the later ones of its key are *recalled*: they go back too.
+pub(crate) struct Order {
+    state: Mutex<State>,
+    /// Mirrors `!recalled.is_empty()`, so that the usual message takes no lock here.
+    has_recalls: AtomicBool,
+}
+
+struct State {
+    keys: Keys,
+    /// By key, the serials that arrived behind a message that has since gone back.
+    recalled: HashMap<u32, Range<u64>>,
+    /// Above that of every message that has had a key.
+    next_serial: u64,
+}
+
+impl Order {
+    pub(crate) fn new() -> Self {
+        let state = State { keys: Keys::new(), recalled: HashMap::default(), next_serial: 0 };
+        Self { state: Mutex::new(state), has_recalls: AtomicBool::new(false) }
+    }
+
+    pub(crate) fn live_keys(&self) -> usize {
+        self.state.lock().keys.len()
+    }
+
+    /// Gives new messages the numbers of their keys, from the hashes of those.
+    pub(super) fn enter<T>(&self, jobs: &mut [Job<T>], hashes: &[Option<u64>]) {
+        let mut state = self.state.lock();
+        for (jobs, hashes) in jobs.chunks_mut(64).zip(hashes.chunks(64)) {
+            state.keys.warm(hashes.iter().flatten().copied());
+            for (job, hash) in jobs.iter_mut().zip(hashes) {
+                job.tag.key = hash.map(|hash| state.keys.hold(hash));
+            }
+        }
+        state.next_serial = jobs.last().map_or(state.next_serial, |job| job.tag.serial + 1);
+    }
+
+    /// Messages with these keys are settled.
+    pub(crate) fn leave(&self, keys: &[u32]) {
+        let State { keys: live, recalled, .. } = &mut *self.state.lock();
+        for keys in keys.chunks(64) {
+            live.warm(keys.iter().map(|&key| live.hash(key)));
+            for &key in keys {
+                if live.release(key) && !recalled.is_empty() {
+                    recalled.remove(&key);
+                    self.has_recalls.store(!recalled.is_empty(), Ordering::Release);
+                }
+            }
+        }
+    }
+
+    /// A message goes back to its source, so the later ones of its key are recalled.
+    ///
+    /// One that was recalled itself recalls no others: those may be redeliveries already.
+    pub(crate) fn recall(&self, tag: Tag) {
+        let Some(key) = tag.key else { return };
+        let State { recalled, next_serial, .. } = &mut *self.state.lock();
+        let range = recalled.entry(key).or_default();
+        if !range.contains(&tag.serial) {
+            let earlier = if Range::is_empty(range) { u64::MAX } else { range.start };
+            *range = earlier.min(tag.serial + 1)..*next_serial;
+        }
+        self.has_recalls.store(true, Ordering::Release);
+    }
+
+    #[inline]
+    pub(crate) fn is_recalled(&self, tag: Tag) -> bool {
+        tag.key.filter(|_| self.has_recalls.load(Ordering::Acquire)).is_some_and(|key| {
+            self.state.lock().recalled.get(&key).is_some_and(|range| range.contains(&tag.serial))
+        })
+    }
+}

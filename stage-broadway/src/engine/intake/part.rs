@@ -1,0 +1,69 @@
+use futures::task::AtomicWaker;
+use std::{
+    sync::atomic::{
+        AtomicBool, AtomicUsize,
+        Ordering::{Relaxed, SeqCst},
+    },
+    task::Context,
+};
+
+/// One step's part of the budget. The step fills it, and whatever comes before the step reads it.
+#[derive(Default)]
+pub(crate) struct Part {
+    limit: AtomicUsize,
+    held: AtomicUsize,
+    /// Of those held, the messages that wait only for a worker or a permit.
+    ready: AtomicUsize,
+    /// The step before waits for room.
+    wanted: AtomicBool,
+    upstream: AtomicWaker,
+}
+
+impl Part {
+    #[inline]
+    pub(crate) fn limit(&self) -> usize {
+        self.limit.load(SeqCst)
+    }
+
+    #[inline]
+    pub(crate) fn held(&self) -> usize {
+        self.held.load(SeqCst)
+    }
+
+    #[inline]
+    pub(super) fn ready(&self) -> usize {
+        self.ready.load(Relaxed)
+    }
+
+    pub(super) fn set_limit(&self, limit: usize) {
+        self.limit.store(limit, SeqCst);
+        self.offer();
+    }
+
+    /// For the step, under its lock.
+    #[inline]
+    pub(crate) fn set_load(&self, held: usize, ready: usize) {
+        self.ready.store(ready, Relaxed);
+        if self.held.load(Relaxed) != held {
+            self.held.store(held, SeqCst);
+        }
+    }
+
+    /// Wakes the step before, if it has asked for that.
+    #[inline]
+    pub(crate) fn offer(&self) {
+        if self.wanted.load(SeqCst) && self.wanted.swap(false, SeqCst) {
+            self.upstream.wake();
+        }
+    }
+
+    /// Names the task that [`offer`](Self::offer) wakes.
+    pub(crate) fn register_upstream(&self, cx: &Context<'_>) {
+        self.upstream.register(cx.waker());
+    }
+
+    /// Asks for the next offer. Read the room again after this, as one may just have been made.
+    pub(crate) fn want_room(&self) {
+        self.wanted.store(true, SeqCst);
+    }
+}

@@ -1,0 +1,241 @@
+use super::limits::Limits;
+use crate::{
+    Failure, Message, Outlet, Producer, SettingError, StageError, config::Config,
+    engine::job::discard,
+};
+use futures::{
+    FutureExt,
+    future::{BoxFuture, join_all},
+};
+use stage_core::{
+    Demand, StageBuilder, StageStats, Subscription,
+    host::{Embedding, Inbox, Share, losses},
+    role::Producing,
+};
+use std::sync::Arc;
+use tokio::{
+    sync::{oneshot, watch},
+    task::JoinHandle,
+};
+
+/// The pipeline keeps its own budget, so a subscription's window must never be what limits it.
+const WINDOW: Demand = Demand::manual_up_to(100_000_000);
+
+type Starting<T> = BoxFuture<'static, Result<Started<T>, Failure>>;
+type Start<T> = Box<dyn FnOnce(Place<'_>) -> Starting<T> + Send>;
+type StartNth<T> = Box<dyn Fn(Place<'_>) -> Starting<T> + Send>;
+type Terminated = BoxFuture<'static, Result<(), StageError>>;
+
+/// A source as it was declared.
+pub(crate) enum SourcePlan<T: 'static> {
+    Owned(Start<T>),
+    Factory(usize, StartNth<T>),
+    External(Outlet<Message<T>>),
+}
+
+/// What a pipeline tells a producer that it starts.
+#[derive(Clone, Copy)]
+pub(crate) struct Place<'a> {
+    config: &'a Config,
+    share: Share,
+    gate: &'a watch::Receiver<()>,
+}
+
+pub(crate) struct Started<T: 'static> {
+    source: Source,
+    inbox: Inbox<Message<T>>,
+    /// For a producer that the pipeline owns, its result once its task has ended.
+    terminated: Option<Terminated>,
+}
+
+/// The controls of a running source.
+pub(crate) struct Source {
+    outlet: Box<dyn AnyOutlet>,
+    subscription: Subscription,
+    /// Stops the producer, if the pipeline owns it.
+    stop: Option<Box<dyn Fn() + Send + Sync>>,
+}
+
+/// Keeps the pipeline's own producers from terminating while their messages are unsettled.
+pub(crate) struct Closing {
+    gate: watch::Sender<()>,
+    terminated: Vec<Terminated>,
+}
+
+impl Closing {
+    /// Lets the producers terminate, and gives the errors that they end with.
+    pub(crate) async fn finish(self) -> impl Iterator<Item = StageError> {
+        drop(self.gate);
+        join_all(self.terminated).await.into_iter().filter_map(Result::err)
+    }
+}
+
+trait AnyOutlet: Send + Sync {
+    fn stats(&self) -> StageStats;
+    fn losses(&self) -> [u64; 2];
+    fn set_paused(&self, paused: bool);
+}
+
+impl<T: Send + 'static> AnyOutlet for Outlet<T> {
+    fn stats(&self) -> StageStats {
+        Outlet::stats(self)
+    }
+
+    fn losses(&self) -> [u64; 2] {
+        losses(self).into()
+    }
+
+    fn set_paused(&self, paused: bool) {
+        if paused { self.pause() } else { self.resume() }
+    }
+}
+
+impl Source {
+    pub(super) fn stop(&self) {
+        self.stop.as_ref().map_or_else(|| self.subscription.cancel(), |stop| stop());
+    }
+
+    pub(super) fn set_paused(&self, paused: bool) {
+        if self.stop.is_some() {
+            self.outlet.set_paused(paused);
+        }
+    }
+
+    pub(super) fn stats(&self) -> StageStats {
+        self.outlet.stats()
+    }
+
+    pub(super) fn losses(&self) -> [u64; 2] {
+        self.outlet.losses()
+    }
+}
+
+impl<T: Send + 'static> SourcePlan<T> {
+    pub(crate) fn owned<P: Producer<Event = Message<T>>>(
+        stage: StageBuilder<Producing<P>>,
+    ) -> Self {
+        Self::Owned(Box::new(|place| start(stage, place, false)))
+    }
+
+    pub(crate) fn factory<P: Producer<Event = Message<T>>>(
+        count: usize,
+        factory: impl Fn(usize) -> P + Send + Sync + 'static,
+    ) -> Self {
+        let factory = Arc::new(factory);
+        let start = move |place: Place<'_>| {
+            let (factory, index) = (factory.clone(), place.share.index);
+            let stage = stage_core::producer_from(move || factory(index));
+            start(stage.restart(place.config.restart), place, true)
+        };
+        Self::Factory(count, Box::new(start))
+    }
+
+    /// Gives each factory the number of producers that the settings ask for, and checks it.
+    pub(crate) fn apply_count(plans: &mut [Self], config: &mut Config) -> Result<(), SettingError> {
+        let (setting, mut has_factory) = (config.producers, false);
+        for plan in plans {
+            if let Self::Factory(count, _) = plan {
+                *count = setting.unwrap_or(*count);
+                config.producers = Some(*count);
+                config.check()?;
+                has_factory = true;
+            }
+        }
+        if setting.is_some() && !has_factory {
+            let problem = "needs sources made by a factory; remove it, or use `.producers(..)`";
+            return Err(SettingError::new("producers", problem));
+        }
+        Ok(())
+    }
+
+    fn count(&self) -> usize {
+        if let Self::Factory(count, _) = self { *count } else { 1 }
+    }
+
+    /// A future for each producer, which starts it.
+    fn starts(self, place: Place<'_>) -> Vec<Starting<T>> {
+        match self {
+            Self::Owned(start) => vec![start(place)],
+            Self::Factory(count, start) => (0..count)
+                .map(|index| start(Place { share: Share { index, ..place.share }, ..place }))
+                .collect(),
+            Self::External(outlet) => vec![async { connect(outlet, None, None) }.boxed()],
+        }
+    }
+}
+
+/// Starts the sources one after the other. If one fails, those before it are closed again.
+pub(crate) async fn start_sources<T: Send + 'static>(
+    config: &Config,
+    plans: Vec<SourcePlan<T>>,
+) -> Result<(Vec<Source>, Vec<Inbox<Message<T>>>, Closing), Failure> {
+    let count: usize = plans.iter().map(SourcePlan::count).sum();
+    let part = |whole: usize| whole.div_ceil(count.max(1));
+    let share = Share {
+        index: 0,
+        budget: Some(part(Limits::new(config, count).total)),
+        batch: config.batchers.iter().map(|batcher| part(batcher.size)).max(),
+    };
+    let (opener, gate) = watch::channel(());
+    let place = Place { config, share, gate: &gate };
+    let starts = Vec::from_iter(plans.into_iter().flat_map(|plan| plan.starts(place)));
+    let (mut sources, mut inboxes) = (Vec::new(), Vec::new());
+    let mut closing = Closing { gate: opener, terminated: Vec::new() };
+    for start in starts {
+        match start.await {
+            Ok(Started { source, inbox, terminated }) => {
+                sources.push(source);
+                inboxes.push(inbox);
+                closing.terminated.extend(terminated);
+            }
+            Err(failure) => {
+                sources.iter().for_each(Source::stop);
+                drop(inboxes);
+                drop(closing.finish().await);
+                return Err(failure);
+            }
+        }
+    }
+    Ok((sources, inboxes, closing))
+}
+
+fn start<T: Send + 'static, P: Producer<Event = Message<T>>>(
+    stage: StageBuilder<Producing<P>>,
+    Place { config, share, gate }: Place<'_>,
+    numbered: bool,
+) -> Starting<T> {
+    let mut gate = gate.clone();
+    let gate = async move { drop(gate.changed().await) };
+    let (spawned, task) = oneshot::channel::<JoinHandle<()>>();
+    let embedding = Embedding::new(share, gate, |stage| drop(spawned.send(tokio::spawn(stage))));
+    let stage = embedding.apply(stage.shutdown_timeout(config.shutdown_timeout), |name| {
+        let number = if numbered { format!("[{}]", share.index) } else { String::new() };
+        format!("{}/{name}{number}", config.name)
+    });
+    Box::pin(async move {
+        let stage = stage.start().await?;
+        let (outlet, handle) = (stage.outlet(), stage.handle());
+        let terminated = async move {
+            let result = stage.join().await;
+            if let Ok(task) = task.await {
+                let _ = task.await;
+            }
+            result.map(discard)
+        };
+        connect(outlet, Some(Box::new(move || handle.stop())), Some(terminated.boxed()))
+    })
+}
+
+fn connect<T: Send + 'static>(
+    outlet: Outlet<Message<T>>,
+    stop: Option<Box<dyn Fn() + Send + Sync>>,
+    terminated: Option<Terminated>,
+) -> Result<Started<T>, Failure> {
+    let inbox = Inbox::subscribe(&outlet, WINDOW)?;
+    let subscription = inbox.subscription().clone();
+    Ok(Started {
+        source: Source { outlet: Box::new(outlet), subscription, stop },
+        inbox,
+        terminated,
+    })
+}

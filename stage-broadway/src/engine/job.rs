@@ -1,0 +1,89 @@
+//! What travels down the chain.
+
+use crate::{Message, Outcome};
+use stage_core::host::{Receipt, catch_sync};
+use std::mem;
+
+/// A source's message, and what the pipeline knows of it.
+pub(crate) struct Job<T> {
+    pub(super) message: Message<T>,
+    pub(super) tag: Tag,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Tag {
+    /// Its place in the order of arrival.
+    pub(super) serial: u64,
+    /// The index of its source. Pushed messages have the one after the last.
+    pub(super) source: u32,
+    /// Stands for the messages that it was received with.
+    pub(super) arrival: u32,
+    /// Stands for its order key, for as long as it is in flight.
+    pub(super) key: Option<u32>,
+}
+
+/// Messages that move on together, each beside the output of the step that it comes from.
+pub(crate) struct Group<T, U> {
+    pub(super) jobs: Vec<Job<T>>,
+    pub(super) outputs: Vec<U>,
+}
+
+impl<T, U> Default for Group<T, U> {
+    fn default() -> Self {
+        Self { jobs: Vec::new(), outputs: Vec::new() }
+    }
+}
+
+impl<T, U> Group<T, U> {
+    /// Moves everything in from `other`.
+    #[inline]
+    pub(super) fn append(&mut self, other: &mut Self) {
+        append(&mut self.jobs, &mut other.jobs);
+        append(&mut self.outputs, &mut other.outputs);
+    }
+}
+
+/// All that one part knows of the part after it.
+pub(crate) trait Next<T, U>: Send + Sync {
+    /// Takes every message of the group. It never waits: the budget has room for them.
+    fn accept(&self, group: &mut Group<T, U>);
+
+    /// No more will come.
+    fn close(&self);
+}
+
+/// Says whether an output is for a batcher.
+pub(crate) type Filter<U> = Box<dyn Fn(&U) -> bool + Send + Sync>;
+
+/// Where a part stands.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Phase {
+    Open,
+    /// Its input has ended. It finishes what it holds.
+    Closed,
+    /// It starts nothing more. Whatever still reaches it goes back.
+    Ended,
+}
+
+/// Like `Vec::append`, but swaps the buffers where that does it.
+#[inline]
+pub(super) fn append<V>(to: &mut Vec<V>, from: &mut Vec<V>) {
+    if to.is_empty() { mem::swap(to, from) } else { to.append(from) }
+}
+
+/// Whether a source would deliver this message again if it were released.
+pub(super) fn can_go_back<D>(message: &Message<D>) -> bool {
+    Receipt::of(message).goes_back(&Outcome::Released)
+}
+
+/// Drops a value of the user's, whose `Drop` may panic. The panic hook has reported that.
+#[inline]
+pub(super) fn discard<V>(value: V) {
+    let _ = catch_sync(|| drop(value));
+}
+
+/// Discards one at a time, since a second panic while a `Vec` is dropped would abort the process.
+#[inline]
+pub(super) fn discard_all<V>(values: &mut Vec<V>) {
+    if mem::needs_drop::<V>() { values.drain(..).for_each(discard) } else { values.clear() }
+}

@@ -1,0 +1,50 @@
+use crate::{
+    SettingError, Settings,
+    config::Config,
+    engine::{
+        BatcherPlan, Chain, SourcePlan, intake::OrderKey, settle::FailureFn, step::PrepareHook,
+    },
+};
+use futures::future::BoxFuture;
+
+/// What a pipeline is started from.
+pub(crate) struct Plan<T: 'static, U> {
+    pub(crate) common: Common<T>,
+    /// `None` until the first step is declared.
+    pub(crate) steps: Option<Chain<T, U>>,
+    pub(crate) batchers: Vec<BatcherPlan<U>>,
+}
+
+/// All of a plan that does not depend on the last step's output.
+pub(crate) struct Common<T: 'static> {
+    pub(crate) config: Config,
+    pub(crate) overrides: Vec<Settings>,
+    pub(crate) sources: Vec<SourcePlan<T>>,
+    pub(crate) order_key: Option<OrderKey<T>>,
+    pub(crate) prepare: Option<PrepareHook<T>>,
+    pub(crate) on_failure: Option<FailureFn<T>>,
+    pub(crate) stops: Vec<BoxFuture<'static, ()>>,
+    pub(crate) signals: bool,
+    /// The first thing that was declared out of order.
+    pub(crate) misplaced: Option<SettingError>,
+}
+
+impl<T, U> Plan<T, U> {
+    pub(crate) fn new(name: String) -> Self {
+        let (overrides, sources, order_key, prepare, on_failure, stops, signals, misplaced) =
+            Default::default();
+        let config = Config::new(name);
+        let common = Common {
+            config,
+            overrides,
+            sources,
+            order_key,
+            prepare,
+            on_failure,
+            stops,
+            signals,
+            misplaced,
+        };
+        Self { common, steps: None, batchers: Vec::new() }
+    }
+}

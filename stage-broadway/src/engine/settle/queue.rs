@@ -1,0 +1,243 @@
+use crate::{
+    Failure, Message, Outcome,
+    engine::{
+        intake::Order,
+        job::{Job, Phase, Tag, append, can_go_back, discard_all},
+        stop::Stop,
+        tasks::{Waiter, wake},
+    },
+};
+use parking_lot::Mutex;
+use stage_core::host::Receipt;
+use std::{
+    fmt, mem,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    task::{Context, Poll},
+};
+
+/// Takes finished messages from the steps and batchers, and queues them by source.
+pub(crate) struct Settle<T> {
+    /// One for each source, and a last one for pushed messages.
+    queues: Vec<Mutex<Queue<T>>>,
+    /// Left by tasks that the deadline cancelled. `None` once those have been handed back.
+    abandoned: Mutex<Option<Vec<Job<T>>>>,
+    order: Arc<Order>,
+    stop: Arc<Stop>,
+    failures_in_a_row: AtomicU64,
+    failure_limit: u64,
+}
+
+struct Queue<T> {
+    finished: Finished<T>,
+    phase: Phase,
+    settler: Waiter,
+}
+
+/// Messages in the order in which they finished.
+pub(super) struct Finished<T> {
+    pub(super) jobs: Vec<Job<T>>,
+    /// The places of those that did not succeed, and their outcomes.
+    pub(super) others: Vec<(usize, Outcome)>,
+}
+
+impl<T> Default for Finished<T> {
+    fn default() -> Self {
+        Self { jobs: Vec::new(), others: Vec::new() }
+    }
+}
+
+impl<T> Settle<T> {
+    pub(crate) fn new(
+        sources: usize,
+        failure_limit: u64,
+        order: Arc<Order>,
+        stop: Arc<Stop>,
+    ) -> Self {
+        let queue = |_| {
+            let (finished, settler) = Default::default();
+            Mutex::new(Queue { finished, phase: Phase::Open, settler })
+        };
+        Self {
+            queues: (0..=sources).map(queue).collect(),
+            abandoned: Mutex::new(Some(Vec::new())),
+            order,
+            stop,
+            failures_in_a_row: AtomicU64::new(0),
+            failure_limit,
+        }
+    }
+
+    pub(super) fn order(&self) -> &Order {
+        &self.order
+    }
+
+    /// Whether a message should go back instead of being started.
+    #[inline]
+    pub(crate) fn is_withdrawn<D>(&self, message: &Message<D>, tag: Tag) -> bool {
+        message.is_lost() || self.order.is_recalled(tag) && can_go_back(message)
+    }
+
+    /// Takes messages that have succeeded.
+    pub(crate) fn succeed(&self, jobs: &mut Vec<Job<T>>) {
+        let Some(source) = jobs.first().map(|job| job.tag.source) else { return };
+        let upsets_order = |Job { message, tag }: &Job<T>| {
+            self.order.is_recalled(*tag) || Receipt::of(message).goes_back(&Outcome::Succeeded)
+        };
+        let is_odd =
+            |job: &Job<T>| job.tag.source != source || job.tag.key.is_some() && upsets_order(job);
+        if jobs.iter().any(is_odd) {
+            return self.conclude(jobs.drain(..).map(|job| (job, Outcome::Succeeded)));
+        }
+        self.count(&Outcome::Succeeded);
+        self.enqueue(source, |finished| append(&mut finished.jobs, jobs));
+    }
+
+    /// Takes messages, whatever became of them. Those of one key must be in order.
+    pub(crate) fn conclude(&self, jobs: impl IntoIterator<Item = (Job<T>, Outcome)>) {
+        let mut all = Vec::from_iter(jobs);
+        for (job, outcome) in &mut all {
+            self.keep_order(job, outcome);
+            self.count(outcome);
+        }
+        all.sort_by_key(|(job, _)| job.tag.source);
+        let mut all = all.into_iter().peekable();
+        while let Some(source) = all.peek().map(|(job, _)| job.tag.source) {
+            self.enqueue(source, |finished| {
+                while let Some((job, outcome)) = all.next_if(|(job, _)| job.tag.source == source) {
+                    if !outcome.is_success() {
+                        finished.others.push((finished.jobs.len(), outcome));
+                    }
+                    finished.jobs.push(job);
+                }
+            });
+        }
+    }
+
+    /// Fits an outcome to its key's order. True if the message goes back, and so recalls others.
+    pub(crate) fn keep_order(&self, job: &Job<T>, outcome: &mut Outcome) -> bool {
+        if job.tag.key.is_none() {
+            return false;
+        }
+        // A success must not overtake an earlier message that will come again.
+        if outcome.is_success() && self.order.is_recalled(job.tag) && can_go_back(&job.message) {
+            *outcome = Outcome::Released;
+        }
+        let recalls = Receipt::of(&job.message).goes_back(outcome);
+        if recalls {
+            self.order.recall(job.tag);
+        }
+        recalls
+    }
+
+    #[inline]
+    fn count(&self, outcome: &Outcome) {
+        match outcome {
+            _ if self.failure_limit == 0 => {}
+            Outcome::Succeeded => self.failures_in_a_row.store(0, Relaxed),
+            Outcome::Failed(last) => {
+                let in_a_row = self.failures_in_a_row.fetch_add(1, Relaxed) + 1;
+                if in_a_row == self.failure_limit {
+                    self.stop.fail(TooManyFailures(self.failure_limit, last.clone()).into());
+                }
+            }
+            _ => {}
+        }
+    }
+
+    #[inline]
+    fn enqueue(&self, source: u32, add: impl FnOnce(&mut Finished<T>)) {
+        let mut queue = self.queues[source as usize].lock();
+        add(&mut queue.finished);
+        let settler = queue.settler.take();
+        let too_late = (queue.phase == Phase::Ended).then(|| mem::take(&mut queue.finished));
+        drop(queue);
+        wake(settler);
+        too_late.into_iter().for_each(|mut finished| self.drop_unsettled(&mut finished.jobs));
+    }
+
+    /// For a source's settler: swaps `empty` for the queue. False once no more will come.
+    pub(super) fn poll_take(
+        &self,
+        cx: &Context<'_>,
+        source: usize,
+        empty: &mut Finished<T>,
+    ) -> Poll<bool> {
+        let mut queue = self.queues[source].lock();
+        if queue.finished.jobs.is_empty() && queue.phase == Phase::Open {
+            queue.settler.register(cx);
+            return Poll::Pending;
+        }
+        mem::swap(&mut queue.finished, empty);
+        Poll::Ready(!empty.jobs.is_empty())
+    }
+
+    /// Takes the messages of a task that was cancelled.
+    pub(crate) fn abandon(&self, jobs: impl IntoIterator<Item = Job<T>>) {
+        let mut jobs = Vec::from_iter(jobs);
+        if !jobs.is_empty() {
+            self.abandoned.lock().iter_mut().for_each(|abandoned| abandoned.append(&mut jobs));
+            self.drop_unsettled(&mut jobs);
+        }
+    }
+
+    /// Releases what was abandoned, oldest first, and lets the settlers end when they are done.
+    pub(crate) fn close(&self) {
+        let mut jobs = self.abandoned.lock().take().unwrap_or_default();
+        jobs.sort_unstable_by_key(|job| job.tag.serial);
+        self.conclude(jobs.into_iter().map(|job| (job, Outcome::Released)));
+        self.advance(Phase::Closed);
+    }
+
+    /// No settler is left. Whatever is here, or still comes, is dropped, which requeues it.
+    pub(crate) fn end(&self) {
+        self.advance(Phase::Ended);
+        self.close();
+    }
+
+    fn advance(&self, phase: Phase) {
+        for (source, queue) in self.queues.iter().enumerate() {
+            let mut queue = queue.lock();
+            queue.phase = queue.phase.max(phase);
+            drop(queue);
+            self.enqueue(source as u32, |_| ());
+        }
+    }
+
+    fn drop_unsettled(&self, jobs: &mut Vec<Job<T>>) {
+        self.order.leave(&Vec::from_iter(jobs.iter().filter_map(|job| job.tag.key)));
+        discard_all(jobs);
+    }
+}
+
+/// Messages in a task's care. If the task is cancelled, they are handed back.
+pub(crate) struct Held<T> {
+    pub(crate) jobs: Vec<Job<T>>,
+    settle: Arc<Settle<T>>,
+}
+
+impl<T> Held<T> {
+    pub(crate) fn new(settle: &Arc<Settle<T>>, jobs: Vec<Job<T>>) -> Self {
+        Self { jobs, settle: settle.clone() }
+    }
+}
+
+impl<T> Drop for Held<T> {
+    fn drop(&mut self) {
+        self.settle.abandon(mem::take(&mut self.jobs));
+    }
+}
+
+#[derive(Debug)]
+struct TooManyFailures(u64, Failure);
+
+impl fmt::Display for TooManyFailures {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self(limit, last) = self;
+        write!(f, "{limit} messages in a row failed (`max_consecutive_failures`), the last: {last}")
+    }
+}
+
+impl std::error::Error for TooManyFailures {}

@@ -1,0 +1,150 @@
+use super::{Settle, queue::Finished};
+use crate::engine::{
+    intake::Budget,
+    job::discard_all,
+    meters::{Counter, Histogram, Meters},
+};
+use futures::{StreamExt, stream::FuturesUnordered};
+use stage_core::host::{BulkSettlement, Receipt, Tally};
+use std::{future::poll_fn, mem, sync::Arc, task::Poll};
+use tokio::time::Instant;
+
+/// The series that all settlers of a pipeline write to.
+pub(crate) struct SettleMeters {
+    succeeded: Counter,
+    failed: Counter,
+    pub(crate) released: Counter,
+    ack_failures: Counter,
+    pub(crate) lost_leases: Counter,
+    duration: Histogram,
+}
+
+impl SettleMeters {
+    pub(crate) fn new(meters: &Meters) -> Self {
+        let counter = |name, help| meters.counter(name, help);
+        Self {
+            succeeded: counter("stage_messages_succeeded_total", "Messages handled and settled"),
+            failed: counter("stage_messages_failed_total", "Messages that failed for good"),
+            released: counter(
+                "stage_messages_released_total",
+                "Messages handed back through no fault of theirs",
+            ),
+            ack_failures: counter(
+                "stage_ack_failures_total",
+                "Messages whose source could not be told",
+            ),
+            lost_leases: counter("stage_lost_leases_total", "Messages that their source took back"),
+            duration: meters.histogram("stage_ack_duration_seconds", "Time in an acknowledger"),
+        }
+    }
+
+    fn count(&self, tally: &Tally) {
+        let counts = [
+            (&self.succeeded, tally.succeeded),
+            (&self.failed, tally.failed),
+            (&self.released, tally.released),
+            (&self.ack_failures, tally.ack_failures),
+            (&self.lost_leases, tally.lost),
+        ];
+        counts.into_iter().filter(|it| it.1 > 0).for_each(|(counter, n)| counter.increment(n));
+    }
+}
+
+/// Tells one source what became of its messages, until no more will come.
+pub(crate) async fn run_settler<T>(
+    source: usize,
+    settle: Arc<Settle<T>>,
+    budget: Arc<Budget>,
+    meters: Arc<SettleMeters>,
+) {
+    let new_round = || Round {
+        settle: &*settle,
+        budget: &budget,
+        meters: &meters,
+        settlement: BulkSettlement::default(),
+        arrivals: Vec::new(),
+        keys: Vec::new(),
+    };
+    let (mut round, mut finished) = (new_round(), Finished::default());
+    // Rounds that the next need not wait for.
+    let mut overlapping = FuturesUnordered::new();
+    loop {
+        let more = poll_fn(|cx| {
+            while !overlapping.is_empty() && overlapping.poll_next_unpin(cx).is_ready() {}
+            match settle.poll_take(cx, source, &mut finished) {
+                Poll::Ready(false) if !overlapping.is_empty() => Poll::Pending,
+                taken => taken,
+            }
+        });
+        if !more.await {
+            return;
+        }
+        round.fill(&mut finished);
+        if round.settlement.may_overlap() {
+            let mut round = mem::replace(&mut round, new_round());
+            overlapping.push(async move { round.deliver().await });
+        } else {
+            round.deliver().await;
+        }
+    }
+}
+
+/// Messages that their source is told of together.
+struct Round<'a, T> {
+    settle: &'a Settle<T>,
+    budget: &'a Budget,
+    meters: &'a SettleMeters,
+    settlement: BulkSettlement,
+    /// What the intake needs of their tags: how many are of each arrival, and their keys.
+    arrivals: Vec<(u32, usize)>,
+    keys: Vec<u32>,
+}
+
+impl<T> Round<'_, T> {
+    fn fill(&mut self, Finished { jobs, others }: &mut Finished<T>) {
+        for same in jobs.chunk_by(|a, b| a.tag.arrival == b.tag.arrival) {
+            self.arrivals.push((same[0].tag.arrival, same.len()));
+        }
+        self.keys.extend(jobs.iter().filter_map(|job| job.tag.key));
+        let others = others.drain(..).map(|(place, outcome)| (place, Some(outcome)));
+        let mut next = 0;
+        for (place, outcome) in others.chain([(jobs.len(), None)]) {
+            let successes = jobs[next..place].iter_mut();
+            self.settlement.add_successes(successes.map(|job| Receipt::of_mut(&mut job.message)));
+            if let Some(outcome) = outcome {
+                self.settlement.add(Receipt::of_mut(&mut jobs[place].message), outcome);
+            }
+            next = place + 1;
+        }
+        discard_all(jobs);
+    }
+
+    async fn deliver(&mut self) {
+        let began = Instant::now();
+        let tally = self.settlement.deliver().await;
+        let now = Instant::now();
+        self.meters.duration.record(now - began);
+        self.return_room(&tally, now);
+    }
+
+    fn return_room(&mut self, tally: &Tally, now: Instant) {
+        if !self.keys.is_empty() {
+            self.settle.order().leave(&self.keys);
+            self.keys.clear();
+        }
+        self.meters.count(tally);
+        self.budget.settle(tally, &self.arrivals, now);
+        self.arrivals.clear();
+    }
+}
+
+impl<T> Drop for Round<'_, T> {
+    /// An acknowledger that is cut off counts as having failed.
+    fn drop(&mut self) {
+        if !self.arrivals.is_empty() {
+            let mut tally = self.settlement.tally().clone();
+            tally.ack_failures = tally.total();
+            self.return_room(&tally, Instant::now());
+        }
+    }
+}

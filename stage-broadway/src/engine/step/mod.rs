@@ -1,0 +1,25 @@
+//! One step: its queue, keys, retries, rate limit and workers.
+//!
+//! Messages wait in the `queue`, whose `schedule` says which may start. A `worker` takes a run of
+//! them, calls the `handler` on each, and passes the results to the step's `output`. `workers`
+//! counts who is busy or idle. The step's own `task` spawns workers and keeps the timers. `chain`
+//! connects the steps, and `prepare` may come before the first.
+
+mod chain;
+mod handler;
+mod item;
+mod output;
+mod prepare;
+mod queue;
+mod run;
+mod schedule;
+mod task;
+mod worker;
+mod workers;
+
+pub(super) use chain::Assembly;
+pub(crate) use chain::Chain;
+pub(crate) use handler::RunProcessor;
+pub(super) use output::Output;
+pub(super) use prepare::{PrepareHook, prepare};
+pub(super) use queue::StepControl;

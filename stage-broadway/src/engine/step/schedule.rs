@@ -1,0 +1,204 @@
+use super::item::Item;
+use crate::engine::job::Group;
+use std::{
+    collections::{BTreeMap, VecDeque},
+    mem,
+};
+use tokio::time::Instant;
+
+/// Which messages may start in a step: in order of arrival, and one of a key at a time.
+pub(super) struct Schedule<I> {
+    ready: VecDeque<I>,
+    /// Waiting for another try, by due time and serial.
+    delayed: BTreeMap<(Instant, u64), I>,
+    /// By the number of a key.
+    keys: Vec<Key<I>>,
+}
+
+struct Key<I> {
+    /// A message of this key is ready, running or delayed.
+    locked: bool,
+    /// Few keys have a queue, and a small entry keeps more of them in the processor's cache.
+    #[expect(clippy::box_collection)]
+    waiting: Option<Box<VecDeque<I>>>,
+}
+
+impl<I: Item> Schedule<I> {
+    pub(super) fn new() -> Self {
+        Self { ready: VecDeque::new(), delayed: BTreeMap::new(), keys: Vec::new() }
+    }
+
+    #[inline]
+    pub(super) fn ready(&self) -> usize {
+        self.ready.len()
+    }
+
+    pub(super) fn delayed(&self) -> usize {
+        self.delayed.len()
+    }
+
+    /// Makes each message ready, or queues it behind the one that has its key.
+    #[inline]
+    pub(super) fn add(&mut self, group: &mut Group<I::Source, I::Input>) {
+        let mut place = self.ready.len();
+        let keyed = group.jobs.iter().any(|job| job.tag.key.is_some());
+        I::receive(group, &mut self.ready);
+        if !keyed {
+            return;
+        }
+        // Until the first that must wait, they can stay where they are.
+        while self.ready.get(place).is_some_and(|item| lock(&mut self.keys, item).is_none()) {
+            place += 1;
+        }
+        for item in self.ready.split_off(place) {
+            match lock(&mut self.keys, &item) {
+                Some(key) => key.waiting.get_or_insert_default().push_back(item),
+                None => self.ready.push_back(item),
+            }
+        }
+    }
+
+    /// Takes the first `count` ready messages, into an empty queue.
+    #[inline]
+    pub(super) fn take(&mut self, count: usize, into: &mut VecDeque<I>) {
+        if count == self.ready.len() {
+            mem::swap(&mut self.ready, into);
+        } else {
+            into.extend(self.ready.drain(..count));
+        }
+    }
+
+    /// Makes messages that were taken ready again, ahead of the others.
+    #[inline]
+    pub(super) fn put_back(&mut self, items: impl DoubleEndedIterator<Item = I>) {
+        items.rev().for_each(|item| self.ready.push_front(item));
+    }
+
+    /// The step is done with a message that was taken: the next of its key may run.
+    #[inline]
+    pub(super) fn unlock(&mut self, key: u32) {
+        let key = &mut self.keys[key as usize];
+        match key.waiting.as_mut().and_then(|waiting| waiting.pop_front()) {
+            Some(next) => self.ready.push_back(next),
+            None => {
+                key.locked = false;
+                key.waiting.take_if(|waiting| waiting.capacity() > 4);
+            }
+        }
+    }
+
+    /// Takes out those of the messages waiting for a key that `goes`.
+    pub(super) fn withdraw(&mut self, key: u32, goes: impl Fn(&I) -> bool) -> Vec<I> {
+        let Some(queue) = &mut self.keys[key as usize].waiting else { return Vec::new() };
+        let mut waiting = Vec::from(mem::take(&mut **queue));
+        let gone = waiting.extract_if(.., |item| goes(item)).collect();
+        **queue = waiting.into();
+        gone
+    }
+
+    /// Keeps a message that was taken, and its key, until `due`.
+    pub(super) fn delay(&mut self, item: I, due: Instant) {
+        self.delayed.insert((due, item.tag().serial), item);
+    }
+
+    pub(super) fn next_due(&self) -> Option<Instant> {
+        self.delayed.first_key_value().map(|(&(due, _), _)| due)
+    }
+
+    /// Makes the delayed messages that are due ready, ahead of newer ones.
+    pub(super) fn wake_due(&mut self, now: Instant) {
+        let later = self.delayed.split_off(&(now, u64::MAX));
+        let due = mem::replace(&mut self.delayed, later);
+        self.put_back(due.into_values());
+    }
+
+    /// Takes out every message that has not been taken.
+    pub(super) fn drain(&mut self) -> Vec<I> {
+        let mut all = Vec::from_iter(self.ready.drain(..));
+        all.extend(mem::take(&mut self.delayed).into_values());
+        all.extend(self.keys.iter_mut().filter_map(|key| key.waiting.take()).flat_map(|it| *it));
+        all
+    }
+}
+
+/// Locks a message's key. Gives the key if another message has it already.
+#[inline]
+fn lock<'a, I: Item>(keys: &'a mut Vec<Key<I>>, item: &I) -> Option<&'a mut Key<I>> {
+    let number = item.tag().key? as usize;
+    if keys.len() <= number {
+        keys.resize_with(number + 1, || Key { locked: false, waiting: None });
+    }
+    let key = &mut keys[number];
+    mem::replace(&mut key.locked, true).then_some(key)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::engine::job::{Job, Tag};
+    use std::time::Duration;
+
+    /// The model is the list of messages that the step still owes, oldest first.
+    #[test]
+    fn exactly_the_oldest_message_of_each_key_can_run() {
+        for seed in 0..300 {
+            let mut random = fastrand::Rng::with_seed(seed);
+            let (mut schedule, mut serial) = (Schedule::<Job<()>>::new(), 0);
+            let mut owed: Vec<(u64, Option<u32>)> = Vec::new();
+            let mut running: Vec<Job<()>> = Vec::new();
+            let now = Instant::now();
+            for step in 0.. {
+                match random.u8(0..9) {
+                    0 if step < 200 => {
+                        let mut group = Group::default();
+                        for _ in 0..random.u8(1..5) {
+                            let key = random.u32(0..5).checked_sub(1);
+                            let tag = Tag { serial, source: 0, arrival: 0, key };
+                            group.jobs.push(Job { message: ().into(), tag });
+                            owed.push((serial, key));
+                            serial += 1;
+                        }
+                        schedule.add(&mut group);
+                    }
+                    1 | 2 => {
+                        let mut run = VecDeque::new();
+                        schedule.take(random.usize(..=schedule.ready()), &mut run);
+                        schedule.put_back(run.drain(random.usize(..=run.len())..));
+                        running.extend(run);
+                    }
+                    3 => schedule.wake_due(now + Duration::from_secs(1)),
+                    _ if running.is_empty() => {}
+                    _ => {
+                        let job = running.swap_remove(random.usize(..running.len()));
+                        let tag = job.tag;
+                        if random.u8(0..5) == 0 {
+                            schedule.delay(job, now);
+                            continue;
+                        }
+                        owed.retain(|&(serial, _)| serial != tag.serial);
+                        let Some(key) = tag.key else { continue };
+                        if random.u8(0..5) == 0 {
+                            let gone = schedule.withdraw(key, |job| job.tag.serial % 3 > 0);
+                            let later = owed.extract_if(.., |o| o.1 == tag.key && o.0 % 3 > 0);
+                            let serials = gone.iter().map(|job| job.tag.serial);
+                            assert!(serials.eq(later.map(|o| o.0)), "seed {seed}");
+                        }
+                        schedule.unlock(key);
+                    }
+                }
+                let first = |&(serial, key): &(u64, Option<u32>)| {
+                    key.is_none() || owed.iter().find(|o| o.1 == key) == Some(&(serial, key))
+                };
+                let expected: Vec<u64> = owed.iter().filter(|o| first(o)).map(|o| o.0).collect();
+                let free = schedule.ready.iter().chain(schedule.delayed.values()).chain(&running);
+                let mut free: Vec<u64> = free.map(|job| job.tag.serial).collect();
+                free.sort_unstable();
+                assert_eq!(free, expected, "seed {seed}");
+                if step > 200 && owed.is_empty() {
+                    break;
+                }
+            }
+            assert!(schedule.keys.iter().all(|key| !key.locked), "seed {seed}");
+        }
+    }
+}

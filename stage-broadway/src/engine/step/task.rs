@@ -1,0 +1,137 @@
+use super::{
+    Output, StepControl,
+    handler::RunProcessor,
+    item::Item,
+    queue::{Counts, Queue},
+    worker::Worker,
+};
+use crate::{
+    config::{Config, StepConfig},
+    engine::{
+        alarm::Alarm,
+        job::discard,
+        meters::{Counter, Histogram},
+        tasks::poll_joined,
+        wiring::Wiring,
+    },
+};
+use futures::FutureExt;
+use std::{future::poll_fn, sync::Arc, task::Poll};
+use tokio::task::JoinSet;
+use tracing::Span;
+
+/// What the workers of a step share. Only its queue changes. The handles keep the queue alone, so
+/// the user's handler is dropped when the step ends.
+pub(super) struct Step<I: Item, H: RunProcessor<I::Data>> {
+    pub(super) handler: H,
+    pub(super) output: Output<I::Source, H::Output>,
+    pub(super) queue: Arc<Queue<I, H::Output>>,
+    pub(super) config: StepConfig,
+    /// Its name in spans, metrics and failures. The only step of a pipeline has none there.
+    pub(super) label: Option<Arc<str>>,
+    pub(super) duration: Histogram,
+    outcomes: [Counter; 4],
+    is_first: bool,
+    pub(super) wiring: Arc<Wiring<I::Source>>,
+}
+
+impl<I: Item, H: RunProcessor<I::Data>> Step<I, H> {
+    pub(super) fn new(
+        pipeline: &Config,
+        index: usize,
+        handler: H,
+        output: Output<I::Source, H::Output>,
+        wiring: Arc<Wiring<I::Source>>,
+    ) -> Self {
+        let config = pipeline.steps[index].clone();
+        let label = (pipeline.steps.len() > 1).then(|| config.name.clone());
+        let named = wiring.meters.with("step", &config.name);
+        let meters = if label.is_some() { &named } else { &wiring.meters };
+        let outcomes = ["succeeded", "failed", "released", "retried"].map(|outcome| {
+            let help = "Messages that a step is done with, and its retries";
+            named.with("outcome", outcome).counter("stage_step_messages_total", help)
+        });
+        Self {
+            handler,
+            output,
+            queue: Arc::new(Queue::new(index, &config, &wiring, meters)),
+            duration: meters.histogram("stage_process_duration_seconds", "Time in a processor"),
+            config,
+            label,
+            outcomes,
+            is_first: index == 0,
+            wiring,
+        }
+    }
+
+    #[inline]
+    pub(super) fn is_last(&self) -> bool {
+        matches!(self.output, Output::Batchers(..))
+    }
+
+    #[inline]
+    pub(super) fn span(&self, attempt: u32) -> Span {
+        let (parent, step) = (&self.wiring.span, self.label.as_deref());
+        tracing::info_span!(parent: parent, "message", step, attempt)
+    }
+
+    /// Adds to the metrics. Gives how many messages have left the step.
+    #[inline]
+    pub(super) fn count(&self, &Counts { succeeded, failed, released, retried }: &Counts) -> usize {
+        let counts = self.outcomes.iter().zip([succeeded, failed, released, retried]);
+        counts
+            .filter(|&(_, count)| count > 0)
+            .for_each(|(counter, count)| counter.increment(count));
+        (succeeded + failed + released) as usize
+    }
+
+    /// Tells the intake of the messages that have left this step, and of those of them that go to
+    /// no later one.
+    #[inline]
+    pub(super) fn return_room(&self, left: usize, last_step_of: usize) {
+        if self.is_first || last_step_of > 0 {
+            self.wiring.budget.leave_steps(if self.is_first { left } else { 0 }, last_step_of);
+        }
+    }
+
+    /// The step's own task. It spawns workers as they are needed, and keeps the timers of retries
+    /// and the rate limit. When the step has drained, it closes what comes next.
+    pub(super) async fn run(self) {
+        let step = Arc::new(self);
+        let (mut workers, mut alarm, mut permit) = (JoinSet::new(), Alarm::default(), None);
+        poll_fn(|cx| {
+            let mut permitted = false;
+            loop {
+                let duties = step.queue.duties(cx, permitted);
+                if duties.drained {
+                    return Poll::Ready(());
+                }
+                for id in duties.spawn {
+                    workers.spawn(Worker::run(step.clone(), id));
+                }
+                if !duties.throttled {
+                    permit = None;
+                } else if permit.is_none() {
+                    permit = Some(Box::pin(step.queue.limiter().ready()));
+                }
+                permitted = permit.take_if(|permit| permit.poll_unpin(cx).is_ready()).is_some();
+                if !(alarm.rings(cx, duties.next_retry) || permitted) {
+                    // Workers never return, and catch what handlers throw: this is a stray panic.
+                    poll_joined(&mut workers, cx);
+                    return Poll::Pending;
+                }
+            }
+        })
+        .await;
+        drop(permit);
+        step.output.targets().iter().for_each(|next| next.close());
+        workers.shutdown().await;
+        discard(step);
+    }
+}
+
+impl<I: Item, H: RunProcessor<I::Data>> Drop for Step<I, H> {
+    fn drop(&mut self) {
+        self.queue.end();
+    }
+}

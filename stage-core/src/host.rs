@@ -1,0 +1,29 @@
+//! For code that hosts producers and settles their messages in bulk, as `stage-broadway` does.
+//!
+//! An application needs none of this.
+//!
+//! | A host | With |
+//! |---|---|
+//! | starts a producer as a part of itself | [`Embedding`], [`Share`] |
+//! | asks it for events, and takes them in groups | [`Inbox`], [`losses`] |
+//! | reads and keeps notes on a message | [`Receipt`] |
+//! | tells the sources, round after round | [`BulkSettlement`], [`Tally`] |
+//! | runs the user's code as a stage does | [`catch_sync`], [`requeue_task`], [`after`], [`LogLimit`] |
+
+pub use crate::{
+    clock::after,
+    control::Share,
+    isolate::catch_sync,
+    log_limit::LogLimit,
+    message::{BulkSettlement, Receipt, Tally},
+    outlet::Inbox,
+    stage::Embedding,
+    waker::requeue_task,
+};
+
+/// How many events a stage has discarded, and how many leases it has lost.
+///
+/// [`Outlet::stats`](crate::Outlet::stats) has both too. This takes no lock.
+pub fn losses<T>(stage: &crate::Outlet<T>) -> (u64, u64) {
+    stage.hub.control.losses()
+}

@@ -1,0 +1,135 @@
+use super::{AckError, Outcome, Receipt, action::Call, calls::Calls, ledger::Ledger, marks::State};
+use std::{fmt, mem, sync::Arc};
+use tokio::sync::oneshot;
+
+/// A [`Settlement`](crate::Settlement) that is used again and again, and counts what it settles.
+///
+/// It borrows receipts, so their messages need not be moved. If it is dropped, what it has not
+/// delivered is requeued.
+#[derive(Default)]
+pub struct BulkSettlement {
+    sources: Vec<Calls>,
+    watchers: Vec<(oneshot::Sender<Outcome>, Outcome)>,
+    tally: Tally,
+    /// The size of the last group, as a guess at the next.
+    expected: usize,
+}
+
+/// The messages of a [`BulkSettlement`], counted.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Tally {
+    /// Those with [`Outcome::Succeeded`].
+    pub succeeded: u64,
+    /// Those with [`Outcome::Failed`].
+    pub failed: u64,
+    /// Those with [`Outcome::Released`].
+    pub released: u64,
+    /// Those whose lease was lost.
+    pub lost: u64,
+    /// Those on which the acknowledger failed.
+    pub ack_failures: u64,
+    /// The first error of an acknowledger.
+    pub error: Option<AckError>,
+}
+
+impl Tally {
+    /// All the messages.
+    pub fn total(&self) -> u64 {
+        self.succeeded + self.failed + self.released
+    }
+}
+
+impl BulkSettlement {
+    /// Adds a message. One that is settled already is only counted.
+    #[inline]
+    pub fn add(&mut self, receipt: &mut Receipt, outcome: Outcome) {
+        *match outcome {
+            Outcome::Succeeded => &mut self.tally.succeeded,
+            Outcome::Failed(_) => &mut self.tally.failed,
+            Outcome::Released => &mut self.tally.released,
+        } += 1;
+        match receipt.marks.state() {
+            State::Open => {
+                let call = receipt.call(&outcome);
+                self.tally.lost += u64::from(receipt.is_lost());
+                if let Some(ledger) = receipt.ledger.take() {
+                    self.calls_for(ledger).add(call, receipt.ticket);
+                }
+                receipt.marks.set_state(State::Settled);
+            }
+            // With no ticket to send, this only waits its turn behind the early call.
+            State::Sent => drop(receipt.ledger.take().map(|ledger| self.calls_for(ledger))),
+            State::AckFailed => self.tally.ack_failures += 1,
+            State::Settled | State::WentBack => {}
+        }
+        if let Some(extra) = &mut receipt.extra {
+            self.watchers.extend(extra.watchers.drain(..).map(|to| (to, outcome.clone())));
+        }
+    }
+
+    /// Adds messages that have succeeded. It is quickest for plain acks to one source.
+    #[inline]
+    pub fn add_successes<'a>(&mut self, receipts: impl IntoIterator<Item = &'a mut Receipt>) {
+        for receipt in receipts {
+            let plain = receipt.extra.is_none()
+                && receipt.marks.state() == State::Open
+                && receipt.call(&Outcome::Succeeded) == Call::Ack;
+            match (self.sources.last_mut(), &receipt.ledger) {
+                (Some(calls), Some(ledger)) if plain && Arc::ptr_eq(&calls.ledger, ledger) => {
+                    calls.add(Call::Ack, receipt.ticket);
+                    receipt.marks.set_state(State::Settled);
+                    receipt.ledger = None;
+                    self.tally.succeeded += 1;
+                }
+                _ => self.add(receipt, Outcome::Succeeded),
+            }
+        }
+    }
+
+    #[inline]
+    fn calls_for(&mut self, ledger: Arc<Ledger>) -> &mut Calls {
+        match self.sources.iter().rposition(|calls| Arc::ptr_eq(&calls.ledger, &ledger)) {
+            Some(index) => &mut self.sources[index],
+            None => self.sources.push_mut(Calls::new(ledger, self.expected)),
+        }
+    }
+
+    /// What was added since the last delivery.
+    pub fn tally(&self) -> &Tally {
+        &self.tally
+    }
+
+    /// Whether the acknowledgers of those messages all take calls that overlap.
+    #[inline]
+    pub fn may_overlap(&self) -> bool {
+        !self.sources.is_empty() && self.sources.iter().all(|calls| calls.ledger.overlaps)
+    }
+
+    /// Tells the sources, and leaves this empty. Cancelling it cancels the call under way.
+    pub async fn deliver(&mut self) -> Tally {
+        while let Some(calls) = self.sources.pop() {
+            if let Some((count, error)) = calls.make().await {
+                self.tally.ack_failures += count;
+                self.tally.error.get_or_insert(error);
+            }
+        }
+        for (watcher, outcome) in self.watchers.drain(..) {
+            let _ = watcher.send(outcome);
+        }
+        self.expected = self.tally.succeeded as usize;
+        mem::take(&mut self.tally)
+    }
+}
+
+impl Drop for BulkSettlement {
+    fn drop(&mut self) {
+        self.sources.drain(..).for_each(Calls::abandon);
+    }
+}
+
+impl fmt::Debug for BulkSettlement {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("BulkSettlement").field("messages", &self.tally.total()).finish()
+    }
+}
