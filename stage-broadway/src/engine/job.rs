@@ -18,8 +18,27 @@ pub(crate) struct Tag {
     pub(super) source: u32,
     /// Stands for the messages that it was received with.
     pub(super) arrival: u32,
+    /// A whole word. The tag of an `Option` here would split each move of a message at an odd
+    /// offset, which the processor cannot forward to the next move.
+    key: u64,
+}
+
+impl Tag {
+    #[inline]
+    pub(super) fn new(serial: u64, source: u32, arrival: u32) -> Self {
+        Self { serial, source, arrival, key: u64::MAX }
+    }
+
     /// Stands for its order key, for as long as it is in flight.
-    pub(super) key: Option<u32>,
+    #[inline]
+    pub(super) fn key(self) -> Option<u32> {
+        self.key.try_into().ok()
+    }
+
+    #[inline]
+    pub(super) fn set_key(&mut self, key: Option<u32>) {
+        self.key = key.map_or(u64::MAX, u64::from);
+    }
 }
 
 /// Messages that move on together, each beside the output of the step that it comes from.
@@ -85,5 +104,8 @@ pub(super) fn discard<V>(value: V) {
 /// Discards one at a time, since a second panic while a `Vec` is dropped would abort the process.
 #[inline]
 pub(super) fn discard_all<V>(values: &mut Vec<V>) {
-    if mem::needs_drop::<V>() { values.drain(..).for_each(discard) } else { values.clear() }
+    while mem::needs_drop::<V>() && !values.is_empty() {
+        let _ = catch_sync(|| values.truncate(values.len() - 1));
+    }
+    values.clear();
 }

@@ -15,6 +15,7 @@ mod alarm;
 mod batch;
 mod blocking;
 mod inbox;
+mod inline;
 mod intake;
 mod job;
 mod lifecycle;

@@ -35,18 +35,20 @@ pub(super) fn wake(wakers: impl IntoIterator<Item = Waker>) {
     wakers.into_iter().for_each(Waker::wake);
 }
 
-/// What kind of runtime the pipeline is on.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Threads {
-    One,
-    Several,
-}
+/// How many threads the runtime has for its tasks.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Threads(pub(super) usize);
 
 impl Threads {
+    #[inline]
+    pub(super) fn are_several(self) -> bool {
+        self.0 > 1
+    }
+
     /// Whether a task that has run for this long should let the runtime's driver run.
     #[inline]
     pub(super) fn starves_driver(self, ran_for: Duration) -> bool {
-        self == Self::One && ran_for >= LONG_POLL
+        !self.are_several() && ran_for >= LONG_POLL
     }
 
     /// Lets other tasks run, after a handler and before the next.

@@ -1,4 +1,5 @@
 use super::{
+    inline::Inline,
     intake::Budget,
     meters::{Counter, Meters},
     settle::{FailureHandler, Settle},
@@ -17,6 +18,7 @@ pub(crate) struct Wiring<T> {
     pub(super) meters: Meters,
     pub(super) retried: Counter,
     pub(super) threads: Threads,
+    pub(super) inline: Inline,
     /// Dropped last, which tells the supervisor that those tasks are gone.
     pub(super) _alive: watch::Receiver<()>,
 }

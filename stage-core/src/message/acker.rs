@@ -2,7 +2,7 @@ use super::{
     AckError, Acknowledger, Action, Message, Receipt,
     action::Call,
     congestion,
-    ledger::{Ledger, Port},
+    ledger::{Claim, Ledger, Port},
 };
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
@@ -10,12 +10,16 @@ use slab::Slab;
 use std::{
     any::Any,
     fmt,
-    sync::{Arc, atomic::Ordering},
+    sync::{
+        Arc,
+        atomic::{Ordering, fence},
+    },
 };
 
 /// Makes messages that report back to an [`Acknowledger`]. Clones share everything.
 pub struct Acker<A: Acknowledger> {
-    ledger: Arc<Ledger>,
+    /// One for all clones.
+    ledger: Arc<Claim>,
     store: Arc<TokenStore<A>>,
 }
 
@@ -30,7 +34,7 @@ impl<A: Acknowledger> Acker<A> {
     pub fn new(acknowledger: A) -> Self {
         let overlaps = acknowledger.calls_may_overlap();
         let store = Arc::new(TokenStore { acknowledger, tokens: Mutex::default() });
-        let ledger = Ledger::new(store.clone(), overlaps);
+        let ledger = Arc::new(Claim::new(Ledger::new(store.clone(), overlaps)));
         Self { ledger, store }
     }
 
@@ -58,7 +62,8 @@ impl<A: Acknowledger> Acker<A> {
         if self.ledger.congested.load(Ordering::Relaxed) {
             congestion::report(&self.ledger);
         }
-        Receipt::new(Some(self.ledger.issue()), ticket).attach(data)
+        self.ledger.remember_runtime();
+        Receipt::new(Some(Claim::clone(&self.ledger)), ticket).attach(data)
     }
 
     /// The acknowledger that this was made with.
@@ -68,7 +73,10 @@ impl<A: Acknowledger> Acker<A> {
 
     /// How many messages were made that the acknowledger has not finished with.
     pub fn unsettled(&self) -> usize {
-        self.ledger.unsettled()
+        // In this order, a message on its way from one count to the other is not missed.
+        let claims = Claim::strong_count(&self.ledger) - 1;
+        fence(Ordering::SeqCst);
+        claims + self.ledger.owed.load(Ordering::SeqCst)
     }
 
     /// How many tokens the acknowledger has failed on.
@@ -81,7 +89,7 @@ impl<A: Acknowledger> Acker<A> {
     /// A producer awaits this in `terminate`, before it closes its connection.
     pub async fn settled(&self) {
         self.ledger.start_sweep();
-        self.ledger.wait_until(|ledger| ledger.unsettled() == 0).await;
+        self.ledger.wait_until(|_| self.unsettled() == 0).await;
     }
 }
 

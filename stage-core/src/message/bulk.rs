@@ -1,4 +1,4 @@
-use super::{AckError, Outcome, Receipt, action::Call, calls::Calls, ledger::Ledger, marks::State};
+use super::{AckError, Action, Outcome, Receipt, calls::Calls, ledger::Ledger, marks::State};
 use std::{fmt, mem, sync::Arc};
 use tokio::sync::oneshot;
 
@@ -53,37 +53,59 @@ impl BulkSettlement {
             State::Open => {
                 let call = receipt.call(&outcome);
                 self.tally.lost += u64::from(receipt.is_lost());
-                if let Some(ledger) = receipt.ledger.take() {
+                if let Some(ledger) = receipt.take_ticket() {
                     self.calls_for(ledger).add(call, receipt.ticket);
                 }
                 receipt.marks.set_state(State::Settled);
             }
             // With no ticket to send, this only waits its turn behind the early call.
-            State::Sent => drop(receipt.ledger.take().map(|ledger| self.calls_for(ledger))),
+            State::Sent => drop(receipt.extra().early_call.take().map(|to| self.calls_for(to))),
             State::AckFailed => self.tally.ack_failures += 1,
             State::Settled | State::WentBack => {}
         }
-        if let Some(extra) = &mut receipt.extra {
+        if let Some(extra) = &mut *receipt.extra {
             self.watchers.extend(extra.watchers.drain(..).map(|to| (to, outcome.clone())));
         }
     }
 
-    /// Adds messages that have succeeded. It is quickest for plain acks to one source.
+    /// Adds the `receipt` of each of these as a success. It is quickest for plain acks to one source.
     #[inline]
-    pub fn add_successes<'a>(&mut self, receipts: impl IntoIterator<Item = &'a mut Receipt>) {
-        for receipt in receipts {
-            let plain = receipt.extra.is_none()
-                && receipt.marks.state() == State::Open
-                && receipt.call(&Outcome::Succeeded) == Call::Ack;
-            match (self.sources.last_mut(), &receipt.ledger) {
-                (Some(calls), Some(ledger)) if plain && Arc::ptr_eq(&calls.ledger, ledger) => {
-                    calls.add(Call::Ack, receipt.ticket);
-                    receipt.marks.set_state(State::Settled);
-                    receipt.ledger = None;
-                    self.tally.succeeded += 1;
-                }
-                _ => self.add(receipt, Outcome::Succeeded),
-            }
+    pub fn add_successes<M>(
+        &mut self,
+        mut all: &mut [M],
+        receipt: impl Fn(&mut M) -> &mut Receipt,
+    ) {
+        while let Some(first) = all.first_mut().map(&receipt) {
+            let acking = first
+                .ledger
+                .as_ref()
+                .filter(|it| it.on_success.get() == Action::Ack)
+                .map(|it| (Arc::as_ptr(it), Arc::clone(&**it)));
+            let is_plain_ack = |it: &&mut Receipt| {
+                let ledgers = it.ledger.as_ref().zip(acking.as_ref());
+                ledgers.is_some_and(|(own, acking)| Arc::as_ptr(own) == acking.0)
+                    && it
+                        .extra
+                        .as_ref()
+                        .is_none_or(|it| it.on_success.is_none() && it.watchers.is_empty())
+                    && !it.is_lost()
+            };
+            let count = all.iter_mut().map(&receipt).take_while(is_plain_ack).count();
+            let these;
+            (these, all) = all.split_at_mut(count.max(1));
+            let Some((_, ledger)) = acking.filter(|_| count > 0) else {
+                self.add(receipt(&mut these[0]), Outcome::Succeeded);
+                continue;
+            };
+            self.tally.succeeded += count as u64;
+            ledger.owe(count);
+            let calls = self.calls_for(ledger);
+            calls.count += count;
+            calls.acks.extend(these.iter_mut().map(&receipt).map(|it| {
+                it.marks.set_state(State::Settled);
+                it.ledger = None;
+                it.ticket
+            }));
         }
     }
 

@@ -65,7 +65,7 @@ impl Calls {
 
 impl Drop for Calls {
     fn drop(&mut self) {
-        if self.ledger.unsettled.fetch_sub(self.count, Ordering::AcqRel) == self.count {
+        if self.ledger.owed.fetch_sub(self.count, Ordering::SeqCst) == self.count {
             self.ledger.progress.notify_waiters();
         }
     }

@@ -18,19 +18,24 @@ pub(super) struct Ledger {
     pub(super) port: Arc<dyn Port>,
     pub(super) on_success: SharedAction,
     pub(super) on_failure: SharedAction,
-    pub(super) unsettled: AtomicUsize,
+    /// Tickets that have left their messages, and whose call has not returned.
+    pub(super) owed: AtomicUsize,
     pub(super) congested: AtomicBool,
     /// Held during calls, so that they run one at a time and in order, unless they may overlap.
     pub(super) turn: tokio::sync::Mutex<()>,
     pub(super) overlaps: bool,
     pub(super) failures: AtomicU64,
-    /// Notified when `unsettled` reaches zero or the congestion ends.
+    /// Notified when `owed` reaches zero or the congestion ends.
     pub(super) progress: Notify,
     pub(super) dropped: Mutex<Dropped>,
     /// Where to requeue messages that are dropped on a thread with no runtime.
     runtime: OnceLock<Handle>,
     pub(super) log: LogLimit,
 }
+
+/// What an unsettled message holds. The count of this `Arc` is also the count of those messages,
+/// which saves each an atomic operation.
+pub(super) type Claim = Arc<Arc<Ledger>>;
 
 #[derive(Default)]
 pub(super) struct Dropped {
@@ -44,7 +49,7 @@ impl Ledger {
             port,
             on_success: SharedAction::new(Action::Ack),
             on_failure: SharedAction::new(Action::Reject),
-            unsettled: AtomicUsize::new(0),
+            owed: AtomicUsize::new(0),
             congested: AtomicBool::new(false),
             overlaps,
             turn: Default::default(),
@@ -56,15 +61,6 @@ impl Ledger {
         })
     }
 
-    /// Counts a new message, and gives its way here.
-    #[inline(always)]
-    pub(super) fn issue(self: &Arc<Self>) -> Arc<Self> {
-        if self.unsettled.fetch_add(1, Ordering::Relaxed) == 0 {
-            self.runtime();
-        }
-        self.clone()
-    }
-
     #[cold]
     pub(super) fn runtime(&self) -> Option<&Handle> {
         self.runtime.get().or_else(|| {
@@ -73,8 +69,18 @@ impl Ledger {
         })
     }
 
-    pub(super) fn unsettled(&self) -> usize {
-        self.unsettled.load(Ordering::Acquire)
+    /// Notes the current runtime, for messages that are dropped outside any.
+    #[inline(always)]
+    pub(super) fn remember_runtime(&self) {
+        if self.runtime.get().is_none() {
+            self.runtime();
+        }
+    }
+
+    /// Counts tickets that are due a call. Their claims may be dropped after this, not before.
+    #[inline]
+    pub(super) fn owe(&self, count: usize) {
+        self.owed.fetch_add(count, Ordering::SeqCst);
     }
 
     pub(super) fn failures(&self) -> u64 {

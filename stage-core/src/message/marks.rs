@@ -82,6 +82,9 @@ impl Marks {
     /// Sets that count.
     #[inline]
     pub(super) fn set_retries(&mut self, retries: u32) {
-        self.0 = self.0 % RETRY + u64::from(retries) * RETRY;
+        // A store to part of the word would stall the next move of the message.
+        if self.retries() != retries {
+            self.0 = self.0 % RETRY + u64::from(retries) * RETRY;
+        }
     }
 }

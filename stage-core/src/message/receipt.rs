@@ -1,20 +1,21 @@
 use super::{
     Action, Lease, Message, Outcome,
     action::Call,
-    ledger::Ledger,
+    ledger::{Claim, Ledger},
     marks::{Flag, Marks, State},
 };
 use crate::Failure;
-use std::{fmt, sync::Arc, time::Duration};
+use std::{fmt, mem::ManuallyDrop, sync::Arc, time::Duration};
 use tokio::sync::oneshot;
 
 /// Everything of a [`Message`] but its data. Dropping it unsettled requeues the message.
 pub struct Receipt {
-    /// The way to its source, until that has been told.
-    pub(super) ledger: Option<Arc<Ledger>>,
+    /// The way to its source, until it is settled.
+    pub(super) ledger: Option<Claim>,
     pub(super) ticket: u64,
     pub(super) lease: Option<Lease>,
-    pub(super) extra: Option<Box<Extra>>,
+    /// Dropped out of line, so that dropping a receipt without one is a few instructions.
+    pub(super) extra: ManuallyDrop<Option<Box<Extra>>>,
     pub(super) marks: Marks,
 }
 
@@ -25,13 +26,21 @@ pub(super) struct Extra {
     pub(super) on_failure: Option<Action>,
     pub(super) order_key: Option<u64>,
     pub(super) watchers: Vec<oneshot::Sender<Outcome>>,
+    /// Where an early call has gone that has not returned.
+    pub(super) early_call: Option<Arc<Ledger>>,
     failure: Option<Failure>,
 }
 
 impl Receipt {
     #[inline]
-    pub(super) fn new(ledger: Option<Arc<Ledger>>, ticket: u64) -> Self {
-        Self { ledger, ticket, lease: None, extra: None, marks: Marks::default() }
+    pub(super) fn new(ledger: Option<Claim>, ticket: u64) -> Self {
+        Self {
+            ledger,
+            ticket,
+            lease: None,
+            extra: ManuallyDrop::new(None),
+            marks: Marks::default(),
+        }
     }
 
     /// The receipt of a message.
@@ -80,6 +89,14 @@ impl Receipt {
     #[inline]
     pub fn is_given_up(&self) -> bool {
         self.marks.has(Flag::GivenUp)
+    }
+
+    /// Whether this is that attempt, its lease is held, and no failure is noted.
+    #[inline]
+    pub fn is_routine(&self, attempt: u32) -> bool {
+        self.marks.retries() == attempt.wrapping_sub(1)
+            && !self.is_lost()
+            && self.extra.as_ref().is_none_or(|extra| extra.failure.is_none())
     }
 
     /// Whether settling with `outcome` makes the source deliver the message again.
@@ -145,9 +162,18 @@ impl Receipt {
         action.call(self.marks.has(Flag::Redelivered))
     }
 
+    /// Has the ledger count the ticket as due a call, which the caller must see to.
+    #[inline]
+    pub(super) fn take_ticket(&mut self) -> Option<Arc<Ledger>> {
+        let claim = self.ledger.take()?;
+        claim.owe(1);
+        Some(Arc::clone(&*claim))
+    }
+
     #[cold]
-    fn requeue(&mut self) {
-        if let Some(ledger) = self.ledger.take() {
+    fn clean_up(&mut self) {
+        *self.extra = None;
+        if let Some(ledger) = self.take_ticket() {
             let call = if self.is_lost() { Call::Forget } else { Call::Requeue(Duration::ZERO) };
             ledger.adopt(call, self.ticket);
         }
@@ -157,8 +183,8 @@ impl Receipt {
 impl Drop for Receipt {
     #[inline]
     fn drop(&mut self) {
-        if self.ledger.is_some() && self.marks.state() == State::Open {
-            self.requeue();
+        if self.ledger.is_some() || self.extra.is_some() {
+            self.clean_up();
         }
     }
 }

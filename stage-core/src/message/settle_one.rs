@@ -38,12 +38,12 @@ async fn settle(receipt: &mut Receipt, outcome: Outcome) -> Result<(), AckError>
     let (goes_back, lost) = (receipt.goes_back(&outcome), receipt.is_lost());
     receipt.marks.set(Flag::GivenUp, !outcome.is_success());
     outcome.failure().into_iter().for_each(|failure| receipt.set_failure(failure.clone()));
-    let (mut settlement, ledger) = (Settlement::new(), receipt.ledger.clone());
+    receipt.extra().early_call = receipt.ledger.as_deref().cloned();
+    let mut settlement = Settlement::new();
     settlement.0.add(receipt, outcome);
-    receipt.ledger = ledger;
     receipt.marks.set_state(State::Sent);
     let mut result = settlement.send().await;
-    receipt.ledger = None;
+    receipt.extra().early_call = None;
     if lost {
         result = Err(AckError::new("the lease was lost, so the source will deliver it again"));
     }

@@ -117,7 +117,8 @@ impl<T: Send, U: Send> ClosedBatch<T, U> {
     /// Hands back the messages whose lease is lost, or that follow one which has gone back.
     fn release_withdrawn(&mut self, wiring: &Wiring<T>) {
         let withdrawn = |job: &Job<T>| wiring.settle.is_withdrawn(&job.message, job.tag);
-        if self.held.jobs.iter().any(withdrawn) {
+        let (jobs, recalls) = (&self.held.jobs, wiring.settle.order().has_recalls());
+        if recalls || jobs.iter().any(|job| job.message.is_lost()) {
             let kept = Vec::from_iter(self.held.jobs.iter().map(|job| !withdrawn(job)));
             let gone = extract_unkept(&mut self.held.jobs, &kept);
             wiring.settle.conclude(gone.map(|job| (job, Outcome::Released)));
@@ -145,11 +146,11 @@ impl<T: Send, U: Send> ClosedBatch<T, U> {
         for (job, outcome) in all {
             match outcome {
                 None => {
-                    unresolved.extend(job.tag.key);
+                    unresolved.extend(job.tag.key());
                     self.held.jobs.push(job);
                 }
                 Some(Outcome::Succeeded)
-                    if job.tag.key.is_some_and(|key| unresolved.contains(&key)) =>
+                    if job.tag.key().is_some_and(|key| unresolved.contains(&key)) =>
                 {
                     self.behind.jobs.push(job);
                 }

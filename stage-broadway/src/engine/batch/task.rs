@@ -10,6 +10,7 @@ use crate::{
     engine::{
         alarm::Alarm,
         inbox::{Inbox, Receiver},
+        inline::left_to_tokio,
         intake::EarlyClose,
         job::{Group, Job, Next, Phase, discard},
         meters::{Counter, Histogram},
@@ -66,6 +67,7 @@ struct Tried<T, U> {
     /// How many of its messages have gone to a settler.
     left: usize,
     next_try: Option<Instant>,
+    /// How long the try took, where that matters: on a runtime of one thread.
     took: Duration,
 }
 
@@ -134,7 +136,7 @@ pub(crate) fn start_batcher<T: Send + 'static, U: Send + 'static>(
         size: meters.histogram("stage_batch_size", "Items per batch"),
         handler: Arc::new(Handler { call, config, duration, wiring: wiring.clone() }),
     };
-    tasks.spawn(batcher.run());
+    tasks.spawn(wiring.inline.task(batcher.run()));
     (inbox, shared)
 }
 
@@ -232,7 +234,7 @@ impl<T: Send + 'static, U: Send + 'static> Batcher<T, U> {
                 self.batches[trigger as usize].increment(1);
                 self.size.record(size as f64);
             }
-            let keys = closed.jobs.iter().filter_map(|job| job.tag.key);
+            let keys = closed.jobs.iter().filter_map(|job| job.tag.key());
             let tickets = if may_overtake { self.turns.join(keys) } else { Tickets::default() };
             self.waiting.push_back(ClosedBatch::new(closed, tickets, &self.handler));
         }
@@ -249,13 +251,18 @@ impl<T: Send + 'static, U: Send + 'static> Batcher<T, U> {
         {
             let handler = self.handler.clone();
             let attempt = async move {
-                let (before, began) = (batch.len(), std::time::Instant::now());
+                let before = batch.len();
+                let began = (!handler.wiring.threads.are_several()).then(std::time::Instant::now);
                 let next_try = batch.attempt(&handler).await;
-                Tried { left: before - batch.len(), batch, next_try, took: began.elapsed() }
+                let took = began.map_or(Duration::ZERO, |began| began.elapsed());
+                Tried { left: before - batch.len(), batch, next_try, took }
             };
             match self.shared.concurrency {
                 1 => self.inline = Some(Box::pin(attempt)),
-                _ => drop(self.spawned.spawn(attempt)),
+                _ => {
+                    left_to_tokio();
+                    self.spawned.spawn(attempt);
+                }
             }
         }
     }

@@ -3,8 +3,15 @@ use crate::{
     Message, PushError, StageStats,
     engine::tasks::{Waiter, wake},
 };
-use parking_lot::Mutex;
-use std::{collections::VecDeque, sync::Arc, task::Context};
+use parking_lot::{Mutex, MutexGuard};
+use std::{
+    collections::VecDeque,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::SeqCst},
+    },
+    task::Context,
+};
 use tokio::sync::{Semaphore, TryAcquireError};
 
 /// How many pushed messages may wait for room in the budget.
@@ -22,6 +29,8 @@ pub(crate) enum Mode {
 /// The handles' side of the intake.
 pub(crate) struct Inlet<T> {
     state: Mutex<State<T>>,
+    /// The intake's task has not seen the latest state.
+    changed: AtomicBool,
     /// Places in the queue of pushed messages.
     places: Semaphore,
     sources: Vec<Source>,
@@ -37,7 +46,8 @@ struct State<T> {
 impl<T> Inlet<T> {
     pub(crate) fn new(sources: Vec<Source>, budget: Arc<Budget>) -> Self {
         let state = State { mode: Mode::Open, pushed: VecDeque::new(), task: Waiter::default() };
-        Self { state: Mutex::new(state), places: Semaphore::new(PUSH_QUEUE), sources, budget }
+        let (state, places) = (Mutex::new(state), Semaphore::new(PUSH_QUEUE));
+        Self { state, changed: AtomicBool::new(true), places, sources, budget }
     }
 
     pub(crate) fn mode(&self) -> Mode {
@@ -49,9 +59,7 @@ impl<T> Inlet<T> {
         if state.mode != Mode::Closing {
             state.mode = mode;
         }
-        let task = state.task.take();
-        drop(state);
-        wake(task);
+        self.notify(state);
     }
 
     pub(crate) fn set_paused(&self, paused: bool) {
@@ -111,20 +119,26 @@ impl<T> Inlet<T> {
         }
         self.budget.expect_push();
         state.pushed.push_back(message);
-        let task = state.task.take();
-        drop(state);
-        wake(task);
+        self.notify(state);
         Ok(())
     }
 
+    fn notify(&self, mut state: MutexGuard<'_, State<T>>) {
+        self.changed.store(true, SeqCst);
+        let task = state.task.take();
+        drop(state);
+        wake(task);
+    }
+
     /// For the intake's task: takes what was pushed, and has the task woken at the next change.
-    pub(super) fn poll(&self, cx: &Context<'_>, pushed: &mut VecDeque<Message<T>>) -> Mode {
-        let mut state = self.state.lock();
+    /// Gives the mode, unless nothing has changed since the last call.
+    #[inline]
+    pub(super) fn poll(&self, cx: &Context<'_>, pushed: &mut VecDeque<Message<T>>) -> Option<Mode> {
+        let mut state = self.changed.load(SeqCst).then(|| self.state.lock())?;
+        self.changed.store(false, SeqCst);
         state.task.register(cx);
-        if !state.pushed.is_empty() {
-            pushed.append(&mut state.pushed);
-        }
-        state.mode
+        pushed.append(&mut state.pushed);
+        Some(state.mode)
     }
 
     /// So many pushed messages have been received.

@@ -15,6 +15,7 @@ pub(crate) struct Order {
     state: Mutex<State>,
     /// Mirrors `!recalled.is_empty()`, so that the usual message takes no lock here.
     has_recalls: AtomicBool,
+    in_use: AtomicBool,
 }
 
 struct State {
@@ -28,20 +29,35 @@ struct State {
 impl Order {
     pub(crate) fn new() -> Self {
         let state = State { keys: Keys::new(), recalled: HashMap::default(), next_serial: 0 };
-        Self { state: Mutex::new(state), has_recalls: AtomicBool::new(false) }
+        Self { state: Mutex::new(state), has_recalls: false.into(), in_use: false.into() }
     }
 
     pub(crate) fn live_keys(&self) -> usize {
         self.state.lock().keys.len()
     }
 
+    /// Whether any message has ever had a key.
+    #[inline]
+    pub(crate) fn is_in_use(&self) -> bool {
+        self.in_use.load(Ordering::Relaxed)
+    }
+
+    /// Whether any message may be recalled.
+    #[inline]
+    pub(crate) fn has_recalls(&self) -> bool {
+        self.has_recalls.load(Ordering::Acquire)
+    }
+
     /// Gives new messages the numbers of their keys, from the hashes of those.
     pub(super) fn enter<T>(&self, jobs: &mut [Job<T>], hashes: &[Option<u64>]) {
+        if !self.is_in_use() {
+            self.in_use.store(true, Ordering::Relaxed);
+        }
         let mut state = self.state.lock();
         for (jobs, hashes) in jobs.chunks_mut(64).zip(hashes.chunks(64)) {
             state.keys.warm(hashes.iter().flatten().copied());
             for (job, hash) in jobs.iter_mut().zip(hashes) {
-                job.tag.key = hash.map(|hash| state.keys.hold(hash));
+                job.tag.set_key(hash.map(|hash| state.keys.hold(hash)));
             }
         }
         state.next_serial = jobs.last().map_or(state.next_serial, |job| job.tag.serial + 1);
@@ -65,7 +81,7 @@ impl Order {
     ///
     /// One that was recalled itself recalls no others: those may be redeliveries already.
     pub(crate) fn recall(&self, tag: Tag) {
-        let Some(key) = tag.key else { return };
+        let Some(key) = tag.key() else { return };
         let State { recalled, next_serial, .. } = &mut *self.state.lock();
         let range = recalled.entry(key).or_default();
         if !range.contains(&tag.serial) {
@@ -75,10 +91,14 @@ impl Order {
         self.has_recalls.store(true, Ordering::Release);
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn is_recalled(&self, tag: Tag) -> bool {
-        tag.key.filter(|_| self.has_recalls.load(Ordering::Acquire)).is_some_and(|key| {
-            self.state.lock().recalled.get(&key).is_some_and(|range| range.contains(&tag.serial))
-        })
+        let key = tag.key().filter(|_| self.has_recalls());
+        key.is_some_and(|key| self.recalls(key, tag.serial))
+    }
+
+    #[cold]
+    fn recalls(&self, key: u32, serial: u64) -> bool {
+        self.state.lock().recalled.get(&key).is_some_and(|range| range.contains(&serial))
     }
 }

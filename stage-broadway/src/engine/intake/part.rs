@@ -1,3 +1,4 @@
+use crate::engine::inline::left_to_tokio;
 use futures::task::AtomicWaker;
 use std::{
     sync::atomic::{
@@ -53,6 +54,7 @@ impl Part {
     #[inline]
     pub(crate) fn offer(&self) {
         if self.wanted.load(SeqCst) && self.wanted.swap(false, SeqCst) {
+            left_to_tokio();
             self.upstream.wake();
         }
     }

@@ -1,7 +1,8 @@
 use super::limits::Limits;
 use crate::{
-    Failure, Message, Outlet, Producer, SettingError, StageError, config::Config,
-    engine::job::discard,
+    Failure, Message, Outlet, Producer, SettingError, StageError,
+    config::Config,
+    engine::{inline::Inline, job::discard},
 };
 use futures::{
     FutureExt,
@@ -37,6 +38,7 @@ pub(crate) enum SourcePlan<T: 'static> {
 #[derive(Clone, Copy)]
 pub(crate) struct Place<'a> {
     config: &'a Config,
+    inline: &'a Inline,
     share: Share,
     gate: &'a watch::Receiver<()>,
 }
@@ -167,6 +169,7 @@ impl<T: Send + 'static> SourcePlan<T> {
 /// Starts the sources one after the other. If one fails, those before it are closed again.
 pub(crate) async fn start_sources<T: Send + 'static>(
     config: &Config,
+    inline: &Inline,
     plans: Vec<SourcePlan<T>>,
 ) -> Result<(Vec<Source>, Vec<Inbox<Message<T>>>, Closing), Failure> {
     let count: usize = plans.iter().map(SourcePlan::count).sum();
@@ -177,7 +180,7 @@ pub(crate) async fn start_sources<T: Send + 'static>(
         batch: config.batchers.iter().map(|batcher| part(batcher.size)).max(),
     };
     let (opener, gate) = watch::channel(());
-    let place = Place { config, share, gate: &gate };
+    let place = Place { config, inline, share, gate: &gate };
     let starts = Vec::from_iter(plans.into_iter().flat_map(|plan| plan.starts(place)));
     let (mut sources, mut inboxes) = (Vec::new(), Vec::new());
     let mut closing = Closing { gate: opener, terminated: Vec::new() };
@@ -201,13 +204,15 @@ pub(crate) async fn start_sources<T: Send + 'static>(
 
 fn start<T: Send + 'static, P: Producer<Event = Message<T>>>(
     stage: StageBuilder<Producing<P>>,
-    Place { config, share, gate }: Place<'_>,
+    Place { config, inline, share, gate }: Place<'_>,
     numbered: bool,
 ) -> Starting<T> {
     let mut gate = gate.clone();
     let gate = async move { drop(gate.changed().await) };
     let (spawned, task) = oneshot::channel::<JoinHandle<()>>();
-    let embedding = Embedding::new(share, gate, |stage| drop(spawned.send(tokio::spawn(stage))));
+    let inline = inline.clone();
+    let spawn = move |stage| drop(spawned.send(tokio::spawn(inline.task(stage))));
+    let embedding = Embedding::new(share, gate, spawn);
     let stage = embedding.apply(stage.shutdown_timeout(config.shutdown_timeout), |name| {
         let number = if numbered { format!("[{}]", share.index) } else { String::new() };
         format!("{}/{name}{number}", config.name)

@@ -23,6 +23,7 @@ pub(crate) type OrderKey<T> = Box<dyn Fn(&Message<T>) -> u64 + Send + Sync>;
 /// Asks the sources for as much as the budget allows, in turn, and takes in what they deliver.
 pub(crate) struct Intake<T: Send + 'static> {
     inlet: Arc<Inlet<T>>,
+    mode: Mode,
     stop: Arc<Stop>,
     /// By source. `None` once it has ended.
     feeds: Vec<Option<Feed<T>>>,
@@ -63,7 +64,16 @@ impl<T: Send + 'static> Intake<T> {
         let feeds = inboxes.into_iter().map(|inbox| Some(Feed { inbox, owed: 0 })).collect();
         let (serial, group, hashes) = Default::default();
         let admission = Admission { budget, order, order_key, next, serial, group, hashes };
-        Self { inlet, stop, feeds, first: 0, pushed: VecDeque::new(), admission, closed: false }
+        Self {
+            inlet,
+            mode: Mode::Open,
+            stop,
+            feeds,
+            first: 0,
+            pushed: VecDeque::new(),
+            admission,
+            closed: false,
+        }
     }
 
     /// Runs until it is cancelled.
@@ -87,7 +97,8 @@ impl<T: Send + 'static> Intake<T> {
     /// Does all that can be done now. Gives the time of the last progress, while there is work.
     fn poll(&mut self, cx: &mut Context<'_>) -> Option<Instant> {
         loop {
-            let mode = self.inlet.poll(cx, &mut self.pushed);
+            let mode = self.inlet.poll(cx, &mut self.pushed).unwrap_or(self.mode);
+            self.mode = mode;
             if !self.closed && self.feeds.iter().all(Option::is_none) {
                 if mode != Mode::Closing && !self.feeds.is_empty() {
                     self.inlet.refuse_pushes();
@@ -125,9 +136,9 @@ impl<T: Send + 'static> Intake<T> {
                     feed.owed -= count;
                     room.free -= count;
                     self.admission.admit(source, feed.inbox.take_group());
-                    changed = true;
                     // With more sources than budget, it is the deliveries that take turns.
                     served |= room.free == 0;
+                    changed = true;
                 }
                 Poll::Ready(0) => {
                     if let Ending::Failed(error) = feed.inbox.ending() {
@@ -166,16 +177,19 @@ impl<T> Admission<T> {
             return;
         }
         let (first, arrival) = (self.serial, self.budget.receive(source, count));
-        let (Group { jobs, outputs }, mut keyed) = (&mut self.group, false);
+        let Group { jobs, outputs } = &mut self.group;
         self.serial += count as u64;
         outputs.resize(count, ());
-        jobs.extend(messages.enumerate().map(|(index, mut message)| {
+        let tag = move |index| Tag::new(first + index as u64, source as u32, arrival);
+        jobs.extend(
+            messages.enumerate().map(move |(index, message)| Job { message, tag: tag(index) }),
+        );
+        let mut keyed = false;
+        for Job { message, .. } in jobs.iter_mut() {
             // It may have been through another pipeline.
-            Receipt::of_mut(&mut message).set_attempt(1);
-            keyed |= Receipt::of(&message).order_key().is_some();
-            let serial = first + index as u64;
-            Job { message, tag: Tag { serial, source: source as u32, arrival, key: None } }
-        }));
+            Receipt::of_mut(message).set_attempt(1);
+            keyed |= Receipt::of(message).order_key().is_some();
+        }
         if keyed || self.order_key.is_some() {
             self.hashes.clear();
             self.hashes.extend(jobs.iter_mut().map(|job| hash(&self.order_key, &mut job.message)));

@@ -4,6 +4,7 @@ use crate::{
     engine::{
         BatcherPlan, SourcePlan,
         batch::start_batcher,
+        inline::Inline,
         intake::{Budget, Inlet, Intake, Order, start_sources},
         meters::Meters,
         settle::{FailureHandler, Settle, SettleMeters, run_settler},
@@ -40,14 +41,12 @@ async fn try_start<T: Send + 'static, U: Send + 'static>(
     check(&mut plan)?;
     let no_handler = || SettingError::new("process", "is missing; give the pipeline a handler");
     let (chain, config) = (steps.ok_or_else(no_handler)?, plan.config);
-    let threads = match Handle::try_current()?.metrics().num_workers() {
-        1 => Threads::One,
-        _ => Threads::Several,
-    };
+    let threads = Threads(Handle::try_current()?.metrics().num_workers());
     if plan.signals {
         plan.stops.push(signal::interrupt_or_terminate()?);
     }
-    let (sources, inboxes, closing) = start_sources(&config, plan.sources).await?;
+    let inline = Inline::default();
+    let (sources, inboxes, closing) = start_sources(&config, &inline, plan.sources).await?;
 
     let meters = Meters::default().with("pipeline", &config.name);
     let (order, stop) = (Arc::new(Order::new()), Arc::new(Stop::default()));
@@ -56,7 +55,8 @@ async fn try_start<T: Send + 'static, U: Send + 'static>(
     let settle = Arc::new(Settle::new(sources.len(), failure_limit, order.clone(), stop.clone()));
     let (mut settlers, settle_meters) = (JoinSet::new(), Arc::new(SettleMeters::new(&meters)));
     for source in 0..=sources.len() {
-        settlers.spawn(run_settler(source, settle.clone(), budget.clone(), settle_meters.clone()));
+        let settler = run_settler(source, settle.clone(), budget.clone(), settle_meters.clone());
+        settlers.spawn(inline.task(settler));
     }
 
     let (mut tasks, alive) = (JoinSet::new(), watch::Sender::new(()));
@@ -68,6 +68,7 @@ async fn try_start<T: Send + 'static, U: Send + 'static>(
         meters: meters.clone(),
         retried: meters.counter("stage_messages_retried_total", "Tries after the first"),
         threads,
+        inline: inline.clone(),
         _alive: alive.subscribe(),
     });
     let (mut inputs, mut filters, mut controls) = (Vec::new(), Vec::new(), Vec::new());
@@ -79,7 +80,7 @@ async fn try_start<T: Send + 'static, U: Send + 'static>(
     }
     let mut assembly =
         Assembly { config: &config, wiring: &wiring, tasks: &mut tasks, steps: Vec::new() };
-    let mut first = chain.start(Output::Batchers(inputs, filters), &mut assembly);
+    let mut first = chain.start(Output::batchers(inputs, filters), &mut assembly);
     let steps = Vec::from_iter(assembly.steps.into_iter().rev());
     if let Some(hook) = plan.prepare {
         let step = (config.steps[0].clone(), steps[0].clone(), first);
@@ -93,7 +94,8 @@ async fn try_start<T: Send + 'static, U: Send + 'static>(
     let parts = Parts { inlet, budget, order, steps, batchers: controls, stop };
     let running = Arc::new(Running::new(config, parts, ending, &meters, settle_meters));
     let (watched, mut intake_task) = (running.clone(), JoinSet::new());
-    intake_task.spawn(intake.run(stall_timeout, move |stalled| watched.on_intake_wait(stalled)));
+    let intake = intake.run(stall_timeout, move |stalled| watched.on_intake_wait(stalled));
+    intake_task.spawn(inline.task(intake));
 
     tracing::info!(pipeline = running.name(), "pipeline started");
     let stops = plan.stops.into_iter().map(signal::isolated).collect();

@@ -70,12 +70,13 @@ impl<T> Settle<T> {
         }
     }
 
-    pub(super) fn order(&self) -> &Order {
+    #[inline]
+    pub(crate) fn order(&self) -> &Order {
         &self.order
     }
 
     /// Whether a message should go back instead of being started.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn is_withdrawn<D>(&self, message: &Message<D>, tag: Tag) -> bool {
         message.is_lost() || self.order.is_recalled(tag) && can_go_back(message)
     }
@@ -86,9 +87,9 @@ impl<T> Settle<T> {
         let upsets_order = |Job { message, tag }: &Job<T>| {
             self.order.is_recalled(*tag) || Receipt::of(message).goes_back(&Outcome::Succeeded)
         };
-        let is_odd =
-            |job: &Job<T>| job.tag.source != source || job.tag.key.is_some() && upsets_order(job);
-        if jobs.iter().any(is_odd) {
+        let mut keyed = jobs.iter().filter(|job| job.tag.key().is_some());
+        let mixed = jobs.iter().fold(0, |others, job| others | (job.tag.source ^ source)) != 0;
+        if mixed || self.order.is_in_use() && keyed.any(upsets_order) {
             return self.conclude(jobs.drain(..).map(|job| (job, Outcome::Succeeded)));
         }
         self.count(&Outcome::Succeeded);
@@ -118,7 +119,7 @@ impl<T> Settle<T> {
 
     /// Fits an outcome to its key's order. True if the message goes back, and so recalls others.
     pub(crate) fn keep_order(&self, job: &Job<T>, outcome: &mut Outcome) -> bool {
-        if job.tag.key.is_none() {
+        if job.tag.key().is_none() {
             return false;
         }
         // A success must not overtake an earlier message that will come again.
@@ -206,8 +207,9 @@ impl<T> Settle<T> {
         }
     }
 
+    #[cold]
     fn drop_unsettled(&self, jobs: &mut Vec<Job<T>>) {
-        self.order.leave(&Vec::from_iter(jobs.iter().filter_map(|job| job.tag.key)));
+        self.order.leave(&Vec::from_iter(jobs.iter().filter_map(|job| job.tag.key())));
         discard_all(jobs);
     }
 }

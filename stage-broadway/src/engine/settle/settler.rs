@@ -105,18 +105,21 @@ impl<T> Round<'_, T> {
         for same in jobs.chunk_by(|a, b| a.tag.arrival == b.tag.arrival) {
             self.arrivals.push((same[0].tag.arrival, same.len()));
         }
-        self.keys.extend(jobs.iter().filter_map(|job| job.tag.key));
+        if self.settle.order().is_in_use() {
+            self.keys.extend(jobs.iter().filter_map(|job| job.tag.key()));
+        }
         let others = others.drain(..).map(|(place, outcome)| (place, Some(outcome)));
         let mut next = 0;
         for (place, outcome) in others.chain([(jobs.len(), None)]) {
-            let successes = jobs[next..place].iter_mut();
-            self.settlement.add_successes(successes.map(|job| Receipt::of_mut(&mut job.message)));
+            self.settlement
+                .add_successes(&mut jobs[next..place], |job| Receipt::of_mut(&mut job.message));
             if let Some(outcome) = outcome {
                 self.settlement.add(Receipt::of_mut(&mut jobs[place].message), outcome);
             }
             next = place + 1;
         }
-        discard_all(jobs);
+        // Only the user's data can panic when it is dropped.
+        if mem::needs_drop::<T>() { discard_all(jobs) } else { jobs.clear() }
     }
 
     async fn deliver(&mut self) {

@@ -37,7 +37,7 @@ impl<T: Send + 'static, U: Send + 'static> Chain<T, U> {
     pub(crate) fn then<H: RunProcessor<U>>(self, handler: H) -> Chain<T, H::Output> {
         Chain(Box::new(|output, assembly| {
             let step = assembly.start::<Later<T, U>, _>(handler, output);
-            self.start(Output::Step(step), assembly)
+            self.start(Output::step(step), assembly)
         }))
     }
 

@@ -2,7 +2,7 @@
 
 use crate::{
     Message,
-    engine::job::{Group, Job, Tag, discard},
+    engine::job::{Group, Job, Tag, append, discard},
 };
 use stage_core::host::Receipt;
 use std::{collections::VecDeque, mem};
@@ -22,6 +22,11 @@ pub(crate) trait Item: Send + Sized + 'static {
     fn message_mut(&mut self) -> &mut Message<Self::Data>;
     /// It may drop data of the user's, so it is not called under a lock.
     fn into_job(self) -> Job<Self::Source>;
+
+    #[inline]
+    fn into_jobs(items: &mut Vec<Self>, jobs: &mut Vec<Job<Self::Source>>) {
+        jobs.extend(items.drain(..).map(Self::into_job));
+    }
 }
 
 /// The first step works on the source's message itself.
@@ -58,6 +63,11 @@ impl<T: Send + 'static> Item for Job<T> {
     #[inline]
     fn into_job(self) -> Self {
         self
+    }
+
+    #[inline]
+    fn into_jobs(items: &mut Vec<Self>, jobs: &mut Vec<Self>) {
+        append(jobs, items);
     }
 }
 

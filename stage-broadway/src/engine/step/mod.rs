@@ -5,15 +5,18 @@
 //! counts who is busy or idle. The step's own `task` spawns workers and keeps the timers. `chain`
 //! connects the steps, and `prepare` may come before the first.
 
+mod call;
 mod chain;
 mod handler;
 mod item;
 mod output;
 mod prepare;
 mod queue;
+mod report;
 mod run;
 mod schedule;
 mod task;
+mod timing;
 mod worker;
 mod workers;
 

@@ -1,53 +1,67 @@
+use super::run::Route;
 use crate::{
     Failure,
-    engine::job::{Filter, Next, discard},
+    engine::job::{Filter, Next},
 };
 use stage_core::host::{Receipt, catch_sync};
 use std::sync::Arc;
 
-/// Where a step's outputs go.
-pub(crate) enum Output<T, U> {
-    Step(Arc<dyn Next<T, U>>),
-    /// To the first that accepts each. With none, the message has succeeded.
-    Batchers(Vec<Arc<dyn Next<T, U>>>, Vec<Option<Filter<U>>>),
+/// Where a step's outputs go: to the next step, or to the first batcher that accepts each.
+pub(crate) struct Output<T, U> {
+    targets: Vec<Arc<dyn Next<T, U>>>,
+    /// By batcher. `None` if the target is a step.
+    filters: Option<Vec<Option<Filter<U>>>>,
+    /// There is no target, or the first takes everything.
+    is_fixed: bool,
 }
 
 impl<T, U> Output<T, U> {
+    pub(super) fn step(next: Arc<dyn Next<T, U>>) -> Self {
+        Self { targets: vec![next], filters: None, is_fixed: true }
+    }
+
+    pub(crate) fn batchers(
+        targets: Vec<Arc<dyn Next<T, U>>>,
+        filters: Vec<Option<Filter<U>>>,
+    ) -> Self {
+        let is_fixed = filters.first().is_none_or(Option::is_none);
+        Self { targets, filters: Some(filters), is_fixed }
+    }
+
     #[inline]
     pub(super) fn targets(&self) -> &[Arc<dyn Next<T, U>>] {
-        match self {
-            Self::Step(next) => std::slice::from_ref(next),
-            Self::Batchers(batchers, _) => batchers,
-        }
+        &self.targets
     }
 
-    /// Finds the target of an output. With `None`, its message is complete.
+    #[inline]
+    pub(super) fn is_step(&self) -> bool {
+        self.filters.is_none()
+    }
+
+    /// The route of most outputs: to the first target, if there is one.
     #[inline(always)]
-    pub(super) fn route(
-        &self,
-        receipt: &Receipt,
-        output: U,
-    ) -> Result<Option<(usize, U)>, Failure> {
-        let Self::Batchers(_, filters) = self else { return Ok(Some((0, output))) };
-        match filters.first().filter(|_| !receipt.skips_batch()) {
-            Some(None) => Ok(Some((0, output))),
-            Some(Some(_)) => search(filters, output).map(Some),
-            None => {
-                discard(output);
-                Ok(None)
-            }
+    pub(super) fn usual(&self) -> Route {
+        (!self.targets.is_empty()).then_some(0)
+    }
+
+    #[inline(always)]
+    pub(super) fn route(&self, receipt: &Receipt, output: &U) -> Result<Route, Failure> {
+        if self.is_fixed && !receipt.skips_batch() {
+            Ok(self.usual())
+        } else {
+            self.search(receipt, output)
         }
     }
-}
 
-fn search<U>(filters: &[Option<Filter<U>>], output: U) -> Result<(usize, U), Failure> {
-    let accepts = |when: &Option<Filter<U>>| when.as_ref().is_none_or(|when| when(&output));
-    match catch_sync(|| filters.iter().position(accepts)) {
-        Ok(Some(batcher)) => Ok((batcher, output)),
-        unrouted => {
-            discard(output);
-            unrouted?;
-            Err(Failure::permanent("no batcher accepts its output; add one without a `when`"))
+    fn search(&self, receipt: &Receipt, output: &U) -> Result<Route, Failure> {
+        let Some(filters) = &self.filters else { return Ok(self.usual()) };
+        if receipt.skips_batch() {
+            return Ok(None);
         }
+        let accepts = |when: &Option<Filter<U>>| when.as_ref().is_none_or(|when| when(output));
+        let unrouted = "no batcher accepts its output; add one without a `when`";
+        catch_sync(|| filters.iter().position(accepts))?
+            .map(Some)
+            .ok_or_else(|| Failure::permanent(unrouted))
     }
 }

@@ -26,12 +26,13 @@ pub(crate) fn prepare<T: Send + 'static>(
     tasks: &mut JoinSet<()>,
 ) -> Arc<dyn Next<T, ()>> {
     let (inbox, span) = (Arc::new(Inbox::new(&wiring.settle)), wiring.span.clone());
+    let inline = wiring.inline.clone();
     let task = Prepare { hook, inbox: Receiver(inbox.clone()), config, control, next, wiring };
     let run = async move {
         task.run().await;
         discard(task);
     };
-    tasks.spawn(run.instrument(span));
+    tasks.spawn(inline.task(run.instrument(span)));
     inbox
 }
 

@@ -1,15 +1,18 @@
 use super::{
     item::Item,
-    run::{Done, RUN_TIME, Run, Speed},
+    report::{Counts, Report},
+    run::SharedRun,
     schedule::Schedule,
+    timing::{OVERDUE, next_length, stride},
     workers::{Wakers, Workers},
 };
 use crate::{
     StepStats,
     config::StepConfig,
     engine::{
+        inline::left_to_tokio,
         intake::Part,
-        job::{Group, Next, Phase, discard_all},
+        job::{Group, Next, Phase, discard},
         meters::{Gauge, Meters},
         settle::Settle,
         tasks::{Threads, Waiter, wake},
@@ -22,17 +25,22 @@ use std::{
     mem,
     ops::Range,
     sync::Arc,
-    task::{Context, Waker},
+    task::Context,
     time::{Duration, Instant},
 };
 
-/// A run that began this long ago is stuck in a handler.
-const OVERDUE: Duration = RUN_TIME.saturating_mul(2);
+/// How long the standby waits between looks. Timers tick no faster.
+pub(super) const STANDBY_TIME: Duration = Duration::from_millis(1);
 
-/// Moving work to another thread pays if it is more than a run's time divided by this.
-const WORTH_STEALING: usize = 8;
-
-pub(super) type SharedRun<I, U> = Arc<Mutex<Run<I, U>>>;
+/// A run that others would wait for if it got stuck. It leaves at its first wait, so a step has
+/// about as many as the runtime has threads.
+struct Watched<I: Item, U> {
+    run: SharedRun<I, U>,
+    length: usize,
+    began: Instant,
+    /// Its worker is done with the handlers, and counts as scheduled while it polls other parts.
+    inline: bool,
+}
 
 /// What the handle and the supervisor can do with a step, whatever its types.
 pub(crate) trait StepControl: Send + Sync {
@@ -63,10 +71,10 @@ struct State<I: Item, U> {
     phase: Phase,
     schedule: Schedule<I>,
     workers: Workers,
-    /// The runs that may have something for another worker to take, and when each began. A run
-    /// leaves at its first wait, so there are no more than the runtime has threads.
-    runs: Vec<(SharedRun<I, U>, Instant)>,
+    runs: Vec<Watched<I, U>>,
     run_length: usize,
+    /// When a run of several messages last began.
+    latest_run: Instant,
     /// All the step's messages, and those of them that workers have.
     held: usize,
     taken: usize,
@@ -77,43 +85,19 @@ struct State<I: Item, U> {
     task: Waiter,
 }
 
-/// How the messages that have left a step did, and its retries.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Counts {
-    pub(super) succeeded: u64,
-    pub(super) failed: u64,
-    pub(super) released: u64,
-    pub(super) retried: u64,
-}
-
-/// A worker, as the queue knows it.
-pub(super) struct Seat<I: Item, U> {
-    pub(super) id: usize,
-    pub(super) waker: Waker,
-    pub(super) run: SharedRun<I, U>,
-}
-
 /// What a worker does next.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Turn {
-    /// Handle its run, which has so many messages.
-    Run(usize),
-    /// Pass on the finished messages that it has taken from another's run.
-    PassOn,
+    /// Handle its run, which has this length. Read the clock after every `stride` handlers.
+    Run { length: usize, stride: u32, watched: bool },
+    /// End the stuck run that it has taken over, without handling any of it.
+    Stolen,
     /// Let other tasks run, and ask again.
     Yield,
     /// Wait to be woken.
     Park,
-}
-
-/// What a worker reports, at the end of a run or when its handler first waits.
-pub(super) struct HandIn<I> {
-    pub(super) counts: Counts,
-    /// The keys of the messages that have left the step.
-    pub(super) keys: Vec<u32>,
-    /// A message to keep until then.
-    pub(super) retry: Option<(I, tokio::time::Instant)>,
-    pub(super) speed: Speed,
+    /// Wait to be woken, or for a moment, and ask again.
+    StandBy,
 }
 
 /// What the step's task has to see to.
@@ -138,6 +122,7 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
             workers: Workers::default(),
             runs: Vec::new(),
             run_length: 1,
+            latest_run: Instant::now(),
             held: 0,
             taken: 0,
             throttled: false,
@@ -174,7 +159,10 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
         self.call_workers(&mut state, &mut wakers);
         self.part.set_load(state.held, state.schedule.ready());
         drop(state);
-        wake(wakers);
+        if !wakers.is_empty() {
+            left_to_tokio();
+            wake(wakers);
+        }
         if let Some(items) = too_late {
             self.settle.abandon(items.into_iter().map(I::into_job));
         }
@@ -184,26 +172,36 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
     /// Sees to it that no ready message waits beside an idle worker.
     #[inline]
     fn call_workers(&self, state: &mut State<I, U>, wakers: &mut Wakers) {
-        let wanted = self.wanted(state);
-        state.workers.schedule(wanted, wakers);
+        let (runs, standby) = self.demand(state);
+        state.workers.schedule(state.workers.free().min(runs + usize::from(standby)), wakers);
         if state.workers.has_unspawned() {
             wakers.extend(state.task.take());
         }
     }
 
-    /// How many workers should be on their way to the queue.
+    /// How many runs could start now, and whether they call for a standby that is not there.
     #[inline]
-    fn wanted(&self, state: &State<I, U>) -> usize {
+    fn demand(&self, state: &State<I, U>) -> (usize, bool) {
         let ready = match state.schedule.ready() {
             _ if state.throttled => 0,
             0 => 0,
             // Two, so that one is left to call the next when the other has taken its run.
             ready => self.allowed(state, ready).min(self.limiter.available().max(2)),
         };
-        let runs = ready.div_ceil(state.run_length);
-        // Any handler may block its thread. One more worker stands by to take the rest of its run.
-        let standby = self.threads == Threads::Several && (ready > runs || !state.runs.is_empty());
-        (runs + usize::from(standby)).min(state.workers.free())
+        let unwatched = self.threads.are_several() && state.workers.standby().is_none();
+        if state.run_length == 1 {
+            return (ready, unwatched && !state.runs.is_empty());
+        }
+        // Quick handlers keep their threads, so more runs than threads would only take turns. And
+        // those in a run come back for more, so another starts only for what they have no time for.
+        let (mut threads, mut rest) = (self.threads.0, ready);
+        for run in state.runs.iter().filter(|run| !run.inline && !unwatched) {
+            threads = threads.saturating_sub(1);
+            rest = rest.saturating_sub(state.run_length.saturating_sub(run.length));
+        }
+        let runs =
+            if rest <= state.run_length { rest.min(1) } else { rest.div_ceil(state.run_length) };
+        (runs.min(threads), unwatched && (ready > 1 || !state.runs.is_empty()))
     }
 
     /// How many of `count` messages may start, given the room in the next step.
@@ -220,70 +218,120 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
         room().min(count)
     }
 
-    /// Gives a worker its next run, if it can. `done` is for what it takes of another's.
+    /// Gives a worker its next run, if it can.
     #[inline]
-    pub(super) fn take(
-        &self,
-        seat: &Seat<I, U>,
-        done: &mut Done<I::Source, U>,
-        now: Instant,
-    ) -> Turn {
+    pub(super) fn take(&self, worker: &mut Report<I, U>, now: Instant) -> Turn {
+        let overdue = now.checked_sub(OVERDUE).unwrap_or(now);
         self.update(|state, wakers| {
-            if state.workers.is_idle(seat.id) {
+            if mem::take(&mut worker.was_inline) && !state.unwatch(worker) {
+                state.workers.finish();
+            }
+            let stuck = state.runs.iter().position(|run| run.began < overdue);
+            if state.workers.standby() == Some(worker.id) {
+                if stuck.is_none() && now - state.latest_run < STANDBY_TIME {
+                    return Turn::StandBy;
+                }
+                state.workers.call_standby();
+            } else if state.workers.is_idle(worker.id) {
                 // A handler may have left this task's waker somewhere, so a wake-up proves nothing.
                 return Turn::Park;
             }
-            if state.workers.free() > 0 && !state.runs.is_empty() && state.steal(done, now) {
-                state.workers.start();
-                return Turn::PassOn;
+            if let Some(run) = stuck {
+                state.steal(run, worker);
+                return Turn::Stolen;
             }
             // A task that is woken from this thread would wait for this one's handler.
             self.call_workers(state, wakers);
-            if !wakers.is_empty() && self.threads == Threads::Several {
+            if !wakers.is_empty() && self.threads.are_several() {
                 return Turn::Yield;
             }
-            let count = self.allowed(state, state.schedule.ready().min(state.run_length));
-            if count == 0 || state.throttled || state.workers.free() == 0 {
-                return self.rest(state, seat);
+            if let Some(turn) = self.rest(state, worker) {
+                return turn;
+            }
+            let length = self.allowed(state, state.schedule.ready().min(state.run_length));
+            let watched = state.workers.standby().is_some();
+            if length > 1 {
+                // After a pause the other threads may be asleep without their timers, and the
+                // standby with them. A yield wakes one.
+                if mem::replace(&mut state.latest_run, now) < overdue && watched {
+                    return Turn::Yield;
+                }
+                state.runs.push(Watched {
+                    run: worker.run.clone(),
+                    length,
+                    began: now,
+                    inline: false,
+                });
             }
             state.workers.start();
             self.busy.set(state.workers.busy() as f64);
-            state.taken += count;
-            state.schedule.take(count, &mut seat.run.lock().unstarted);
-            if count > 1 {
-                state.runs.push((seat.run.clone(), now));
-            }
-            Turn::Run(count)
+            state.taken += length;
+            state.schedule.take(length, worker.run.lock().items());
+            let stride = if watched { stride(state.run_length) } else { 1 };
+            Turn::Run { length, stride, watched: watched && length > 1 }
         })
     }
 
-    /// A scheduled worker stays so only if it is wanted.
+    /// Makes a scheduled worker idle, if the others are enough for the runs that could start.
     #[inline]
-    fn rest(&self, state: &mut State<I, U>, seat: &Seat<I, U>) -> Turn {
-        if state.workers.scheduled() <= self.wanted(state) {
-            return Turn::Yield;
+    fn rest(&self, state: &mut State<I, U>, worker: &Report<I, U>) -> Option<Turn> {
+        let ((runs, standby), workers) = (self.demand(state), &mut state.workers);
+        if workers.scheduled() <= runs.min(workers.free()) {
+            None
+        } else if standby {
+            workers.stand_by(worker.id, &worker.waker);
+            Some(Turn::StandBy)
+        } else {
+            workers.park(worker.id, &worker.waker);
+            Some(Turn::Park)
         }
-        state.workers.park(seat.id, &seat.waker);
-        Turn::Park
     }
 
     /// Ends a run, and takes back what it has not started. Its worker stays busy.
-    pub(super) fn hand_in(&self, seat: &Seat<I, U>, report: &mut HandIn<I>) {
-        self.update(|state, wakers| state.hand_in(seat, report, wakers));
+    pub(super) fn hand_in(&self, worker: &mut Report<I, U>) {
+        self.update(|state, wakers| self.take_back(state, worker, wakers));
         self.part.offer();
     }
 
-    /// Like [`hand_in`](Self::hand_in), for a worker that is done. It parks only if it `may_park`.
+    /// Like [`hand_in`](Self::hand_in), for a worker that is done. It rests only if it `may_rest`.
     #[inline]
-    pub(super) fn finish(&self, seat: &Seat<I, U>, report: &mut HandIn<I>, may_park: bool) -> Turn {
+    pub(super) fn finish(&self, worker: &mut Report<I, U>, may_rest: bool) -> Turn {
         let turn = self.update(|state, wakers| {
-            state.hand_in(seat, report, wakers);
+            self.take_back(state, worker, wakers);
             state.workers.finish();
             self.busy.set(state.workers.busy() as f64);
-            if may_park { self.rest(state, seat) } else { Turn::Yield }
+            may_rest.then(|| self.rest(state, worker)).flatten().unwrap_or(Turn::Yield)
         });
         self.part.offer();
         turn
+    }
+
+    /// Like [`finish`](Self::finish), for a worker that goes on to poll other parts and then comes
+    /// back. Its run stays watched.
+    #[inline]
+    pub(super) fn finish_inline(&self, worker: &mut Report<I, U>, now: Instant) {
+        self.update(|state, wakers| {
+            self.take_back(state, worker, wakers);
+            state.workers.finish();
+            self.busy.set(state.workers.busy() as f64);
+            state.runs.push(Watched {
+                run: worker.run.clone(),
+                length: 0,
+                began: now,
+                inline: true,
+            });
+            worker.was_inline = true;
+        });
+        self.part.offer();
+    }
+
+    #[inline]
+    fn take_back(&self, state: &mut State<I, U>, worker: &mut Report<I, U>, wakers: &mut Wakers) {
+        if let Some(fits) = worker.fits.take() {
+            let share = self.part.limit().div_ceil(self.threads.0.min(state.workers.concurrency()));
+            state.run_length = next_length(state.run_length, fits, share);
+        }
+        state.hand_in(worker, wakers);
     }
 
     /// A message has got no permit. True if it waits for one, and false if it should go back.
@@ -331,40 +379,31 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
 }
 
 impl<I: Item, U> State<I, U> {
-    /// Puts unstarted messages of a run back in the queue, if they would wait there for long. True
-    /// if it has also moved finished ones into `done`.
-    fn steal(&mut self, done: &mut Done<I::Source, U>, now: Instant) -> bool {
-        let overdue = self.runs.iter().position(|&(_, began)| now - began >= OVERDUE);
-        if let Some(index) = overdue {
-            let run = self.runs.remove(index).0;
-            let Run { unstarted, done: finished } = &mut *run.lock();
-            self.taken -= unstarted.len();
-            self.schedule.put_back(unstarted.drain(..));
-            done.append(finished);
-            return done.lists().any(|jobs| !jobs.is_empty());
+    /// Moves all there is of a stuck run into the `thief`'s, which is empty. Both then count as busy.
+    #[cold]
+    fn steal(&mut self, run: usize, thief: &Report<I, U>) {
+        let Watched { run, inline, .. } = self.runs.swap_remove(run);
+        mem::swap(&mut *run.lock(), &mut *thief.run.lock());
+        self.workers.start();
+        if inline {
+            self.workers.start();
         }
-        for (run, _) in &self.runs {
-            if self.schedule.ready() > 0 {
-                break;
-            }
-            let unstarted = &mut run.lock().unstarted;
-            let half = unstarted.len().div_ceil(2);
-            if half * WORTH_STEALING >= self.run_length {
-                self.taken -= half;
-                self.schedule.put_back(unstarted.drain(unstarted.len() - half..));
-            }
-        }
-        false
+    }
+
+    /// False if the worker's run was not watched, or has been stolen.
+    #[inline]
+    fn unwatch(&mut self, worker: &Report<I, U>) -> bool {
+        let place = self.runs.iter().position(|it| Arc::ptr_eq(&it.run, &worker.run));
+        place.map(|place| self.runs.swap_remove(place)).is_some()
     }
 
     #[inline]
-    fn hand_in(&mut self, seat: &Seat<I, U>, report: &mut HandIn<I>, wakers: &mut Wakers) {
-        self.runs.retain(|(run, _)| !Arc::ptr_eq(run, &seat.run));
-        let unstarted = &mut seat.run.lock().unstarted;
-        self.taken -= unstarted.len();
-        self.schedule.put_back(unstarted.drain(..));
-        self.run_length =
-            mem::replace(&mut report.speed, Speed::Unknown).next_length(self.run_length);
+    fn hand_in(&mut self, report: &mut Report<I, U>, wakers: &mut Wakers) {
+        self.unwatch(report);
+        if !report.unstarted.is_empty() {
+            self.taken -= report.unstarted.len();
+            self.schedule.put_back(report.unstarted.drain(..));
+        }
 
         let Counts { succeeded, failed, released, retried } = mem::take(&mut report.counts);
         let left = (succeeded + failed + released) as usize;
@@ -388,14 +427,8 @@ impl<I: Item, U> State<I, U> {
 
     #[cold]
     fn drain(&mut self) -> Vec<I> {
-        let mut items = self.schedule.drain();
-        for (run, _) in &self.runs {
-            let unstarted = &mut run.lock().unstarted;
-            self.taken -= unstarted.len();
-            items.extend(unstarted.drain(..));
-        }
         self.held = 0;
-        items
+        self.schedule.drain()
     }
 }
 
@@ -403,7 +436,7 @@ impl<I: Item, U: Send + 'static> Next<I::Source, I::Input> for Queue<I, U> {
     fn accept(&self, group: &mut Group<I::Source, I::Input>) {
         self.update(|state, _| {
             state.held += group.jobs.len();
-            state.schedule.add(group);
+            state.schedule.add(group, self.settle.order().is_in_use());
         });
     }
 
@@ -434,14 +467,13 @@ impl<I: Item, U: Send + 'static> StepControl for Queue<I, U> {
         let runs = self.update(|state, _| {
             state.phase = Phase::Ended;
             self.busy.set(0.0);
-            state.runs.clone()
+            Vec::from_iter(state.runs.iter().map(|it| it.run.clone()))
         });
         // A handler that blocks its thread cannot be cancelled, but the rest of its run goes back.
-        for (run, _) in runs {
-            let mut done = Done::new(run.lock().done.routed.len());
-            done.append(&mut run.lock().done);
-            done.lists().for_each(|jobs| self.settle.abandon(mem::take(jobs)));
-            done.routed.iter_mut().for_each(|group| discard_all(&mut group.outputs));
+        for run in runs {
+            let mut run = mem::take(&mut *run.lock());
+            self.settle.abandon(run.items().drain(..).map(I::into_job));
+            discard(run);
         }
     }
 

@@ -1,128 +1,111 @@
-//! A run: the messages that a worker handles one after the other, without going back to the queue.
-
 use super::item::Item;
 use crate::engine::job::{Group, Job, append};
-use std::{
-    collections::VecDeque,
-    time::{Duration, Instant},
-};
+use spin::{mutex::SpinMutex, relax::Yield};
+use std::{mem, sync::Arc};
 
-/// A run ends once it has taken this long.
-pub(super) const RUN_TIME: Duration = Duration::from_micros(50);
+/// A run is not a claim. All of it but the message in the handler is behind this lock, where an
+/// idle worker can take it if that handler blocks.
+///
+/// It is locked once per message, for a swap, and hardly ever by two. A spin lock does that with
+/// one atomic operation instead of two.
+pub(super) type SharedRun<I, U> = Arc<SpinMutex<Run<I, U>, Yield>>;
 
-/// The most messages in a run.
-const LONGEST_RUN: usize = 256;
-
-/// A run is not a claim. All of it but the message in the handler is behind a lock of its own,
-/// where an idle worker can take it if that handler blocks.
-pub(super) struct Run<I: Item, U> {
-    pub(super) unstarted: VecDeque<I>,
-    pub(super) done: Done<I::Source, U>,
+/// The messages that a worker handles one after the other, without going back to the queue.
+pub(super) struct Run<I, U> {
+    /// Those that have succeeded, and behind them those that have not started.
+    items: Vec<I>,
+    finished: usize,
+    /// The outputs of the finished ones that have a target.
+    outputs: Vec<U>,
+    /// The places of those that do not take the usual route, and the routes that they take.
+    detours: Vec<(usize, Route)>,
 }
 
-/// Messages on which the handler has succeeded.
-pub(super) struct Done<T, U> {
-    /// By target.
-    pub(super) routed: Vec<Group<T, U>>,
-    /// Those that go no further.
-    pub(super) complete: Vec<Job<T>>,
+/// The index of the target of an output. With `None`, its message is complete.
+pub(super) type Route = Option<usize>;
+
+impl<I, U> Default for Run<I, U> {
+    fn default() -> Self {
+        Self { items: Vec::new(), finished: 0, outputs: Vec::new(), detours: Vec::new() }
+    }
 }
 
-impl<T, U> Done<T, U> {
-    pub(super) fn new(targets: usize) -> Self {
-        Self { routed: (0..targets).map(|_| Group::default()).collect(), complete: Vec::new() }
+impl<I: Item, U> Run<I, U> {
+    /// All its messages. A new run's are put here.
+    #[inline]
+    pub(super) fn items(&mut self) -> &mut Vec<I> {
+        &mut self.items
     }
 
+    #[inline]
+    pub(super) fn take_first(&mut self) -> Option<I> {
+        (!self.items.is_empty()).then(|| self.items.remove(0))
+    }
+
+    /// Notes the output of the message that finishes next, on the usual route.
     #[inline(always)]
-    pub(super) fn push(&mut self, job: Job<T>, route: Option<(usize, U)>) {
-        let Some((target, output)) = route else { return self.complete.push(job) };
-        let group = &mut self.routed[target];
-        group.jobs.push(job);
-        group.outputs.push(output);
+    pub(super) fn add_output(&mut self, output: U) {
+        self.outputs.push(output);
     }
 
-    /// Moves everything in from `other`.
-    #[inline]
-    pub(super) fn append(&mut self, other: &mut Self) {
-        self.routed.iter_mut().zip(&mut other.routed).for_each(|(to, from)| to.append(from));
-        append(&mut self.complete, &mut other.complete);
+    /// Sends the message that finishes next another way.
+    pub(super) fn add_detour(&mut self, route: Route) {
+        self.detours.push((self.finished, route));
     }
 
-    pub(super) fn lists(&mut self) -> impl Iterator<Item = &mut Vec<Job<T>>> {
-        self.routed.iter_mut().map(|group| &mut group.jobs).chain([&mut self.complete])
-    }
-}
-
-/// The timing of a run so far.
-#[derive(Clone, Copy)]
-pub(super) struct Timing {
-    began: Instant,
-    /// When the last quick handler returned, and how many have.
-    latest: Instant,
-    quick: u32,
-}
-
-/// How a run went, from which the length of the next follows.
-#[derive(Clone, Copy)]
-pub(super) enum Speed {
-    /// No handler was run.
-    Unknown,
-    /// So many messages fit the time of a run.
-    Fits(usize),
-}
-
-impl Timing {
-    #[inline]
-    pub(super) fn new(began: Instant) -> Self {
-        Self { began, latest: began, quick: 0 }
-    }
-
-    /// Counts a handler that has returned at `now`, unless that is past the time of a run.
+    /// Takes `current` as finished, and leaves the next message in its place. False if there is no
+    /// next, and nothing has changed.
     #[inline(always)]
-    pub(super) fn add_if_in_time(&mut self, now: Instant, deadline: Instant) -> bool {
-        let in_time = now < deadline;
-        if in_time {
-            (self.latest, self.quick) = (now, self.quick + 1);
+    pub(super) fn advance(&mut self, current: &mut I) -> bool {
+        let Some(next) = self.items.get_mut(self.finished) else { return false };
+        mem::swap(current, next);
+        self.finished += 1;
+        true
+    }
+
+    /// Takes the last message to finish.
+    #[inline]
+    pub(super) fn finish(&mut self, item: I) {
+        self.put_back(item);
+        self.finished += 1;
+    }
+
+    /// Takes a message that has not started after all.
+    #[inline]
+    pub(super) fn put_back(&mut self, item: I) {
+        self.items.insert(self.finished, item);
+    }
+
+    /// Sorts the finished messages into `groups`, by target, and into `complete`. Gives the others.
+    #[inline]
+    pub(super) fn sort(
+        &mut self,
+        groups: &mut [Group<I::Source, U>],
+        complete: &mut Vec<Job<I::Source>>,
+    ) -> Vec<I> {
+        let finished = mem::take(&mut self.finished);
+        let unstarted = Vec::from_iter(self.items.drain(finished..));
+        let usual = (!groups.is_empty()).then_some(0);
+        match groups.first_mut() {
+            _ if !self.detours.is_empty() => {
+                let (mut outputs, mut detours) =
+                    (self.outputs.drain(..), self.detours.drain(..).peekable());
+                for (place, item) in self.items.drain(..).enumerate() {
+                    match detours.next_if(|detour| detour.0 == place).map_or(usual, |it| it.1) {
+                        None => complete.push(item.into_job()),
+                        Some(target) => {
+                            groups[target].jobs.push(item.into_job());
+                            groups[target].outputs.extend(outputs.next());
+                        }
+                    }
+                }
+            }
+            Some(group) => {
+                I::into_jobs(&mut self.items, &mut group.jobs);
+                append(&mut group.outputs, &mut self.outputs);
+            }
+            None => I::into_jobs(&mut self.items, complete),
         }
-        in_time
-    }
-
-    #[inline]
-    pub(super) fn quick(&self) -> u32 {
-        self.quick
-    }
-
-    /// The mean time of the quick handlers, if there were any.
-    #[inline]
-    pub(super) fn mean(&self) -> Option<Duration> {
-        (self.latest - self.began).checked_div(self.quick)
-    }
-
-    /// How long the handler after those has taken by `now`.
-    pub(super) fn current(&self, now: Instant) -> Duration {
-        now - self.latest
-    }
-
-    /// The time of the whole run, if its last handler took `last`.
-    pub(super) fn total(&self, last: Duration) -> Duration {
-        self.latest - self.began + last
-    }
-
-    /// For a run in which every handler was quick.
-    #[inline]
-    pub(super) fn speed(&self) -> Speed {
-        let fits = |mean: Duration| RUN_TIME.as_nanos() as u64 / (mean.as_nanos() as u64).max(1);
-        self.mean().map_or(Speed::Unknown, |mean| Speed::Fits(fits(mean) as usize))
-    }
-}
-
-impl Speed {
-    /// A run shrinks at once, and at most doubles.
-    #[inline]
-    pub(super) fn next_length(self, length: usize) -> usize {
-        match self {
-            Self::Unknown => length,
-            Self::Fits(count) => count.clamp(1, LONGEST_RUN.min(length * 2)),
-        }
+        unstarted
     }
 }

@@ -37,11 +37,11 @@ impl<I: Item> Schedule<I> {
         self.delayed.len()
     }
 
-    /// Makes each message ready, or queues it behind the one that has its key.
+    /// Makes each message ready, or queues it behind the one that has its key. If not `keyed`,
+    /// none has one.
     #[inline]
-    pub(super) fn add(&mut self, group: &mut Group<I::Source, I::Input>) {
+    pub(super) fn add(&mut self, group: &mut Group<I::Source, I::Input>, keyed: bool) {
         let mut place = self.ready.len();
-        let keyed = group.jobs.iter().any(|job| job.tag.key.is_some());
         I::receive(group, &mut self.ready);
         if !keyed {
             return;
@@ -58,11 +58,11 @@ impl<I: Item> Schedule<I> {
         }
     }
 
-    /// Takes the first `count` ready messages, into an empty queue.
+    /// Takes the first `count` ready messages, into an empty buffer.
     #[inline]
-    pub(super) fn take(&mut self, count: usize, into: &mut VecDeque<I>) {
+    pub(super) fn take(&mut self, count: usize, into: &mut Vec<I>) {
         if count == self.ready.len() {
-            mem::swap(&mut self.ready, into);
+            *into = mem::replace(&mut self.ready, mem::take(into).into()).into();
         } else {
             into.extend(self.ready.drain(..count));
         }
@@ -124,7 +124,7 @@ impl<I: Item> Schedule<I> {
 /// Locks a message's key. Gives the key if another message has it already.
 #[inline]
 fn lock<'a, I: Item>(keys: &'a mut Vec<Key<I>>, item: &I) -> Option<&'a mut Key<I>> {
-    let number = item.tag().key? as usize;
+    let number = item.tag().key()? as usize;
     if keys.len() <= number {
         keys.resize_with(number + 1, || Key { locked: false, waiting: None });
     }
@@ -153,15 +153,16 @@ mod tests {
                         let mut group = Group::default();
                         for _ in 0..random.u8(1..5) {
                             let key = random.u32(0..5).checked_sub(1);
-                            let tag = Tag { serial, source: 0, arrival: 0, key };
+                            let mut tag = Tag::new(serial, 0, 0);
+                            tag.set_key(key);
                             group.jobs.push(Job { message: ().into(), tag });
                             owed.push((serial, key));
                             serial += 1;
                         }
-                        schedule.add(&mut group);
+                        schedule.add(&mut group, true);
                     }
                     1 | 2 => {
-                        let mut run = VecDeque::new();
+                        let mut run = Vec::new();
                         schedule.take(random.usize(..=schedule.ready()), &mut run);
                         schedule.put_back(run.drain(random.usize(..=run.len())..));
                         running.extend(run);
@@ -176,10 +177,10 @@ mod tests {
                             continue;
                         }
                         owed.retain(|&(serial, _)| serial != tag.serial);
-                        let Some(key) = tag.key else { continue };
+                        let Some(key) = tag.key() else { continue };
                         if random.u8(0..5) == 0 {
                             let gone = schedule.withdraw(key, |job| job.tag.serial % 3 > 0);
-                            let later = owed.extract_if(.., |o| o.1 == tag.key && o.0 % 3 > 0);
+                            let later = owed.extract_if(.., |o| o.1 == tag.key() && o.0 % 3 > 0);
                             let serials = gone.iter().map(|job| job.tag.serial);
                             assert!(serials.eq(later.map(|o| o.0)), "seed {seed}");
                         }

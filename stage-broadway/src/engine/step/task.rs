@@ -1,8 +1,5 @@
 use super::{
-    Output, StepControl,
-    handler::RunProcessor,
-    item::Item,
-    queue::{Counts, Queue},
+    Output, StepControl, handler::RunProcessor, item::Item, queue::Queue, report::Counts,
     worker::Worker,
 };
 use crate::{
@@ -65,32 +62,21 @@ impl<I: Item, H: RunProcessor<I::Data>> Step<I, H> {
     }
 
     #[inline]
-    pub(super) fn is_last(&self) -> bool {
-        matches!(self.output, Output::Batchers(..))
-    }
-
-    #[inline]
     pub(super) fn span(&self, attempt: u32) -> Span {
         let (parent, step) = (&self.wiring.span, self.label.as_deref());
         tracing::info_span!(parent: parent, "message", step, attempt)
     }
 
-    /// Adds to the metrics. Gives how many messages have left the step.
+    /// Tells the metrics and the budget of messages that have left the step.
     #[inline]
-    pub(super) fn count(&self, &Counts { succeeded, failed, released, retried }: &Counts) -> usize {
+    pub(super) fn return_room(&self, Counts { succeeded, failed, released, retried }: Counts) {
         let counts = self.outcomes.iter().zip([succeeded, failed, released, retried]);
-        counts
-            .filter(|&(_, count)| count > 0)
-            .for_each(|(counter, count)| counter.increment(count));
-        (succeeded + failed + released) as usize
-    }
+        counts.filter(|it| it.1 > 0).for_each(|(counter, count)| counter.increment(count));
 
-    /// Tells the intake of the messages that have left this step, and of those of them that go to
-    /// no later one.
-    #[inline]
-    pub(super) fn return_room(&self, left: usize, last_step_of: usize) {
-        if self.is_first || last_step_of > 0 {
-            self.wiring.budget.leave_steps(if self.is_first { left } else { 0 }, last_step_of);
+        let left = (succeeded + failed + released) as usize;
+        let passed_on = if self.output.is_step() { succeeded as usize } else { 0 };
+        if self.is_first || left > passed_on {
+            self.wiring.budget.leave_steps(if self.is_first { left } else { 0 }, left - passed_on);
         }
     }
 

@@ -15,6 +15,8 @@ pub(super) struct Workers {
     idle: Vec<(usize, Waker)>,
     /// By id, whether a worker is among the idle.
     is_idle: Vec<bool>,
+    /// The one idle worker that looks now and then whether a run is stuck. It is woken last.
+    standby: Option<(usize, Waker)>,
     /// The workers from this id on have yet to be spawned.
     spawned: usize,
 }
@@ -54,7 +56,8 @@ impl Workers {
     pub(super) fn schedule(&mut self, wanted: usize, wakers: &mut Wakers) {
         while self.scheduled < wanted {
             self.scheduled += 1;
-            match self.idle.pop() {
+            let all_spawned = self.is_idle.len() >= self.concurrency;
+            match self.idle.pop().or_else(|| self.standby.take_if(|_| all_spawned)) {
                 Some((id, waker)) => {
                     self.is_idle[id] = false;
                     wakers.push(waker);
@@ -94,5 +97,24 @@ impl Workers {
         self.scheduled -= 1;
         self.is_idle[id] = true;
         self.idle.push((id, waker.clone()));
+    }
+
+    #[inline]
+    pub(super) fn standby(&self) -> Option<usize> {
+        self.standby.as_ref().map(|&(id, _)| id)
+    }
+
+    /// A scheduled worker becomes the standby.
+    pub(super) fn stand_by(&mut self, id: usize, waker: &Waker) {
+        self.park(id, waker);
+        self.standby = self.idle.pop();
+    }
+
+    /// The standby counts as scheduled again.
+    pub(super) fn call_standby(&mut self) {
+        if let Some((id, _)) = self.standby.take() {
+            self.is_idle[id] = false;
+            self.scheduled += 1;
+        }
     }
 }

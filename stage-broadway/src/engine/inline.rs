@@ -1,0 +1,176 @@
+//! Tasks that a worker may poll itself, right after it has woken them.
+//!
+//! After a run, its messages go to a batcher and a settler, and its room to the intake and a
+//! source. Left to tokio, that many wake-ups rouse a second thread and move the messages to its
+//! core, which costs more than a run of quick handlers does. So each of those parts has a task of
+//! its own, but one that is woken inside [`Inline::run`] is polled there.
+
+use futures::{
+    future::BoxFuture,
+    task::{ArcWake, AtomicWaker, waker_ref},
+};
+use parking_lot::Mutex;
+use std::{
+    cell::{Cell, RefCell},
+    collections::VecDeque,
+    future::poll_fn,
+    mem,
+    panic::{AssertUnwindSafe, catch_unwind, resume_unwind},
+    sync::{Arc, Weak},
+    task::{Context, Poll},
+    thread,
+};
+
+/// Tasks that keep waking each other are left to tokio after this many polls.
+const MOST_POLLS: usize = 16;
+
+thread_local! {
+    /// The id of the pipeline whose worker is in `run`, or 0, and those of its tasks that it woke.
+    static WOKEN: RefCell<(usize, VecDeque<Arc<Task>>)> = const { RefCell::new((0, VecDeque::new())) };
+    static LEFT_TO_TOKIO: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Says that this thread has woken or spawned a task that only tokio polls. tokio keeps that for
+/// this thread, so the worker must yield before its next handler.
+#[inline]
+pub(super) fn left_to_tokio() {
+    LEFT_TO_TOKIO.set(true);
+}
+
+/// Such tasks of one pipeline. Clones share them.
+#[derive(Clone, Default)]
+pub(crate) struct Inline(Arc<Mutex<Vec<Weak<Task>>>>);
+
+struct Task {
+    pipeline: usize,
+    state: Mutex<State>,
+    /// The waker of its own tokio task.
+    own: AtomicWaker,
+}
+
+enum State {
+    Waiting(BoxFuture<'static, ()>),
+    /// `again` says that someone else has come to poll it meanwhile.
+    Polled {
+        again: bool,
+    },
+    Ended(thread::Result<()>),
+}
+
+impl Inline {
+    fn id(&self) -> usize {
+        Arc::as_ptr(&self.0).addr()
+    }
+
+    /// Makes `future` such a task. What this gives must be spawned, and cancelling that cancels it.
+    pub(super) fn task<F: Future<Output = ()> + Send + 'static>(
+        &self,
+        future: F,
+    ) -> impl Future<Output = ()> + use<F> {
+        let state = Mutex::new(State::Waiting(Box::pin(future)));
+        let owner = Owner(Arc::new(Task { pipeline: self.id(), state, own: AtomicWaker::new() }));
+        self.0.lock().push(Arc::downgrade(&owner.0));
+        poll_fn(move |cx| owner.poll(cx))
+    }
+
+    /// Calls `wakes`, and then polls the tasks that this has set going. False if any was
+    /// [left to tokio](left_to_tokio).
+    #[inline]
+    pub(super) fn run(&self, wakes: impl FnOnce()) -> bool {
+        LEFT_TO_TOKIO.set(false);
+        let scope = Scope(WOKEN.with_borrow_mut(|woken| mem::replace(&mut woken.0, self.id())));
+        wakes();
+        let woken = std::iter::from_fn(|| WOKEN.with_borrow_mut(|woken| woken.1.pop_front()));
+        let mut woken = woken.take(MOST_POLLS);
+        // A task that was left to tokio would wait for these, and any of them may block.
+        while !LEFT_TO_TOKIO.get()
+            && let Some(task) = woken.next()
+        {
+            task.poll();
+        }
+        drop(scope);
+        !LEFT_TO_TOKIO.get()
+    }
+
+    /// Has tokio poll each task, since some may wait behind one that blocks a worker's thread.
+    pub(super) fn wake_all(&self) {
+        let tasks = Vec::from_iter(self.0.lock().iter().filter_map(Weak::upgrade));
+        tasks.iter().for_each(|task| task.own.wake());
+    }
+}
+
+/// Ends a [`Inline::run`], also after a panic. It holds the id of the one around it, or 0.
+struct Scope(usize);
+
+impl Drop for Scope {
+    #[inline]
+    fn drop(&mut self) {
+        WOKEN.with_borrow_mut(|woken| woken.0 = self.0);
+        while let Some(task) = WOKEN.with_borrow_mut(|woken| woken.1.pop_front()) {
+            task.wake_own();
+        }
+    }
+}
+
+impl ArcWake for Task {
+    fn wake(self: Arc<Self>) {
+        if WOKEN.try_with(|woken| woken.borrow().0) == Ok(self.pipeline) {
+            WOKEN.with_borrow_mut(|woken| woken.1.push_back(self));
+        } else {
+            self.wake_own();
+        }
+    }
+
+    fn wake_by_ref(task: &Arc<Self>) {
+        ArcWake::wake(task.clone());
+    }
+}
+
+impl Task {
+    fn wake_own(&self) {
+        left_to_tokio();
+        self.own.wake();
+    }
+
+    fn poll(self: &Arc<Self>) {
+        let mut state = self.state.lock();
+        let mut future = match mem::replace(&mut *state, State::Polled { again: false }) {
+            State::Waiting(future) => future,
+            State::Polled { .. } => return *state = State::Polled { again: true },
+            ended => return *state = ended,
+        };
+        drop(state);
+        let waker = waker_ref(self);
+        let polled = catch_unwind(AssertUnwindSafe(|| {
+            future.as_mut().poll(&mut Context::from_waker(&waker))
+        }));
+
+        let mut state = self.state.lock();
+        let State::Polled { again } = *state else { return drop(state) };
+        let ended = !matches!(polled, Ok(Poll::Pending));
+        *state = if ended { State::Ended(polled.map(drop)) } else { State::Waiting(future) };
+        drop(state);
+        if again || ended {
+            self.wake_own();
+        }
+    }
+}
+
+/// A task's own side. It drops the future, which its wakers would otherwise keep alive.
+struct Owner(Arc<Task>);
+
+impl Owner {
+    fn poll(&self, cx: &Context<'_>) -> Poll<()> {
+        self.0.own.register(cx.waker());
+        self.0.poll();
+        let State::Ended(result) = &mut *self.0.state.lock() else { return Poll::Pending };
+        Poll::Ready(mem::replace(result, Ok(())).unwrap_or_else(|panic| resume_unwind(panic)))
+    }
+}
+
+impl Drop for Owner {
+    fn drop(&mut self) {
+        let state = mem::replace(&mut *self.0.state.lock(), State::Ended(Ok(())));
+        drop((state, self.0.own.take()));
+    }
+}

@@ -1,0 +1,125 @@
+//! How what a worker has done leaves the step.
+
+use super::{
+    handler::RunProcessor,
+    item::Item,
+    queue::Turn,
+    run::{Run, SharedRun},
+    task::Step,
+};
+use crate::{
+    Outcome,
+    engine::job::{Group, Job},
+};
+use std::{mem, task::Waker, time::Instant};
+
+/// A worker as its step's queue sees it: who it is, its run, and what it has to tell.
+pub(super) struct Report<I, U> {
+    pub(super) id: usize,
+    pub(super) waker: Waker,
+    pub(super) run: SharedRun<I, U>,
+    /// It has come back from polling other parts.
+    pub(super) was_inline: bool,
+    pub(super) counts: Counts,
+    /// The keys of the messages that have left the step.
+    pub(super) keys: Vec<u32>,
+    pub(super) unstarted: Vec<I>,
+    /// A message to keep until then.
+    pub(super) retry: Option<(I, tokio::time::Instant)>,
+    /// How many messages would have fit the time of its last run.
+    pub(super) fits: Option<usize>,
+}
+
+/// How the messages that have left a step did, and its retries.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Counts {
+    pub(super) succeeded: u64,
+    pub(super) failed: u64,
+    pub(super) released: u64,
+    pub(super) retried: u64,
+}
+
+/// Passes a worker's messages on, and then reports to the queue and the budget.
+pub(super) struct Reporter<'a, I: Item, H: RunProcessor<I::Data>> {
+    step: &'a Step<I, H>,
+    pub(super) report: Report<I, H::Output>,
+    /// Empty buffers, for the messages of a run on their way to the step's output.
+    ended: Run<I, H::Output>,
+    groups: Vec<Group<I::Source, H::Output>>,
+    complete: Vec<Job<I::Source>>,
+}
+
+impl<'a, I: Item, H: RunProcessor<I::Data>> Reporter<'a, I, H> {
+    pub(super) fn new(step: &'a Step<I, H>, id: usize, waker: Waker) -> Self {
+        let (run, was_inline, counts, keys, unstarted, retry, fits) = Default::default();
+        Self {
+            step,
+            report: Report { id, waker, run, was_inline, counts, keys, unstarted, retry, fits },
+            ended: Run::default(),
+            groups: step.output.targets().iter().map(|_| Group::default()).collect(),
+            complete: Vec::new(),
+        }
+    }
+
+    /// Takes a message that has not succeeded to its settler, with those that it recalls here.
+    pub(super) fn conclude(&mut self, job: Job<I::Source>, mut outcome: Outcome) {
+        let (settle, counts) = (&self.step.wiring.settle, &mut self.report.counts);
+        let recalls = job.tag.key().filter(|_| settle.keep_order(&job, &mut outcome));
+        let behind = recalls.map_or(Vec::new(), |key| self.step.queue.withdraw(key));
+        *if outcome.failure().is_some() { &mut counts.failed } else { &mut counts.released } += 1;
+        counts.released += behind.len() as u64;
+        self.report.keys.extend(job.tag.key());
+        let behind = behind.into_iter().map(|item| (item.into_job(), Outcome::Released));
+        settle.conclude([(job, outcome)].into_iter().chain(behind));
+    }
+
+    /// Ends the run. The worker stays busy, with a message that has to wait.
+    pub(super) fn hand_in(&mut self) {
+        self.end_run(|step, report| step.queue.hand_in(report));
+    }
+
+    /// Ends the run, and the worker's turn.
+    #[inline]
+    pub(super) fn finish(&mut self, may_rest: bool) -> Turn {
+        self.end_run(|step, report| step.queue.finish(report, may_rest))
+    }
+
+    /// Ends the run, and polls the parts that this wakes. False if some are left to tokio.
+    #[inline]
+    pub(super) fn finish_inline(&mut self, now: Instant) -> bool {
+        let inline = &self.step.wiring.inline;
+        inline.run(|| self.end_run(|step, report| step.queue.finish_inline(report, now)))
+    }
+
+    /// The next part gets the finished messages before the queue unlocks their keys.
+    #[inline]
+    fn end_run<R>(
+        &mut self,
+        tell_queue: impl FnOnce(&Step<I, H>, &mut Report<I, H::Output>) -> R,
+    ) -> R {
+        self.pass_on();
+        let counts = self.report.counts;
+        let result = tell_queue(self.step, &mut self.report);
+        self.step.return_room(counts);
+        result
+    }
+
+    fn pass_on(&mut self) {
+        let Self { step, report, ended, groups, complete } = self;
+        mem::swap(ended, &mut report.run.lock());
+        report.unstarted = ended.sort(groups, complete);
+        let keyed = step.wiring.settle.order().is_in_use();
+        for jobs in groups.iter().map(|group| &group.jobs).chain([&*complete]) {
+            report.counts.succeeded += jobs.len() as u64;
+            if keyed {
+                report.keys.extend(jobs.iter().filter_map(|job| job.tag.key()));
+            }
+        }
+        for (target, group) in step.output.targets().iter().zip(groups) {
+            if !group.jobs.is_empty() {
+                target.accept(group);
+            }
+        }
+        step.wiring.settle.succeed(complete);
+    }
+}
