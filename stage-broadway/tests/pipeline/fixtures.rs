@@ -204,3 +204,12 @@ impl Gauge {
         std::mem::take(&mut self.0.lock().1)
     }
 }
+
+/// Blocks the thread until `done`, and says whether that came.
+pub fn block_until(done: impl Fn() -> bool) -> bool {
+    let began = std::time::Instant::now();
+    while !done() && began.elapsed() < Duration::from_secs(60) {
+        std::thread::yield_now();
+    }
+    done()
+}

@@ -205,3 +205,29 @@ async fn closing_a_source_counts_against_the_same_deadline() {
     assert!(pipeline.shutdown().await.unwrap().deadline_reached);
     assert_eq!(began.elapsed().as_secs(), 30);
 }
+
+#[test]
+fn a_runtime_that_is_shut_down_leaves_no_handle_waiting() {
+    let runtime = || tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap();
+    let (pipeline, outcomes) = runtime().block_on(async {
+        let builder = Pipeline::builder("test").process(pass).then("b", slow).concurrency(1);
+        let (pipeline, mut outcomes) = (builder.start().await.unwrap(), Vec::new());
+        for n in 0..25 {
+            let mut message = Message::new(n);
+            outcomes.push(message.outcome());
+            pipeline.push(message).await.unwrap();
+        }
+        (pipeline, outcomes)
+    });
+    let outcomes = runtime().block_on(futures::future::join_all(outcomes));
+    assert!(outcomes.iter().all(|outcome| matches!(outcome, stage_broadway::Outcome::Released)));
+    assert!(!pipeline.health().ready && pipeline.try_push(Message::new(0)).is_err());
+}
+
+#[tokio::test(start_paused = true)]
+async fn dropping_the_last_handle_lifts_a_pause() {
+    let source = Recorder::new();
+    source.pipeline(0..100).process(slow).start().await.unwrap().pause();
+    sleep(HOUR).await;
+    assert_eq!(source.tokens(Told::Ack).len(), 100);
+}

@@ -10,15 +10,6 @@ use std::{
     time::{Duration, Instant},
 };
 
-/// Blocks the thread until `done`, and says whether that came.
-fn block_until(done: impl Fn() -> bool) -> bool {
-    let began = Instant::now();
-    while !done() && began.elapsed() < Duration::from_secs(60) {
-        std::thread::yield_now();
-    }
-    done()
-}
-
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn a_message_that_turns_out_slow_holds_up_no_other() {
     for slow_one in [0, 1, 20_000, 50_007] {
@@ -94,7 +85,7 @@ fn handles_and_errors_can_be_shared_between_threads() {
     shared::<stage_producers::work::JobError>();
 }
 
-/// Long runs of quick handlers take the engine's shortcuts, and the odd failure breaks them off.
+/// Long runs of quick handlers move in groups, and the odd failure breaks those off.
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn quick_handlers_keep_order_budget_and_outcomes() {
     const COUNT: u64 = 100_000;

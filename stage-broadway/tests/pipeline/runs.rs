@@ -1,0 +1,147 @@
+//! Quick messages move in runs. None of that may show once handlers wait or turn slow.
+
+use crate::fixtures::*;
+use stage_broadway::{Batch, Batcher, Message, Pipeline};
+use std::{
+    collections::BTreeSet,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::SeqCst},
+    },
+    time::{Duration, Instant},
+};
+use tokio::time::sleep;
+
+/// Computes for longer than a run.
+fn compute() {
+    let began = Instant::now();
+    block_until(|| began.elapsed() >= Duration::from_millis(2));
+}
+
+#[tokio::test(start_paused = true)]
+async fn handlers_that_turn_slow_fetch_only_their_part_and_all_start() {
+    const QUICK: u64 = 200_000;
+    let (sender, producer) = stage_producers::channel(20_000);
+    let builder = Pipeline::builder("test").producer(producer).concurrency(4);
+    let builder =
+        builder.process(
+            async |message: &mut Message<u64>| {
+                if message.data < QUICK { Ok(message.data) } else { slow(message).await }
+            },
+        );
+    let batcher = Batcher::new("b", async |_: &mut Batch<u64>| Ok(())).size(5000);
+    let pipeline = builder.batcher(batcher).start().await.unwrap();
+    for burst in [0..QUICK, QUICK..QUICK + 20_000] {
+        sleep(HOUR).await;
+        for n in burst {
+            sender.send(Message::new(n)).await.unwrap();
+        }
+    }
+    quiesce().await;
+    let stats = pipeline.stats();
+    assert_eq!((stats.succeeded, stats.in_flight, stats.busy), (QUICK, 40, 4));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_handler_that_waits_holds_up_nothing_of_its_run() {
+    let source = Recorder::new();
+    let builder = source
+        .pipeline(0..5000)
+        .concurrency(2)
+        .process(async |message| if message.data == 4321 { slow(message).await } else { Ok(0) });
+    let _pipeline = builder.start().await.unwrap();
+    quiesce().await;
+    assert_eq!(source.tokens(Told::Ack).len(), 4999);
+}
+
+/// The other task waits for a timer, so the runtime's driver must get a turn too.
+#[tokio::test]
+async fn on_one_thread_other_tasks_run_between_handlers_that_compute() {
+    for in_batches in [false, true] {
+        let (ticks, seen) = (Arc::new(AtomicU64::new(0)), Log::new());
+        let (counter, log) = (ticks.clone(), seen.clone());
+        let ticker = tokio::spawn(async move {
+            loop {
+                sleep(Duration::from_micros(1)).await;
+                counter.fetch_add(1, SeqCst);
+            }
+        });
+        let work = move |n: u64, here: bool| {
+            if here && n >= 5000 {
+                log.push(ticks.load(SeqCst));
+                compute();
+            }
+        };
+        let in_batch = work.clone();
+        let batcher = Batcher::new("b", async move |batch: &mut Batch<u64>| {
+            in_batch(batch[0], in_batches);
+            Ok(())
+        });
+        let builder = Recorder::new().pipeline(0..5030).concurrency(1).process(async move |it| {
+            work(it.data, !in_batches);
+            Ok(it.data)
+        });
+        builder.batcher(batcher.size(1)).start().await.unwrap().join().await.unwrap();
+        ticker.abort();
+        let seen = seen.all();
+        assert!(seen.len() == 30 && seen.windows(3).all(|it| it[0] < it[2]), "{seen:?}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn quick_messages_share_spans_and_those_that_wait_or_are_slow_do_not() {
+    // A span's id is reused once it has closed, so the spans are kept.
+    let spans = Log::new();
+    let kept = spans.clone();
+    let log = logged(async {
+        let builder = Recorder::new().pipeline(0..3020).concurrency(1).process(async move |it| {
+            match it.data {
+                3000..3010 => sleep(SECOND).await,
+                3010.. => compute(),
+                _ => {}
+            }
+            kept.push(tracing::Span::current());
+            if it.data % 100 == 0 {
+                tracing::info!("handling");
+            }
+            Ok(())
+        });
+        builder.start().await.unwrap().join().await.unwrap();
+    });
+    let log = log.await;
+    assert_eq!(log.matches(r#"pipeline{name="test"}:message{attempt=1}: "#).count(), 31, "{log}");
+    let ids = Vec::from_iter(spans.all().iter().map(|span| span.id().unwrap().into_u64()));
+    let (quick, own) = (BTreeSet::from_iter(&ids[..3000]), BTreeSet::from_iter(&ids[3000..]));
+    assert!(quick.len() < 3000 && own.len() == 20 && quick.is_disjoint(&own));
+}
+
+/// Each place blocks its thread once, at full speed, until the rest has gone past it.
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_batch_handler_or_later_step_that_turns_out_slow_holds_up_no_other() {
+    const SLOW: u64 = 30_000;
+    for in_batch in [false, true] {
+        let done = Arc::new(AtomicU64::new(0));
+        let counter = done.clone();
+        let block = move |n| assert!(n != SLOW || block_until(|| done.load(SeqCst) >= SLOW + 999));
+        let in_step = block.clone();
+        let odd_one = Batcher::new("odd one", async move |batch: &mut Batch<u64>| {
+            in_batch.then(|| block(batch[0]));
+            Ok(())
+        });
+        let rest = Batcher::new("rest", async move |batch: &mut Batch<u64>| {
+            counter.fetch_add(batch.len() as u64, SeqCst);
+            Ok(())
+        });
+        let builder = Recorder::new().pipeline(0..SLOW + 1000).process(pass).concurrency(4);
+        let builder = match in_batch {
+            true => builder,
+            false => builder.then("b", async move |message| {
+                in_step(message.data);
+                Ok(message.data)
+            }),
+        };
+        let builder = builder.concurrency(4).batcher(odd_one.when(|&n| n == SLOW).size(1));
+        let pipeline = builder.batcher(rest.size(1)).start().await.unwrap();
+        assert_eq!(pipeline.join().await.unwrap().failed, 0);
+    }
+}
