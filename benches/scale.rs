@@ -5,8 +5,9 @@ use stage_benches::{
     race::{self, Contender, Workload},
     subjects::{Sum, acked, batcher, count_of, doubling},
 };
+use stage_broadway::PipelineBuilder;
 use stage_core::Demand;
-use std::time::Duration;
+use std::{hint::black_box, time::Duration};
 
 /// Each handler gives way once, so all of them are under way at the same time.
 async fn handlers(events: u64, count: u64) -> u64 {
@@ -46,6 +47,14 @@ async fn pipelines(events: u64, count: u64) -> u64 {
     join_all((0..count).map(pipeline)).await.into_iter().flatten().sum()
 }
 
+/// An event is one message in one step.
+async fn steps(events: u64, count: u64) -> u64 {
+    let step = |it: PipelineBuilder<u64, u64>, index: u64| {
+        it.then(index.to_string(), async |it| Ok(black_box(it.data ^ 1))).concurrency(4)
+    };
+    acked(events / count, |it| (1..count).fold(doubling(it), step)).await * count
+}
+
 fn workload<F: Future<Output = u64> + Send + 'static>(
     name: &'static str,
     events: u64,
@@ -56,7 +65,7 @@ fn workload<F: Future<Output = u64> + Send + 'static>(
     Workload {
         name,
         events: Some(events),
-        contenders: vec![sized("tenfold", usual * 10), sized("usual", usual)],
+        contenders: vec![sized("tenfold", usual * 10), sized("usual", usual).target(0.7)],
     }
 }
 
@@ -66,5 +75,6 @@ fn main() {
         workload("keys", 3_000_000, 10_000, keys),
         workload("subscribers", 50_000_000, 100, subscribers),
         workload("pipelines", 10_000_000, 100, pipelines),
+        workload("steps", 12_000_000, 4, steps),
     ]);
 }

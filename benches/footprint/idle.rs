@@ -10,6 +10,8 @@ use std::{thread::sleep, time::Duration};
 pub fn report() {
     let (runtime, (sender, producer)) = (runtime().build().unwrap(), stage_producers::channel(10));
     let pipeline = doubling(Pipeline::builder("idle").producer(producer))
+        .rate_limit(RateLimit::per_second(100))
+        .then("second", async |message| Ok(message.data))
         .rate_limit(RateLimit::per_second(100));
     let _pipeline = runtime.block_on(async {
         let pipeline = pipeline

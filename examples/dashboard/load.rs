@@ -3,18 +3,21 @@ use stage_broadway::{Batch, Batcher, Message, Pipeline, PipelineError, Producer}
 use std::time::Duration;
 use tokio::time::{Instant, sleep};
 
+/// The step whose concurrency the keys change.
+pub const LOOK_UP: &str = "look-up";
+
 /// How many milliseconds each step takes for a while.
 pub struct Phase {
     pub story: &'static str,
     ten_arrivals: u64,
-    processing: u64,
+    looking_up: u64,
     storing: u64,
 }
 
 const PHASES: [Phase; 3] = [
-    Phase { story: "a quiet hour", ten_arrivals: 40, processing: 4, storing: 10 },
-    Phase { story: "a rush, and slow look-ups", ten_arrivals: 4, processing: 30, storing: 10 },
-    Phase { story: "a rush, and a slow database", ten_arrivals: 4, processing: 2, storing: 120 },
+    Phase { story: "a quiet hour", ten_arrivals: 40, looking_up: 4, storing: 10 },
+    Phase { story: "a rush, and slow look-ups", ten_arrivals: 4, looking_up: 30, storing: 10 },
+    Phase { story: "a rush, and a slow database", ten_arrivals: 4, looking_up: 2, storing: 120 },
 ];
 
 /// A made-up workload that moves on to its next phase every eight seconds.
@@ -45,7 +48,12 @@ impl Load {
         Pipeline::builder("orders")
             .producer(stage_producers::stream(orders).map(Message::new))
             .process(async move |message| {
-                pause(self.phase().processing).await;
+                pause(1).await;
+                Ok(message.data)
+            })
+            .concurrency(8)
+            .then(LOOK_UP, async move |message| {
+                pause(self.phase().looking_up).await;
                 if message.data % 97 == 0 { Err("out of stock".into()) } else { Ok(message.data) }
             })
             .concurrency(8)

@@ -38,6 +38,7 @@ fn show(
         let Some(Event::Key(key)) = event::poll(FRAME)?.then(event::read).transpose()? else {
             continue;
         };
+        let concurrency = stats.steps[1].concurrency;
         match key.code {
             _ if !key.is_press() => {}
             KeyCode::Char('q') | KeyCode::Esc => pipeline.stop(),
@@ -45,10 +46,10 @@ fn show(
             KeyCode::Char('p' | ' ') if stats.status == Status::Paused => pipeline.resume(),
             KeyCode::Char('p' | ' ') => pipeline.pause(),
             KeyCode::Char('+' | '=') | KeyCode::Up => {
-                pipeline.set_concurrency((stats.concurrency * 2).min(1024))?
+                pipeline.set_step_concurrency(load::LOOK_UP, (concurrency * 2).min(1024))?
             }
             KeyCode::Char('-') | KeyCode::Down => {
-                pipeline.set_concurrency((stats.concurrency / 2).max(1))?
+                pipeline.set_step_concurrency(load::LOOK_UP, (concurrency / 2).max(1))?
             }
             _ => {}
         }

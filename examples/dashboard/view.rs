@@ -5,7 +5,7 @@ use ratatui::{
     text::Line,
     widgets::{Block, Padding, Row, Table},
 };
-use stage_broadway::{Stats, Status, Step};
+use stage_broadway::{Stats, Status, Step, StepStats};
 use std::{collections::VecDeque, time::Instant};
 
 const BAR: usize = 16;
@@ -14,16 +14,21 @@ const BAR: usize = 16;
 fn measure(step: &Step, stats: &Stats) -> (u64, usize, f64) {
     let share = |used, of| used as f64 / of as f64;
     let settled = stats.succeeded + stats.failed + stats.released;
-    match (step, stats.batchers.iter().find(|it| Step::Batcher(it.name.clone()) == *step)) {
-        (_, Some(it)) => (it.items, it.in_flight, share(it.busy, it.concurrency)),
-        (Step::Processors, _) => (
-            stats.received - stats.processing as u64,
-            stats.processing,
-            share(stats.busy, stats.concurrency),
-        ),
-        (Step::Acknowledger, _) => {
-            (settled, stats.settling, share(stats.settling, stats.max_in_flight))
+    let of_step = |it: &StepStats| {
+        (it.succeeded + it.failed + it.released, it.in_flight, share(it.busy, it.concurrency))
+    };
+    match step {
+        Step::Processors => of_step(&stats.steps[0]),
+        Step::Named(name) => {
+            stats.steps.iter().find(|it| it.name == *name).map(of_step).unwrap_or_default()
         }
+        Step::Batcher(name) => {
+            let batcher = stats.batchers.iter().find(|it| it.name == *name);
+            batcher
+                .map(|it| (it.items, it.in_flight, share(it.busy, it.concurrency)))
+                .unwrap_or_default()
+        }
+        Step::Acknowledger => (settled, stats.settling, share(stats.settling, stats.max_in_flight)),
         _ => (stats.received, 0, f64::from(stats.sources.iter().any(|it| it.demand > 0))),
     }
 }
@@ -31,8 +36,9 @@ fn measure(step: &Step, stats: &Stats) -> (u64, usize, f64) {
 pub fn draw(frame: &mut Frame, history: &VecDeque<(Instant, Stats)>, story: &str) {
     let (Some((then, old)), Some((now, stats))) = (history.front(), history.back()) else { return };
     let batchers = stats.batchers.iter().map(|it| Step::Batcher(it.name.clone()));
-    let steps =
-        [Step::Source, Step::Processors].into_iter().chain(batchers).chain([Step::Acknowledger]);
+    let later = stats.steps[1..].iter().map(|it| Step::Named(it.name.clone()));
+    let steps = [Step::Source, Step::Processors].into_iter().chain(later);
+    let steps = steps.chain(batchers).chain([Step::Acknowledger]);
     let rows = steps.map(|step| {
         let (passed, held, _) = measure(&step, stats);
         let rate = (passed - measure(&step, old).0) as f64 / (*now - *then).as_secs_f64().max(0.1);
@@ -56,14 +62,15 @@ pub fn draw(frame: &mut Frame, history: &VecDeque<(Instant, Stats)>, story: &str
         .title(Line::from(format!(" {story} ")).right_aligned())
         .title_bottom(" p pause   + - concurrency   q quit ")
         .padding(Padding::uniform(1));
-    let [area] = Layout::vertical([Constraint::Max(12)]).areas(frame.area());
+    let [area] = Layout::vertical([Constraint::Max(13)]).areas(frame.area());
     let [table, totals] =
         Layout::vertical([Constraint::Fill(1), Constraint::Length(2)]).areas(block.inner(area));
     let header = Row::new(["step", "  per s", "holds", "saturation", ""]).dim();
-    let Stats { succeeded, failed, in_flight, max_in_flight, concurrency, .. } = stats;
+    let Stats { succeeded, failed, in_flight, max_in_flight, .. } = stats;
+    let StepStats { name, concurrency, .. } = &stats.steps[1];
     let oldest = stats.oldest_unsettled.unwrap_or_default().as_millis();
     let summary = format!(
-        "{succeeded} succeeded, {failed} failed, concurrency {concurrency}\n\
+        "{succeeded} succeeded, {failed} failed, {name} concurrency {concurrency}\n\
          {in_flight} of {max_in_flight} in flight, the oldest for {oldest} ms"
     );
     frame.render_widget(block, area);

@@ -94,7 +94,7 @@ pub fn settings_keys<T: DeserializeOwned + Debug>(path: &[&str]) -> BTreeSet<Str
             .step_by(2)
             .flat_map(|key| settings_keys::<T>(&[path, &[key]].concat()))
             .collect(),
-        _ if path == ["batchers"] => settings_keys::<T>(&["batchers", "NAME"]),
+        _ if path == ["steps"] || path == ["batchers"] => settings_keys::<T>(&[path[0], "NAME"]),
         _ => BTreeSet::from([path.join(".")]),
     }
 }

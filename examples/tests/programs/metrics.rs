@@ -1,9 +1,16 @@
 use crate::fixtures::*;
+use metrics_exporter_prometheus::PrometheusBuilder;
+use stage_broadway::{Message, Pipeline, Producer, Retry};
 use std::{
     collections::BTreeSet,
     io::{BufRead, BufReader, Write},
     net::TcpStream,
+    time::Duration,
 };
+
+fn value(page: &str, series: &str) -> f64 {
+    page.lines().find_map(|line| line.strip_prefix(series)?.trim().parse().ok()).unwrap_or(0.0)
+}
 
 #[test]
 fn a_scrape_has_the_metrics_that_the_manual_lists() {
@@ -13,9 +20,6 @@ fn a_scrape_has_the_metrics_that_the_manual_lists() {
         let mut stream = TcpStream::connect(line.split('/').nth(2).unwrap()).unwrap();
         write!(stream, "GET {path} HTTP/1.0\r\n\r\n").unwrap();
         std::io::read_to_string(stream).unwrap()
-    };
-    let value = |page: &str, series: &str| -> f64 {
-        page.lines().find_map(|line| line.strip_prefix(series)?.trim().parse().ok()).unwrap_or(0.0)
     };
     eventually("a failure is counted", || {
         value(&get("/metrics"), r#"stage_messages_failed_total{pipeline="demo"}"#) > 1.0
@@ -46,4 +50,45 @@ fn a_scrape_has_the_metrics_that_the_manual_lists() {
     assert!(get("/stats").contains(r#""bottleneck":"#));
     server.signal("TERM");
     server.finish().unwrap();
+}
+
+#[tokio::test(start_paused = true)]
+async fn counters_are_exact_in_each_step_and_a_slow_message_has_a_sample_of_its_own() {
+    let recorder = PrometheusBuilder::new().set_buckets(&[3000.0]).unwrap().build_recorder();
+    let _guard = metrics::set_default_local_recorder(&recorder);
+    let source = stage_producers::iter(0..10_000).map(Message::new);
+    let builder = Pipeline::builder("p").producer(source).process(async |it| Ok(it.data));
+    let builder = builder.then("b", async |message| {
+        match (message.data, message.attempt()) {
+            (7000, _) => return Err("no".into()),
+            (8000 | 9000, _) => tokio::time::sleep(Duration::from_secs(3600)).await,
+            _ => {}
+        }
+        Ok(())
+    });
+    builder.concurrency(3).retry(Retry::attempts(2)).start().await.unwrap().join().await.unwrap();
+
+    let page = recorder.handle().render();
+    for (series, expected) in [
+        (r#"stage_messages_received_total{pipeline="p"}"#, 10_000),
+        (r#"stage_messages_succeeded_total{pipeline="p"}"#, 9999),
+        (r#"stage_messages_retried_total{pipeline="p"}"#, 1),
+        (
+            r#"stage_step_messages_total{pipeline="p",step="processors",outcome="succeeded"}"#,
+            10_000,
+        ),
+        (r#"stage_step_messages_total{pipeline="p",step="b",outcome="succeeded"}"#, 9999),
+        (r#"stage_step_messages_total{pipeline="p",step="b",outcome="failed"}"#, 1),
+        (r#"stage_step_messages_total{pipeline="p",step="b",outcome="retried"}"#, 1),
+        (r#"stage_processors_limit{pipeline="p",step="b"}"#, 3),
+    ] {
+        assert_eq!(value(&page, series), f64::from(expected), "{series} in {page}");
+    }
+    let samples = |le| {
+        value(
+            &page,
+            &format!(r#"stage_process_duration_seconds_bucket{{pipeline="p",step="b",le="{le}"}}"#),
+        )
+    };
+    assert!(samples("+Inf") < 10_000.0 && samples("+Inf") - samples("3000") == 2.0, "{page}");
 }

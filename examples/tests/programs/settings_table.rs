@@ -36,7 +36,8 @@ async fn check<T: DeserializeOwned + Debug + Default>(
 async fn the_pipeline_table_matches_the_code() {
     check("Pipeline", async |settings: Settings| {
         let batcher = Batcher::new("NAME", async |_: &mut Batch<()>| Ok(()));
-        let pipeline = Pipeline::<()>::builder("table").process(async |_| Ok(())).batcher(batcher);
+        let pipeline = Pipeline::<()>::builder("table").process(async |_| Ok(()));
+        let pipeline = pipeline.then("NAME", async |_| Ok(())).batcher(batcher);
         format!("{:?}", pipeline.settings(&settings).start().await.unwrap().settings())
     })
     .await;

@@ -9,7 +9,7 @@
 //! Imports point one way: `lifecycle` uses `step` and `batch`, those use `settle`, and all use
 //! `intake`, which has the budget. The files beside the folders are what any part may use.
 //!
-//! No user code runs under a lock, and tasks are woken after it is released.
+//! No handler runs under a lock, and tasks are woken after it is released.
 
 mod alarm;
 mod batch;

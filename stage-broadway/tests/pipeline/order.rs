@@ -140,3 +140,23 @@ async fn a_prepare_hook_that_sorts_upsets_no_order() {
     pipeline.concurrency(1).start().await.unwrap().join().await.unwrap();
     assert!(seen.all().into_iter().filter(|n| n % 3 == 1).eq((1..30).step_by(3)));
 }
+
+/// The acknowledger is slow, so the key is in flight from the first message to the last.
+#[tokio::test(start_paused = true)]
+async fn a_second_recall_spares_a_message_that_came_between_the_two() {
+    let source = Recorder { delay: HOUR, ..Recorder::new() };
+    let acker = source.acker().on_failure(Action::Requeue);
+    let builder = Pipeline::builder("test").ordered_by(|_| ()).process(async |message| {
+        sleep(SECOND).await;
+        if message.data % 3 == 1 { Err("no".into()) } else { Ok(message.data) }
+    });
+    let pipeline = builder.batcher(collecting("b").0.timeout(HOUR)).start().await.unwrap();
+    for pair in [[1, 2], [3, 4]] {
+        for n in pair {
+            pipeline.push(acker.message(n, n)).await.unwrap();
+        }
+        sleep(SECOND * 10).await;
+    }
+    sleep(HOUR * 10).await;
+    assert_eq!((source.tokens(Told::Release), source.tokens(Told::Ack)), (vec![2], vec![3]));
+}

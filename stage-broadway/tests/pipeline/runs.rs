@@ -145,3 +145,45 @@ async fn a_batch_handler_or_later_step_that_turns_out_slow_holds_up_no_other() {
         assert_eq!(pipeline.join().await.unwrap().failed, 0);
     }
 }
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn what_has_finished_is_acked_while_the_only_worker_blocks() {
+    const SLOW: u64 = 20_007;
+    let (source, (batcher, batches)) = (Recorder::new(), collecting("b"));
+    let told = source.told.clone();
+    let builder = source.pipeline(0..SLOW + 100).concurrency(1).process(async move |message| {
+        assert!(message.data != SLOW || block_until(|| told.len() as u64 == SLOW));
+        Ok(message.data)
+    });
+    builder.batcher(batcher.size(1)).start().await.unwrap().join().await.unwrap();
+    assert!(batches.all().into_iter().map(|batch| batch.0[0]).eq(0..SLOW + 100));
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn quick_handlers_make_progress_beside_tasks_that_keep_every_thread_busy() {
+    let mut load = tokio::task::JoinSet::new();
+    for _ in 0..4 {
+        load.spawn(async {
+            loop {
+                compute();
+                stage_core::host::requeue_task().await;
+            }
+        });
+    }
+    let pipeline = Recorder::new().pipeline(0..1000).concurrency(4).process(pass).start().await;
+    let pipeline = pipeline.unwrap();
+    let ended = tokio::time::timeout(SECOND * 60, pipeline.join()).await;
+    assert_eq!(ended.unwrap().unwrap().succeeded, 1000);
+}
+
+#[tokio::test(start_paused = true)]
+async fn failures_in_a_row_are_counted_in_the_order_of_their_run() {
+    let builder = Recorder::new().pipeline(0..3010).concurrency(1).max_consecutive_failures(3);
+    let builder = builder.process(async |message| {
+        if (3005..3008).contains(&message.data) {
+            message.fail("no").await?;
+        }
+        Ok(())
+    });
+    assert!(builder.start().await.unwrap().join().await.is_err());
+}

@@ -49,6 +49,8 @@ struct Counts {
     owed_by_others: Option<usize>,
     /// Open batches need not wait for more input.
     hurried: bool,
+    /// The pipeline has ended, and every message counts as released.
+    written_off: bool,
     /// When messages were received together, and how many of them are unsettled.
     arrivals: Slab<(Instant, usize)>,
     last_progress: Instant,
@@ -100,6 +102,7 @@ impl Budget {
             batchers: config.batchers.iter().map(|_| Default::default()).collect(),
             owed_by_others: None,
             hurried: false,
+            written_off: false,
             arrivals: Slab::new(),
             last_progress: Instant::now(),
             intake: Waiter::default(),
@@ -197,9 +200,13 @@ impl Budget {
             counts.pushed -= count;
         }
         counts.report.received += count as u64;
-        counts.unsettled += count;
         counts.in_steps += count;
         counts.in_first += count;
+        if counts.written_off {
+            counts.report.released += count as u64;
+            return 0;
+        }
+        counts.unsettled += count;
         self.in_flight.set(counts.unsettled as f64);
         counts.arrivals.insert((now, count)) as u32
     }
@@ -252,10 +259,12 @@ impl Budget {
     }
 
     /// Returns the room of messages whose source has been told. `arrivals` has how many there were
-    /// of each.
-    pub(crate) fn settle(&self, tally: &Tally, arrivals: &[(u32, usize)], now: Instant) {
+    /// of each. Gives how many are still in the steps.
+    pub(crate) fn settle(&self, tally: &Tally, arrivals: &[(u32, usize)], now: Instant) -> usize {
+        let mut in_steps = 0;
         self.update(|counts| {
-            if counts.unsettled == 0 {
+            in_steps = counts.in_steps;
+            if counts.written_off {
                 return;
             }
             for &(arrival, count) in arrivals {
@@ -275,6 +284,7 @@ impl Budget {
             counts.last_progress = now;
             self.in_flight.set(counts.unsettled as f64);
         });
+        in_steps
     }
 
     /// At the very end, counts what is still unsettled as released, and gives its number. Those
@@ -284,6 +294,7 @@ impl Budget {
         let rest = std::mem::take(&mut counts.unsettled);
         counts.report.released += rest as u64;
         counts.arrivals.clear();
+        counts.written_off = true;
         self.in_flight.set(0.0);
         rest
     }

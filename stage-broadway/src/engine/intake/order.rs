@@ -7,6 +7,9 @@ use std::{
     sync::atomic::{AtomicBool, Ordering},
 };
 
+/// A key that is never without a message keeps its recalls. Beyond this many, the oldest are joined.
+const RECALLS_KEPT: usize = 16;
+
 /// The order keys that have a message in flight.
 ///
 /// Each gets a small number, by which the steps and batchers keep its messages in order. When one
@@ -21,7 +24,7 @@ pub(crate) struct Order {
 struct State {
     keys: Keys,
     /// By key, the serials that arrived behind a message that has since gone back.
-    recalled: HashMap<u32, Range<u64>>,
+    recalled: HashMap<u32, Vec<Range<u64>>>,
     /// Above that of every message that has had a key.
     next_serial: u64,
 }
@@ -83,10 +86,13 @@ impl Order {
     pub(crate) fn recall(&self, tag: Tag) {
         let Some(key) = tag.key() else { return };
         let State { recalled, next_serial, .. } = &mut *self.state.lock();
-        let range = recalled.entry(key).or_default();
-        if !range.contains(&tag.serial) {
-            let earlier = if Range::is_empty(range) { u64::MAX } else { range.start };
-            *range = earlier.min(tag.serial + 1)..*next_serial;
+        let ranges = recalled.entry(key).or_default();
+        if !ranges.iter().any(|range| range.contains(&tag.serial)) {
+            ranges.retain(|range| range.start <= tag.serial && !range.is_empty());
+            if ranges.len() == RECALLS_KEPT {
+                ranges[0].end = ranges.remove(1).end;
+            }
+            ranges.push(tag.serial + 1..*next_serial);
         }
         self.has_recalls.store(true, Ordering::Release);
     }
@@ -99,6 +105,10 @@ impl Order {
 
     #[cold]
     fn recalls(&self, key: u32, serial: u64) -> bool {
-        self.state.lock().recalled.get(&key).is_some_and(|range| range.contains(&serial))
+        self.state
+            .lock()
+            .recalled
+            .get(&key)
+            .is_some_and(|all| all.iter().any(|it| it.contains(&serial)))
     }
 }

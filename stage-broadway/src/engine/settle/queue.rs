@@ -24,6 +24,8 @@ pub(crate) struct Settle<T> {
     queues: Vec<Mutex<Queue<T>>>,
     /// Left by tasks that the deadline cancelled. `None` once those have been handed back.
     abandoned: Mutex<Option<Vec<Job<T>>>>,
+    /// Keeps a recalled message from being queued before the one that has recalled it.
+    concluding: Mutex<()>,
     order: Arc<Order>,
     stop: Arc<Stop>,
     failures_in_a_row: AtomicU64,
@@ -63,6 +65,7 @@ impl<T> Settle<T> {
         Self {
             queues: (0..=sources).map(queue).collect(),
             abandoned: Mutex::new(Some(Vec::new())),
+            concluding: Mutex::new(()),
             order,
             stop,
             failures_in_a_row: AtomicU64::new(0),
@@ -93,44 +96,42 @@ impl<T> Settle<T> {
             return self.conclude(jobs.drain(..).map(|job| (job, Outcome::Succeeded)));
         }
         self.count(&Outcome::Succeeded);
-        self.enqueue(source, |finished| append(&mut finished.jobs, jobs));
+        self.update(source, |queue| append(&mut queue.finished.jobs, jobs));
     }
 
     /// Takes messages, whatever became of them. Those of one key must be in order.
     pub(crate) fn conclude(&self, jobs: impl IntoIterator<Item = (Job<T>, Outcome)>) {
         let mut all = Vec::from_iter(jobs);
+        let turn = self.concluding.lock();
         for (job, outcome) in &mut all {
             self.keep_order(job, outcome);
             self.count(outcome);
         }
         all.sort_by_key(|(job, _)| job.tag.source);
-        let mut all = all.into_iter().peekable();
+        let (mut all, mut queues) = (all.into_iter().peekable(), Vec::new());
         while let Some(source) = all.peek().map(|(job, _)| job.tag.source) {
-            self.enqueue(source, |finished| {
-                while let Some((job, outcome)) = all.next_if(|(job, _)| job.tag.source == source) {
-                    if !outcome.is_success() {
-                        finished.others.push((finished.jobs.len(), outcome));
-                    }
-                    finished.jobs.push(job);
+            let finished = &mut self.queues[source as usize].lock().finished;
+            while let Some((job, outcome)) = all.next_if(|(job, _)| job.tag.source == source) {
+                if !outcome.is_success() {
+                    finished.others.push((finished.jobs.len(), outcome));
                 }
-            });
+                finished.jobs.push(job);
+            }
+            queues.push(source);
         }
+        drop(turn);
+        queues.into_iter().for_each(|source| self.update(source, |_| ()));
     }
 
-    /// Fits an outcome to its key's order. True if the message goes back, and so recalls others.
-    pub(crate) fn keep_order(&self, job: &Job<T>, outcome: &mut Outcome) -> bool {
-        if job.tag.key().is_none() {
-            return false;
-        }
+    /// Fits an outcome to its key's order. A message that goes back recalls the later ones.
+    fn keep_order(&self, job: &Job<T>, outcome: &mut Outcome) {
         // A success must not overtake an earlier message that will come again.
         if outcome.is_success() && self.order.is_recalled(job.tag) && can_go_back(&job.message) {
             *outcome = Outcome::Released;
         }
-        let recalls = Receipt::of(&job.message).goes_back(outcome);
-        if recalls {
+        if job.tag.key().is_some() && Receipt::of(&job.message).goes_back(outcome) {
             self.order.recall(job.tag);
         }
-        recalls
     }
 
     #[inline]
@@ -148,10 +149,11 @@ impl<T> Settle<T> {
         }
     }
 
+    /// Changes a source's queue, and wakes its settler.
     #[inline]
-    fn enqueue(&self, source: u32, add: impl FnOnce(&mut Finished<T>)) {
+    fn update(&self, source: u32, change: impl FnOnce(&mut Queue<T>)) {
         let mut queue = self.queues[source as usize].lock();
-        add(&mut queue.finished);
+        change(&mut queue);
         let settler = queue.settler.take();
         let too_late = (queue.phase == Phase::Ended).then(|| mem::take(&mut queue.finished));
         drop(queue);
@@ -199,11 +201,8 @@ impl<T> Settle<T> {
     }
 
     fn advance(&self, phase: Phase) {
-        for (source, queue) in self.queues.iter().enumerate() {
-            let mut queue = queue.lock();
-            queue.phase = queue.phase.max(phase);
-            drop(queue);
-            self.enqueue(source as u32, |_| ());
+        for source in 0..self.queues.len() as u32 {
+            self.update(source, |queue| queue.phase = queue.phase.max(phase));
         }
     }
 

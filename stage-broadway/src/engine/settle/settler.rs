@@ -5,9 +5,14 @@ use crate::engine::{
     meters::{Counter, Histogram, Meters},
 };
 use futures::{StreamExt, stream::FuturesUnordered};
-use stage_core::host::{BulkSettlement, Receipt, Tally};
+use stage_core::host::{BulkSettlement, Receipt, Tally, requeue_task};
 use std::{future::poll_fn, mem, sync::Arc, task::Poll};
 use tokio::time::Instant;
+
+/// Handlers that wait tend to finish in waves. After a round with less than this fraction of the
+/// steps' messages, the settler lets the tasks that are already woken run first. A wave then makes
+/// one round instead of one per message.
+const SMALL_ROUND: usize = 32;
 
 /// The series that all settlers of a pipeline write to.
 pub(crate) struct SettleMeters {
@@ -82,9 +87,9 @@ pub(crate) async fn run_settler<T>(
         round.fill(&mut finished);
         if round.settlement.may_overlap() {
             let mut round = mem::replace(&mut round, new_round());
-            overlapping.push(async move { round.deliver().await });
-        } else {
-            round.deliver().await;
+            overlapping.push(async move { _ = round.deliver().await });
+        } else if round.deliver().await {
+            requeue_task().await;
         }
     }
 }
@@ -122,22 +127,25 @@ impl<T> Round<'_, T> {
         if mem::needs_drop::<T>() { discard_all(jobs) } else { jobs.clear() }
     }
 
-    async fn deliver(&mut self) {
+    /// True if the round was small.
+    async fn deliver(&mut self) -> bool {
         let began = Instant::now();
         let tally = self.settlement.deliver().await;
         let now = Instant::now();
         self.meters.duration.record(now - began);
-        self.return_room(&tally, now);
+        tally.total() as usize * SMALL_ROUND <= self.return_room(&tally, now)
     }
 
-    fn return_room(&mut self, tally: &Tally, now: Instant) {
+    /// Gives how many messages are still in the steps.
+    fn return_room(&mut self, tally: &Tally, now: Instant) -> usize {
         if !self.keys.is_empty() {
             self.settle.order().leave(&self.keys);
             self.keys.clear();
         }
         self.meters.count(tally);
-        self.budget.settle(tally, &self.arrivals, now);
+        let in_steps = self.budget.settle(tally, &self.arrivals, now);
         self.arrivals.clear();
+        in_steps
     }
 }
 

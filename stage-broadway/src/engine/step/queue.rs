@@ -35,7 +35,7 @@ pub(super) const STANDBY_TIME: Duration = Duration::from_millis(1);
 /// A run that others would wait for if it got stuck. It leaves at its first wait, so a step has
 /// about as many as the runtime has threads.
 struct Watched<I: Item, U> {
-    run: SharedRun<I, U>,
+    run: Arc<SharedRun<I, U>>,
     length: usize,
     began: Instant,
     /// Its worker is done with the handlers, and counts as scheduled while it polls other parts.
@@ -173,7 +173,7 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
     #[inline]
     fn call_workers(&self, state: &mut State<I, U>, wakers: &mut Wakers) {
         let (runs, standby) = self.demand(state);
-        state.workers.schedule(state.workers.free().min(runs + usize::from(standby)), wakers);
+        state.workers.schedule(state.workers.free().min(runs) + usize::from(standby), wakers);
         if state.workers.has_unspawned() {
             wakers.extend(state.task.take());
         }
@@ -224,7 +224,7 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
         let overdue = now.checked_sub(OVERDUE).unwrap_or(now);
         self.update(|state, wakers| {
             if mem::take(&mut worker.was_inline) && !state.unwatch(worker) {
-                state.workers.finish();
+                state.workers.back();
             }
             let stuck = state.runs.iter().position(|run| run.began < overdue);
             if state.workers.standby() == Some(worker.id) {
@@ -248,12 +248,16 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
             if let Some(turn) = self.rest(state, worker) {
                 return turn;
             }
-            let length = self.allowed(state, state.schedule.ready().min(state.run_length));
+            let permits = self.limiter.available().max(1);
+            let length =
+                self.allowed(state, state.schedule.ready().min(state.run_length).min(permits));
             let watched = state.workers.standby().is_some();
             if length > 1 {
                 // After a pause the other threads may be asleep without their timers, and the
                 // standby with them. A yield wakes one.
-                if mem::replace(&mut state.latest_run, now) < overdue && watched {
+                let paused = mem::replace(&mut state.latest_run, now) < overdue && watched;
+                worker.has_roused = paused && !worker.has_roused;
+                if worker.has_roused {
                     return Turn::Yield;
                 }
                 state.runs.push(Watched {
@@ -379,15 +383,12 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
 }
 
 impl<I: Item, U> State<I, U> {
-    /// Moves all there is of a stuck run into the `thief`'s, which is empty. Both then count as busy.
+    /// Has the `thief` end a stuck run.
     #[cold]
-    fn steal(&mut self, run: usize, thief: &Report<I, U>) {
+    fn steal(&mut self, run: usize, thief: &mut Report<I, U>) {
         let Watched { run, inline, .. } = self.runs.swap_remove(run);
-        mem::swap(&mut *run.lock(), &mut *thief.run.lock());
         self.workers.start();
-        if inline {
-            self.workers.start();
-        }
+        if inline { self.workers.away() } else { thief.stolen = Some(run) }
     }
 
     /// False if the worker's run was not watched, or has been stolen.

@@ -11,15 +11,19 @@ use crate::{
     Outcome,
     engine::job::{Group, Job},
 };
-use std::{mem, task::Waker, time::Instant};
+use std::{sync::Arc, task::Waker, time::Instant};
 
 /// A worker as its step's queue sees it: who it is, its run, and what it has to tell.
 pub(super) struct Report<I, U> {
     pub(super) id: usize,
     pub(super) waker: Waker,
-    pub(super) run: SharedRun<I, U>,
+    pub(super) run: Arc<SharedRun<I, U>>,
+    /// The stuck run that it is to end in place of its own.
+    pub(super) stolen: Option<Arc<SharedRun<I, U>>>,
     /// It has come back from polling other parts.
     pub(super) was_inline: bool,
+    /// It has yielded to wake another thread, and not had a run since.
+    pub(super) has_roused: bool,
     pub(super) counts: Counts,
     /// The keys of the messages that have left the step.
     pub(super) keys: Vec<u32>,
@@ -51,10 +55,22 @@ pub(super) struct Reporter<'a, I: Item, H: RunProcessor<I::Data>> {
 
 impl<'a, I: Item, H: RunProcessor<I::Data>> Reporter<'a, I, H> {
     pub(super) fn new(step: &'a Step<I, H>, id: usize, waker: Waker) -> Self {
-        let (run, was_inline, counts, keys, unstarted, retry, fits) = Default::default();
+        let report = Report {
+            id,
+            waker,
+            run: SharedRun::new(),
+            stolen: None,
+            was_inline: false,
+            has_roused: false,
+            counts: Counts::default(),
+            keys: Vec::new(),
+            unstarted: Vec::new(),
+            retry: None,
+            fits: None,
+        };
         Self {
             step,
-            report: Report { id, waker, run, was_inline, counts, keys, unstarted, retry, fits },
+            report,
             ended: Run::default(),
             groups: step.output.targets().iter().map(|_| Group::default()).collect(),
             complete: Vec::new(),
@@ -62,15 +78,16 @@ impl<'a, I: Item, H: RunProcessor<I::Data>> Reporter<'a, I, H> {
     }
 
     /// Takes a message that has not succeeded to its settler, with those that it recalls here.
-    pub(super) fn conclude(&mut self, job: Job<I::Source>, mut outcome: Outcome) {
+    pub(super) fn conclude(&mut self, job: Job<I::Source>, outcome: Outcome) {
         let (settle, counts) = (&self.step.wiring.settle, &mut self.report.counts);
-        let recalls = job.tag.key().filter(|_| settle.keep_order(&job, &mut outcome));
-        let behind = recalls.map_or(Vec::new(), |key| self.step.queue.withdraw(key));
+        let key = job.tag.key();
         *if outcome.failure().is_some() { &mut counts.failed } else { &mut counts.released } += 1;
+        settle.conclude([(job, outcome)]);
+        let recalls = key.filter(|_| settle.order().has_recalls());
+        let behind = recalls.map_or(Vec::new(), |key| self.step.queue.withdraw(key));
         counts.released += behind.len() as u64;
-        self.report.keys.extend(job.tag.key());
-        let behind = behind.into_iter().map(|item| (item.into_job(), Outcome::Released));
-        settle.conclude([(job, outcome)].into_iter().chain(behind));
+        settle.conclude(behind.into_iter().map(|item| (item.into_job(), Outcome::Released)));
+        self.report.keys.extend(key);
     }
 
     /// Ends the run. The worker stays busy, with a message that has to wait.
@@ -106,7 +123,8 @@ impl<'a, I: Item, H: RunProcessor<I::Data>> Reporter<'a, I, H> {
 
     fn pass_on(&mut self) {
         let Self { step, report, ended, groups, complete } = self;
-        mem::swap(ended, &mut report.run.lock());
+        let stolen = report.stolen.take();
+        let _passing = stolen.as_ref().unwrap_or(&report.run).take(ended);
         report.unstarted = ended.sort(groups, complete);
         let keyed = step.wiring.settle.order().is_in_use();
         for jobs in groups.iter().map(|group| &group.jobs).chain([&*complete]) {

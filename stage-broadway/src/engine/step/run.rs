@@ -1,14 +1,37 @@
 use super::item::Item;
 use crate::engine::job::{Group, Job, append};
+use parking_lot::{Mutex, MutexGuard};
 use spin::{mutex::SpinMutex, relax::Yield};
-use std::{mem, sync::Arc};
+use std::{mem, ops::DerefMut, sync::Arc};
 
-/// A run is not a claim. All of it but the message in the handler is behind this lock, where an
-/// idle worker can take it if that handler blocks.
-///
-/// It is locked once per message, for a swap, and hardly ever by two. A spin lock does that with
-/// one atomic operation instead of two.
-pub(super) type SharedRun<I, U> = Arc<SpinMutex<Run<I, U>, Yield>>;
+/// A run is not a claim. All of it but the message in the handler is here, where an idle worker can
+/// take it if that handler blocks.
+pub(super) struct SharedRun<I, U> {
+    /// Locked once per message, for a swap, and hardly ever by two. A spin lock does that with one
+    /// atomic operation instead of two.
+    run: SpinMutex<Run<I, U>, Yield>,
+    /// Held while finished messages are passed on, so that they keep their order if a run is stolen.
+    passing: Mutex<()>,
+}
+
+impl<I, U> SharedRun<I, U> {
+    pub(super) fn new() -> Arc<Self> {
+        Arc::new(Self { run: SpinMutex::new(Run::default()), passing: Mutex::new(()) })
+    }
+
+    #[inline(always)]
+    pub(super) fn lock(&self) -> impl DerefMut<Target = Run<I, U>> {
+        self.run.lock()
+    }
+
+    /// Swaps the run for an `empty` one. Nobody else can until the guard is dropped.
+    #[inline]
+    pub(super) fn take(&self, empty: &mut Run<I, U>) -> MutexGuard<'_, ()> {
+        let passing = self.passing.lock();
+        mem::swap(&mut *self.run.lock(), empty);
+        passing
+    }
+}
 
 /// The messages that a worker handles one after the other, without going back to the queue.
 pub(super) struct Run<I, U> {

@@ -208,7 +208,10 @@ impl<I: Item, H: RunProcessor<I::Data>> Worker<'_, I, H> {
         let attempt = item.message().attempt();
         let failure = match exception {
             Exception::PutBack => return reporter.report.run.lock().put_back(item),
-            Exception::Conclude(outcome) => return reporter.conclude(item.into_job(), outcome),
+            Exception::Conclude(outcome) => {
+                reporter.hand_in();
+                return reporter.conclude(item.into_job(), outcome);
+            }
             Exception::FailedBefore(failure) => failure,
             Exception::Failed(failure) => match step.config.retry.delay(attempt, &failure) {
                 None => failure,

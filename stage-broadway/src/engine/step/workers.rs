@@ -15,7 +15,8 @@ pub(super) struct Workers {
     idle: Vec<(usize, Waker)>,
     /// By id, whether a worker is among the idle.
     is_idle: Vec<bool>,
-    /// The one idle worker that looks now and then whether a run is stuck. It is woken last.
+    /// The one idle worker that looks now and then whether a run is stuck. It is in addition to
+    /// the concurrency.
     standby: Option<(usize, Waker)>,
     /// The workers from this id on have yet to be spawned.
     spawned: usize,
@@ -56,8 +57,7 @@ impl Workers {
     pub(super) fn schedule(&mut self, wanted: usize, wakers: &mut Wakers) {
         while self.scheduled < wanted {
             self.scheduled += 1;
-            let all_spawned = self.is_idle.len() >= self.concurrency;
-            match self.idle.pop().or_else(|| self.standby.take_if(|_| all_spawned)) {
+            match self.idle.pop() {
                 Some((id, waker)) => {
                     self.is_idle[id] = false;
                     wakers.push(waker);
@@ -88,6 +88,15 @@ impl Workers {
     #[inline]
     pub(super) fn finish(&mut self) {
         self.busy -= 1;
+        self.scheduled += 1;
+    }
+
+    /// A scheduled worker is stuck elsewhere, so nobody counts on it until it is `back`.
+    pub(super) fn away(&mut self) {
+        self.scheduled -= 1;
+    }
+
+    pub(super) fn back(&mut self) {
         self.scheduled += 1;
     }
 
