@@ -164,7 +164,8 @@ impl Owner {
         self.0.own.register(cx.waker());
         self.0.poll();
         let State::Ended(result) = &mut *self.0.state.lock() else { return Poll::Pending };
-        Poll::Ready(mem::replace(result, Ok(())).unwrap_or_else(|panic| resume_unwind(panic)))
+        mem::replace(result, Ok(())).unwrap_or_else(|panic| resume_unwind(panic));
+        Poll::Ready(())
     }
 }
 
