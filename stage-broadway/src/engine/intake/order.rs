@@ -112,3 +112,38 @@ impl Order {
             .is_some_and(|all| all.iter().any(|it| it.contains(&serial)))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The model marks each message in flight that was behind one of its key when that went back.
+    #[test]
+    fn exactly_the_messages_behind_one_that_goes_back_are_recalled() {
+        for seed in 0..300 {
+            let mut random = fastrand::Rng::with_seed(seed);
+            let (order, mut in_flight) = (Order::new(), Vec::<(Tag, bool)>::new());
+            for serial in 0..RECALLS_KEPT as u64 * 4 {
+                if in_flight.is_empty() || random.u8(..5) < 3 {
+                    let mut jobs = [Job { message: ().into(), tag: Tag::new(serial, 0, 0) }];
+                    order.enter::<()>(&mut jobs, &[Some(random.u64(..3))]);
+                    in_flight.push((jobs[0].tag, false));
+                } else {
+                    let place = random.usize(..in_flight.len());
+                    let (tag, recalled) = in_flight.remove(place);
+                    if random.bool() {
+                        order.recall(tag);
+                        let later = in_flight[place..].iter_mut().filter(|_| !recalled);
+                        later.filter(|it| it.0.key() == tag.key()).for_each(|it| it.1 = true);
+                    }
+                    order.leave(tag.key().as_slice());
+                }
+                for &(tag, recalled) in &in_flight {
+                    assert_eq!(order.is_recalled(tag), recalled, "seed {seed}");
+                }
+            }
+            order.leave(&Vec::from_iter(in_flight.iter().filter_map(|it| it.0.key())));
+            assert!(order.live_keys() == 0 && !order.has_recalls(), "seed {seed}");
+        }
+    }
+}

@@ -1,7 +1,8 @@
 //! One step: its queue, keys, retries, rate limit and workers.
 //!
-//! Messages wait in the `queue`, whose `schedule` says which may start. A `worker` takes a run of
-//! them, calls the `handler` on each, and passes the results to the step's `output`. `workers`
+//! Messages wait in the `queue`, each as an `item`, and its `schedule` says which may start. A
+//! `worker` takes a `run` of them, as long as the `timing` of the last allows, and makes a `call`
+//! of the `handler` on each. Its `report` passes the results to the step's `output`. `workers`
 //! counts who is busy or idle. The step's own `task` spawns workers and keeps the timers. `chain`
 //! connects the steps, and `prepare` may come before the first.
 

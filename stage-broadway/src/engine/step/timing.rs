@@ -7,7 +7,7 @@ use std::{
 };
 
 /// A run ends once it has taken this long.
-pub(super) const RUN_TIME: Duration = Duration::from_micros(80);
+pub(super) const RUN_TIME: Duration = Duration::from_micros(100);
 
 /// A run that began this long ago is stuck.
 pub(super) const OVERDUE: Duration = RUN_TIME.saturating_mul(4);
@@ -19,7 +19,7 @@ const SLICE: Duration = Duration::from_micros(500);
 const HOLDOFF: u32 = 64;
 
 /// Work is worth moving to another thread if it takes a run's time divided by this.
-const WORTH_SHARING: usize = 10;
+const WORTH_SHARING: usize = 12;
 
 /// The most messages in a run.
 const LONGEST_RUN: usize = 512;
