@@ -150,8 +150,10 @@ impl Task {
         let ended = !matches!(polled, Ok(Poll::Pending));
         *state = if ended { State::Ended(polled.map(drop)) } else { State::Waiting(future) };
         drop(state);
-        if again || ended {
+        if ended {
             self.wake_own();
+        } else if again {
+            ArcWake::wake_by_ref(self);
         }
     }
 }
