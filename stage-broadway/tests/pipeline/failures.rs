@@ -116,7 +116,8 @@ async fn panics_in_ordered_by_and_in_drop_lose_nothing() {
     let producer = source.source(0..4).map(|message| message.map(Fragile));
     let builder =
         Pipeline::builder("test").producer(producer).ordered_by(|m| assert_ne!(m.data.0, 1));
-    let builder = builder.process(async |message| Ok(Fragile(message.data.0 - 1)));
+    let builder =
+        builder.process(async |message| Ok(Fragile(message.data.0.checked_sub(1).unwrap())));
     let report = builder.start().await.unwrap().join().await.unwrap();
     assert_eq!((report.succeeded, source.told.all().len()), (2, 4));
     assert_eq!(source.tokens(Told::Ack), [2, 3]);

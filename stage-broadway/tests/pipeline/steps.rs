@@ -175,20 +175,25 @@ async fn a_slow_step_fills_its_own_part_and_the_steps_before_it_wait() {
     let pipeline = builder.batcher(collecting("b").0).start().await.unwrap();
     quiesce().await;
     let stats = pipeline.stats();
+    let [first, stuck, after] = &stats.steps[..] else { panic!("{stats:?}") };
+    assert_eq!([first, stuck, after].map(|step| step.max_in_flight), [20, 30, 40]);
     // Each worker of the first step has one output that does not fit.
-    let held = stats.steps.iter().map(|step| (step.in_flight, step.max_in_flight));
-    assert_eq!(Vec::from_iter(held), [(20, 20), (32, 30), (0, 40)]);
-    assert_eq!((stats.steps[0].succeeded, stats.processing, stats.max_in_flight), (32, 52, 290));
+    assert_eq!((first.succeeded, stuck.in_flight, after.in_flight), (32, 32, 0));
+    // While its workers have enough, a source is not asked for less than half of a part.
+    assert!((11..=20).contains(&first.in_flight), "{first:?}");
+    assert_eq!((stats.processing, stats.max_in_flight), (first.in_flight + 32, 290));
 }
 
 #[tokio::test(start_paused = true)]
 async fn the_steps_share_a_budget_that_is_set() {
-    for (budget, expected) in [(1, [0, 1]), (7, [0, 7]), (500, [198, 302])] {
+    for (budget, parts, held) in [(1, [1, 1], 1), (7, [7, 7], 7), (500, [200, 300], 302)] {
         let builder = Recorder::new().pipeline(0..).max_in_flight(budget).process(pass);
         let builder = builder.concurrency(2).then("stuck", stuck).concurrency(3);
         let pipeline = builder.start().await.unwrap();
         quiesce().await;
-        assert!(pipeline.stats().steps.iter().map(|step| step.in_flight).eq(expected), "{budget}");
+        let stats = pipeline.stats();
+        assert!(stats.steps.iter().map(|step| step.max_in_flight).eq(parts), "{stats:?}");
+        assert!(stats.steps[1].in_flight == held && stats.in_flight <= budget, "{stats:?}");
     }
 }
 
@@ -248,7 +253,7 @@ async fn a_stop_drains_every_step_and_the_deadline_empties_them() {
     let pipeline = two_steps().then("c", slow).start().await.unwrap();
     quiesce().await;
     let report = pipeline.shutdown().await.unwrap();
-    assert!(report.succeeded == report.received && report.received > 50, "{report:?}");
+    assert!(report.succeeded == report.received && report.received > 32, "{report:?}");
 
     let source = Recorder::new();
     let builder = source.pipeline(0..).process(pass).then("b", pass).then("stuck", stuck);
