@@ -7,6 +7,7 @@
 //! | starts a producer as a part of itself | [`Embedding`], [`Share`] |
 //! | asks it for events, and takes them in groups | [`Inbox`], [`losses`] |
 //! | reads and keeps notes on a message | [`Receipt`] |
+//! | splits a message, and hears of its parts | [`Receipt::part`], [`Wholes`], [`PartEnd`] |
 //! | tells the sources, round after round | [`BulkSettlement`], [`Tally`] |
 //! | runs the user's code as a stage does | [`catch_sync`], [`requeue_task`], [`after`], [`LogLimit`] |
 
@@ -15,7 +16,7 @@ pub use crate::{
     control::Share,
     isolate::catch_sync,
     log_limit::LogLimit,
-    message::{BulkSettlement, Receipt, Tally},
+    message::{BulkSettlement, PartEnd, Receipt, Tally, Wholes},
     outlet::Inbox,
     stage::Embedding,
     waker::requeue_task,

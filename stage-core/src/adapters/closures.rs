@@ -11,6 +11,9 @@ where
 
 /// A producer-consumer that emits whatever `f` gives for each event: an `Option` filters, an
 /// array of one maps. `f` must not block.
+///
+/// If the events are messages, filter with [`Message::filter_map`](crate::Message::filter_map) and
+/// split with [`Message::flat_map`](crate::Message::flat_map). One that `f` only drops is requeued.
 pub fn transform_fn<T, I, F>(f: F) -> TransformFn<T, F>
 where
     F: FnMut(T) -> Result<I, Failure>,

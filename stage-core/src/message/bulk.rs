@@ -1,6 +1,9 @@
-use super::{AckError, Action, Outcome, Receipt, calls::Calls, ledger::Ledger, marks::State};
+use super::{
+    AckError, Action, Outcome, PartEnd, Receipt, calls::Calls, ledger::Ledger, marks::State,
+    outcome::Watcher, part::Link,
+};
 use std::{fmt, mem, sync::Arc};
-use tokio::sync::oneshot;
+use tokio::{runtime::Handle, sync::oneshot};
 
 /// A [`Settlement`](crate::Settlement) that is used again and again, and counts what it settles.
 ///
@@ -9,7 +12,10 @@ use tokio::sync::oneshot;
 #[derive(Default)]
 pub struct BulkSettlement {
     sources: Vec<Calls>,
-    watchers: Vec<(oneshot::Sender<Outcome>, Outcome)>,
+    watchers: Vec<(Watcher, Outcome)>,
+    /// Parts that their wholes have not heard of, and wholes that someone else tells the source of.
+    parts: Vec<(Link, PartEnd)>,
+    wholes: Vec<oneshot::Receiver<Option<AckError>>>,
     tally: Tally,
     /// The size of the last group, as a guess at the next.
     expected: usize,
@@ -55,6 +61,9 @@ impl BulkSettlement {
                 self.tally.lost += u64::from(receipt.is_lost());
                 if let Some(ledger) = receipt.take_ticket() {
                     self.calls_for(ledger).add(call, receipt.ticket);
+                }
+                if let Some(link) = receipt.extra.as_mut().and_then(|extra| extra.link.take()) {
+                    self.parts.push((link, receipt.part_end(outcome.clone())));
                 }
                 receipt.marks.set_state(State::Settled);
             }
@@ -117,6 +126,28 @@ impl BulkSettlement {
         }
     }
 
+    /// Has the delivery also wait until someone else has told the source of `whole`.
+    pub fn wait_for(&mut self, whole: &mut Receipt) {
+        let (sender, receiver) = oneshot::channel();
+        whole.extra().watchers.push(Watcher::Error(sender));
+        self.wholes.push(receiver);
+    }
+
+    /// Counts a part whose whole could not take note of it.
+    pub fn refuse(&mut self, error: AckError) {
+        self.tally.ack_failures += 1;
+        self.tally.error.get_or_insert(error);
+    }
+
+    /// Tells the wholes of their parts. The wholes that this adds are not counted again.
+    fn end_parts(&mut self) {
+        let Tally { succeeded, failed, released, lost, .. } = self.tally;
+        while !self.parts.is_empty() {
+            mem::take(&mut self.parts).into_iter().for_each(|(link, end)| link.end(end, self));
+        }
+        self.tally = Tally { succeeded, failed, released, lost, ..mem::take(&mut self.tally) };
+    }
+
     /// What was added since the last delivery.
     pub fn tally(&self) -> &Tally {
         &self.tally
@@ -125,22 +156,44 @@ impl BulkSettlement {
     /// Whether the acknowledgers of those messages all take calls that overlap.
     #[inline]
     pub fn may_overlap(&self) -> bool {
-        !self.sources.is_empty() && self.sources.iter().all(|calls| calls.ledger.overlaps)
+        !(self.sources.is_empty() && self.parts.is_empty())
+            && self.sources.iter().all(|calls| calls.ledger.overlaps)
     }
 
     /// Tells the sources, and leaves this empty. Cancelling it cancels the call under way.
     pub async fn deliver(&mut self) -> Tally {
+        if !self.parts.is_empty() {
+            self.end_parts();
+        }
         while let Some(calls) = self.sources.pop() {
             if let Some((count, error)) = calls.make().await {
                 self.tally.ack_failures += count;
                 self.tally.error.get_or_insert(error);
             }
         }
+        while let Some(whole) = self.wholes.pop() {
+            if let Ok(Some(error)) = whole.await {
+                self.refuse(error);
+            }
+        }
         for (watcher, outcome) in self.watchers.drain(..) {
-            let _ = watcher.send(outcome);
+            watcher.tell(outcome, self.tally.error.as_ref());
         }
         self.expected = self.tally.succeeded as usize;
         mem::take(&mut self.tally)
+    }
+
+    /// Has the sources told in the background.
+    pub(super) fn deliver_later(mut self) {
+        self.end_parts();
+        if !self.watchers.is_empty()
+            && let Ok(runtime) = Handle::try_current()
+        {
+            runtime.spawn(async move { self.deliver().await });
+        } else {
+            self.sources.drain(..).for_each(Calls::make_later);
+            self.watchers.drain(..).for_each(|(watcher, outcome)| watcher.tell(outcome, None));
+        }
     }
 }
 

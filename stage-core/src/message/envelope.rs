@@ -1,4 +1,4 @@
-use super::{Action, Lease, PendingOutcome, Receipt, marks::Flag};
+use super::{Action, Lease, PendingOutcome, Receipt, marks::Flag, outcome::Watcher};
 use crate::key::hash_key;
 use std::{fmt, hash::Hash};
 use tokio::sync::oneshot;
@@ -7,7 +7,8 @@ use tokio::sync::oneshot;
 ///
 /// A pipeline settles its messages. A plain consumer calls [`ack`](Self::ack),
 /// [`fail`](Self::fail) or [`release`](Self::release), or uses a [`Settlement`](crate::Settlement).
-/// Only the first settling counts. A message that is dropped unsettled is requeued.
+/// Only the first settling counts. A message that is dropped unsettled is requeued, so leave one out
+/// with [`filter_map`](Self::filter_map) or [`settle`](Self::settle).
 pub struct Message<T> {
     /// The payload.
     pub data: T,
@@ -87,7 +88,7 @@ impl<T> Message<T> {
     /// before that.
     pub fn outcome(&mut self) -> PendingOutcome {
         let (sender, receiver) = oneshot::channel();
-        self.receipt.extra().watchers.push(sender);
+        self.receipt.extra().watchers.push(Watcher::Outcome(sender));
         PendingOutcome(receiver)
     }
 }

@@ -13,6 +13,14 @@ pub(super) enum State {
 /// A yes or no about a message.
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Flag {
+    /// It is a part of another message, which has the source.
+    Part = 1 << 4,
+    /// That source delivers the whole again if it is released.
+    Returnable = 1 << 5,
+    /// It also does if it fails.
+    FailureReturns = 1 << 6,
+    /// A part of it was dropped unsettled, so it is requeued rather than released.
+    Dropped = 1 << 7,
     /// Its source has delivered it before.
     Redelivered = 1 << 8,
     /// Its batch should close as soon as it is in.
@@ -23,7 +31,7 @@ pub(super) enum Flag {
     GivenUp = 1 << 11,
 }
 
-const STATE: u64 = 0xff;
+const STATE: u64 = 0x0f;
 const POSITION: u64 = 1 << 12;
 const RETRY: u64 = 1 << 32;
 
@@ -61,6 +69,13 @@ impl Marks {
     #[inline]
     pub(super) fn set(&mut self, flag: Flag, on: bool) {
         self.0 = if on { self.0 | flag as u64 } else { self.0 & !(flag as u64) };
+    }
+
+    /// The marks of a part of this message: what it says of its delivery and of batches.
+    #[inline]
+    pub(super) fn of_part(self) -> Self {
+        let inherited = Flag::Redelivered as u64 | Flag::Flush as u64 | Flag::Unbatched as u64;
+        Self(self.0 & inherited | Flag::Part as u64)
     }
 
     /// Its position in a group that user code may reorder. Up to 2²⁰.

@@ -12,9 +12,11 @@ mod lease;
 mod ledger;
 mod marks;
 mod outcome;
+mod part;
 mod receipt;
 mod settle_one;
 mod settlement;
+mod split;
 mod sweep;
 
 pub use acker::Acker;
@@ -25,5 +27,6 @@ pub(crate) use congestion::Congestion;
 pub use envelope::Message;
 pub use lease::Lease;
 pub use outcome::{Outcome, PendingOutcome};
+pub use part::{PartEnd, Wholes};
 pub use receipt::Receipt;
 pub use settlement::Settlement;

@@ -1,3 +1,4 @@
+use super::AckError;
 use crate::Failure;
 use std::{
     pin::Pin,
@@ -43,5 +44,22 @@ impl Future for PendingOutcome {
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Outcome> {
         Pin::new(&mut self.0).poll(cx).map(|outcome| outcome.unwrap_or(Outcome::Released))
+    }
+}
+
+/// Someone who waits until a message's source has been told.
+pub(super) enum Watcher {
+    /// Hears the outcome.
+    Outcome(oneshot::Sender<Outcome>),
+    /// Hears whether the acknowledger has failed.
+    Error(oneshot::Sender<Option<AckError>>),
+}
+
+impl Watcher {
+    pub(super) fn tell(self, outcome: Outcome, error: Option<&AckError>) {
+        match self {
+            Self::Outcome(to) => drop(to.send(outcome)),
+            Self::Error(to) => drop(to.send(error.cloned())),
+        }
     }
 }

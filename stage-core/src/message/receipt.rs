@@ -3,10 +3,12 @@ use super::{
     action::Call,
     ledger::{Claim, Ledger},
     marks::{Flag, Marks, State},
+    outcome::Watcher,
+    part::Link,
 };
 use crate::Failure;
 use std::{fmt, mem::ManuallyDrop, sync::Arc, time::Duration};
-use tokio::sync::oneshot;
+use tracing::Span;
 
 /// Everything of a [`Message`] but its data. Dropping it unsettled requeues the message.
 pub struct Receipt {
@@ -25,9 +27,12 @@ pub(super) struct Extra {
     pub(super) on_success: Option<Action>,
     pub(super) on_failure: Option<Action>,
     pub(super) order_key: Option<u64>,
-    pub(super) watchers: Vec<oneshot::Sender<Outcome>>,
+    pub(super) watchers: Vec<Watcher>,
     /// Where an early call has gone that has not returned.
     pub(super) early_call: Option<Arc<Ledger>>,
+    /// The way to its whole, for a part that its holder settles.
+    pub(super) link: Option<Link>,
+    pub(super) span: Option<Span>,
     failure: Option<Failure>,
 }
 
@@ -73,10 +78,35 @@ impl Receipt {
         self.extra.as_ref()?.order_key
     }
 
+    /// Sets that hash.
+    pub fn set_order_key(&mut self, hash: u64) {
+        self.extra().order_key = Some(hash);
+    }
+
+    /// The span of the message's own, if it has one.
+    #[inline]
+    pub fn span(&self) -> Option<&Span> {
+        self.extra.as_ref()?.span.as_ref()
+    }
+
+    /// Gives the message a span of its own, or takes that away. Its parts share it.
+    #[inline]
+    pub fn set_span(&mut self, span: Option<Span>) {
+        if span.is_some() || self.extra.is_some() {
+            self.extra().span = span;
+        }
+    }
+
     /// Whether [`Message::flush_batch`] was called.
     #[inline]
     pub fn flushes_batch(&self) -> bool {
         self.marks.has(Flag::Flush)
+    }
+
+    /// Does or undoes [`Message::flush_batch`].
+    #[inline]
+    pub fn set_flushes_batch(&mut self, flushes: bool) {
+        self.marks.set(Flag::Flush, flushes);
     }
 
     /// Whether [`Message::skip_batch`] was called.
@@ -91,18 +121,25 @@ impl Receipt {
         self.marks.has(Flag::GivenUp)
     }
 
-    /// Whether this is that attempt, its lease is held, and no failure is noted.
+    /// Whether this is that attempt, its lease is held, and it has no failure and no span.
     #[inline]
     pub fn is_routine(&self, attempt: u32) -> bool {
         self.marks.retries() == attempt.wrapping_sub(1)
             && !self.is_lost()
-            && self.extra.as_ref().is_none_or(|extra| extra.failure.is_none())
+            && self.extra.as_ref().is_none_or(|it| it.failure.is_none() && it.span.is_none())
+    }
+
+    /// Whether its lease is held, it is no redelivery, and it has no span.
+    #[inline]
+    pub fn is_unremarkable(&self) -> bool {
+        !self.is_lost() && !self.marks.has(Flag::Redelivered) && self.span().is_none()
     }
 
     /// Whether settling with `outcome` makes the source deliver the message again.
     #[inline]
     pub fn goes_back(&self, outcome: &Outcome) -> bool {
         match self.marks.state() {
+            State::Open if self.marks.has(Flag::Part) => self.whole_goes_back(outcome),
             State::Open => self.ledger.is_some() && self.call(outcome).goes_back(),
             state => state == State::WentBack,
         }
@@ -139,8 +176,9 @@ impl Receipt {
         self.extra.get_or_insert_default()
     }
 
+    /// Whether its lease is lost.
     #[inline]
-    pub(super) fn is_lost(&self) -> bool {
+    pub fn is_lost(&self) -> bool {
         self.lease.as_ref().is_some_and(Lease::is_lost)
     }
 
@@ -154,9 +192,15 @@ impl Receipt {
             Outcome::Succeeded => {
                 extra.and_then(|it| it.on_success).unwrap_or_else(|| ledger.on_success.get())
             }
-            Outcome::Failed(_) => {
-                extra.and_then(|it| it.on_failure).unwrap_or_else(|| ledger.on_failure.get())
+            Outcome::Failed(failure) => {
+                extra.and_then(|it| it.on_failure).unwrap_or_else(|| {
+                    match (ledger.on_failure.get(), failure.retry_delay()) {
+                        (Action::Requeue, Some(delay)) => Action::RequeueAfter(delay),
+                        (action, _) => action,
+                    }
+                })
             }
+            Outcome::Released if self.marks.has(Flag::Dropped) => Action::Requeue,
             Outcome::Released => return Call::Release,
         };
         action.call(self.marks.has(Flag::Redelivered))

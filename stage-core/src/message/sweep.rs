@@ -1,4 +1,4 @@
-//! How the source of a dropped message hears of it.
+//! How the source hears of a message that was dropped, or settled without waiting.
 
 use super::{action::Call, calls::Calls, ledger::Ledger};
 use std::{
@@ -33,6 +33,15 @@ impl Ledger {
 }
 
 impl Calls {
+    /// Leaves the calls to the task that also sends the tickets of dropped messages.
+    pub(super) fn make_later(mut self) {
+        self.count = 0;
+        let acks = (Call::Ack, mem::take(&mut self.acks));
+        for (call, tickets) in mem::take(&mut self.others).into_iter().chain([acks]) {
+            tickets.into_iter().for_each(|ticket| self.ledger.adopt(call, ticket));
+        }
+    }
+
     /// Gives up the calls without making them: the messages count as dropped.
     pub(super) fn abandon(mut self) {
         self.count = 0;

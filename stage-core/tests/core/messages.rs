@@ -1,8 +1,8 @@
 use crate::fixtures::*;
-use futures::FutureExt;
+use futures::{FutureExt, TryStreamExt};
 use stage_core::{
-    Action, Demand, Failure, Flow, Lease, Outcome, Settlement, consumer, consumer_fn, producer,
-    producer_fn,
+    Action, Demand, Failure, Flow, Lease, Message, Outcome, Settlement, consumer, consumer_fn,
+    producer, producer_consumer, producer_fn, transform_fn,
 };
 use std::time::Duration;
 
@@ -161,4 +161,82 @@ async fn an_acknowledger_lives_until_its_last_acker_and_message_are_gone() {
     let thread =
         std::thread::spawn(|| drop(stage_core::Acker::new(with_no_runtime).message((), 4)));
     assert_eq!((thread.join().is_ok(), alive()), (true, 1));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_transform_filters_and_splits_messages_without_their_coming_back() {
+    let (acker, calls) = recorder(Duration::ZERO);
+    let issuer = acker.clone();
+    let source = producer(producer_fn(move |_, out| {
+        out.extend((0..5).map(|n| issuer.message(n, n)));
+        Ok(Flow::Done)
+    }));
+    let split = transform_fn(|message: Message<u32>| {
+        let kept = message.filter_map(|n| (n != 4).then_some(n));
+        Ok(kept.map_or(Vec::new(), |message| message.flat_map(|n| vec![n; n as usize])))
+    });
+    let source = source.start().await.unwrap();
+    let split =
+        producer_consumer(split).subscribe_to(&source, Demand::default()).start().await.unwrap();
+    let mut parts: Vec<_> = split.stream(Demand::default()).unwrap().try_collect().await.unwrap();
+    assert_eq!(Vec::from_iter(parts.iter().map(|part| part.data)), [1, 2, 2, 3, 3, 3]);
+    tokio::time::sleep(SECOND).await;
+    assert_eq!(calls.take(), ["ack [0, 4]"]);
+
+    let mut last = parts.pop().unwrap();
+    let mut settlement = Settlement::new();
+    parts.into_iter().for_each(|part| _ = settlement.add(part, Outcome::Succeeded));
+    settlement.send().await.unwrap();
+    assert_eq!(calls.take(), ["ack [1, 2]"]);
+    last.ack().await.unwrap();
+    assert_eq!((calls.take(), acker.unsettled()), (vec!["ack [3]".into()], 0));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_split_message_is_settled_once_by_the_worst_of_its_parts() {
+    let endings = ["ack", "fail", "release", "drop"];
+    for (first, second) in
+        endings.into_iter().flat_map(|first| endings.map(|second| (first, second)))
+    {
+        let (acker, calls) = recorder(Duration::ZERO);
+        let mut message = acker.message((), 1);
+        let outcome = message.outcome();
+        let halves = message.flat_map(|()| [first, second]).into_iter();
+        for mut part in halves.flat_map(|half| half.flat_map(|ending| ["ack", ending])) {
+            assert!(calls.take().is_empty());
+            match part.data {
+                "ack" => part.ack().await.unwrap(),
+                "fail" => _ = part.settle(Outcome::Failed("no".into())),
+                "release" => part.release().await.unwrap(),
+                _ => drop(part),
+            }
+            tokio::time::sleep(SECOND).await;
+        }
+        let (fails, succeeds) =
+            (first == "fail" || second == "fail", [first, second] == ["ack"; 2]);
+        let told = if fails {
+            "reject"
+        } else if succeeds {
+            "ack"
+        } else {
+            "requeue 0ns"
+        };
+        assert_eq!(calls.take(), [format!("{told} [1]")], "{first}, {second}");
+        let outcome = outcome.await;
+        assert_eq!((outcome.is_success(), outcome.failure().is_some()), (succeeds, fails));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_failure_s_own_delay_goes_only_to_a_source_that_requeues() {
+    for (action, told) in [(Action::Requeue, "requeue 1s [1]"), (Action::Reject, "reject [1]")] {
+        let (acker, calls) = recorder(Duration::ZERO);
+        acker
+            .on_failure(action)
+            .message((), 1)
+            .fail(Failure::retry_after("busy", SECOND))
+            .await
+            .unwrap();
+        assert_eq!(calls.take(), [told]);
+    }
 }
