@@ -1,6 +1,6 @@
-use crate::Failure;
+use crate::{Action, Failure};
 use serde::Serialize;
-use std::{any::Any, fmt, ops::Deref, slice, sync::Arc};
+use std::{any::Any, fmt, mem, ops::Deref, slice, sync::Arc};
 
 pub(crate) type BatchKey = Arc<dyn Any + Send + Sync>;
 
@@ -40,17 +40,30 @@ impl Trigger {
     }
 }
 
-/// Outputs of the last step, handled together. It dereferences to a slice, and is never empty.
+/// Outputs of the last step, handled together. It dereferences to a slice, and is never empty
+/// when the handler gets it.
 ///
-/// Each item stands for the message that it came from, so items can be changed but not moved.
+/// Each item stands for the message that it came from, so items can be changed but not reordered.
+/// To own them, call [`take_items`](Self::take_items).
 pub struct Batch<U> {
     pub(crate) items: Vec<U>,
+    /// How many items it had when this try began.
+    pub(crate) size: usize,
+    /// The indices of the items whose messages are redeliveries, in order.
+    pub(crate) redelivered: Vec<usize>,
+    pub(crate) overrides: Vec<(usize, Override)>,
     /// By index. Empty until an item fails.
     pub(crate) failures: Vec<Option<Failure>>,
     pub(crate) batcher: Arc<str>,
     pub(crate) key: Option<BatchKey>,
     pub(crate) trigger: Trigger,
     pub(crate) attempt: u32,
+}
+
+/// A change to what the source of one item is told.
+pub(crate) enum Override {
+    OnSuccess(Action),
+    OnFailure(Action),
 }
 
 impl<U> Batch<U> {
@@ -69,7 +82,8 @@ impl<U> Batch<U> {
         self.trigger
     }
 
-    /// Which try this is, counted from 1. A later try holds only the items that failed.
+    /// Which try this is for each of its items, counted from 1. A later try holds only the items
+    /// that failed.
     pub fn attempt(&self) -> u32 {
         self.attempt
     }
@@ -86,15 +100,85 @@ impl<U> Batch<U> {
     /// If there is no such item. Like any panic in the handler, that fails the batch.
     #[track_caller]
     pub fn fail(&mut self, index: usize, reason: impl Into<Failure>) {
-        self.failures.resize(self.items.len(), None);
+        self.failures.resize(self.size, None);
         self.failures[index] = Some(reason.into());
     }
 
-    /// Moves the items out, into a batch that is otherwise the same.
+    /// Whether the source has delivered the message of the item at `index` before.
+    ///
+    /// # Panics
+    ///
+    /// If there is no such item.
+    #[track_caller]
+    pub fn is_redelivered(&self, index: usize) -> bool {
+        self.redelivered.binary_search(&self.checked(index)).is_ok()
+    }
+
+    /// Does [`Message::on_success`](crate::Message::on_success) for the item at `index`.
+    ///
+    /// # Panics
+    ///
+    /// If there is no such item.
+    #[track_caller]
+    pub fn on_success(&mut self, index: usize, action: Action) {
+        self.overrides.push((self.checked(index), Override::OnSuccess(action)));
+    }
+
+    /// Does [`Message::on_failure`](crate::Message::on_failure) for the item at `index`.
+    ///
+    /// # Panics
+    ///
+    /// If there is no such item.
+    #[track_caller]
+    pub fn on_failure(&mut self, index: usize, action: Action) {
+        self.overrides.push((self.checked(index), Override::OnFailure(action)));
+    }
+
+    #[track_caller]
+    fn checked(&self, index: usize) -> usize {
+        assert!(index < self.size, "there is no item {index} in a batch of {}", self.size);
+        index
+    }
+
+    /// Moves the items out, for a client that wants to own them. They keep their indices for
+    /// [`fail`](Self::fail) and the like.
+    ///
+    /// The batcher cannot try items again that it no longer has. So those that fail go straight to
+    /// the failure handler, unless they are [put back](Self::put_back).
+    ///
+    /// ```
+    /// use stage_broadway::{Batch, Batcher};
+    ///
+    /// struct Row;
+    /// async fn insert(rows: Vec<Row>) -> std::io::Result<()> { Ok(()) }
+    ///
+    /// let store = Batcher::new("store", async |batch: &mut Batch<Row>| {
+    ///     Ok(insert(batch.take_items()).await?)
+    /// });
+    /// ```
+    pub fn take_items(&mut self) -> Vec<U> {
+        mem::take(&mut self.items)
+    }
+
+    /// Returns the items that were taken, in the same order, so that they can be tried again.
+    ///
+    /// # Panics
+    ///
+    /// If there are more or fewer of them.
+    #[track_caller]
+    pub fn put_back(&mut self, items: Vec<U>) {
+        let (size, count) = (self.size, items.len());
+        assert!(count == size, "{count} items were put back into a batch of {size}");
+        self.items = items;
+    }
+
+    /// Moves the contents out, into a batch that is otherwise the same.
     pub(crate) fn take(&mut self) -> Self {
         Self {
-            items: std::mem::take(&mut self.items),
-            failures: std::mem::take(&mut self.failures),
+            items: mem::take(&mut self.items),
+            redelivered: mem::take(&mut self.redelivered),
+            overrides: mem::take(&mut self.overrides),
+            failures: mem::take(&mut self.failures),
             batcher: self.batcher.clone(),
             key: self.key.clone(),
             ..*self

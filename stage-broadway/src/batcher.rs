@@ -1,8 +1,9 @@
 use crate::{
-    Batch, BatchHandler, Failure, Retry, SendFn,
+    Batch, BatchHandler, Failure, FailureClass, Retry, SendFn, SendStateFn,
     config::BatcherConfig,
-    engine::{Async, BatcherPlan, Blocking, KeyTable, RunBatchHandler},
+    engine::{Async, BatcherPlan, Blocking, KeyTable, RunBatchHandler, Stateful},
     handler::BatchFn,
+    retry::Classifier,
 };
 use std::{fmt, hash::Hash, time::Duration};
 
@@ -32,7 +33,10 @@ pub struct Batcher<U> {
 }
 
 impl<U: Send + 'static> Batcher<U> {
-    /// A batcher whose handler is an async closure or an `async fn`. Each call uses a clone.
+    /// A batcher whose handler is an async closure or an `async fn`.
+    ///
+    /// Each call uses a clone of the closure, so a change to what it captures is lost. See
+    /// [`with_state`](Self::with_state).
     pub fn new<F>(name: impl Into<String>, handler: F) -> Self
     where
         F: AsyncFnOnce(&mut Batch<U>) -> Result<(), Failure>
@@ -60,8 +64,58 @@ impl<U: Send + 'static> Batcher<U> {
         Self::erased(name.into(), Box::new(Blocking::new(handler)))
     }
 
+    /// A batcher whose handler has a state, such as a connection. There is one for each batch that
+    /// runs at once, kept as [`process_with_state`](crate::PipelineBuilder::process_with_state) does.
+    pub fn with_state<S, M, F>(
+        name: impl Into<String>,
+        factory: impl FnOnce() -> M + Clone + Send + Sync + 'static,
+        handler: F,
+    ) -> Self
+    where
+        S: Send + 'static,
+        M: Future<Output = Result<S, Failure>> + Send + 'static,
+        F: AsyncFnOnce(&mut S, &mut Batch<U>) -> Result<(), Failure>
+            + for<'a> SendStateFn<'a, S, Batch<U>, Result<(), Failure>>
+            + Clone
+            + Send
+            + Sync
+            + 'static,
+    {
+        Self::erased(name.into(), Box::new(Stateful::new(factory, Async(handler))))
+    }
+
+    /// Like [`with_state`](Self::with_state), for a handler that is [`blocking`](Self::blocking).
+    pub fn blocking_with_state<S, M>(
+        name: impl Into<String>,
+        factory: impl FnOnce() -> M + Clone + Send + Sync + 'static,
+        handler: impl Fn(&mut S, &mut Batch<U>) -> Result<(), Failure> + Send + Sync + 'static,
+    ) -> Self
+    where
+        S: Send + 'static,
+        M: Future<Output = Result<S, Failure>> + Send + 'static,
+    {
+        Self::erased(name.into(), Box::new(Stateful::new(factory, Blocking::new(handler))))
+    }
+
+    /// A batcher that calls a tower service with a clone of each batch's items, as
+    /// [`process_service`](crate::PipelineBuilder::process_service) does. Needs the feature `tower`.
+    #[cfg(feature = "tower")]
+    #[cfg_attr(docsrs, doc(cfg(feature = "tower")))]
+    pub fn service<S>(name: impl Into<String>, service: S) -> Self
+    where
+        U: Clone, // the service takes its request, and a retry needs the items again
+        S: tower_service::Service<Vec<U>, Error: Into<Failure>, Future: Send> + Send + 'static,
+    {
+        Self::erased(name.into(), Box::new(crate::engine::service::Shared::new(service)))
+    }
+
     fn erased(name: String, handler: Box<dyn RunBatchHandler<U>>) -> Self {
-        let plan = BatcherPlan { handler, when: None, rules: Default::default() };
+        let plan = BatcherPlan {
+            handler,
+            when: None,
+            classifier: Classifier::default(),
+            rules: Default::default(),
+        };
         Self { config: BatcherConfig::new(name), plan }
     }
 
@@ -132,6 +186,15 @@ impl<U: Send + 'static> Batcher<U> {
     /// Tries the items that failed transiently again, as a batch of their own. Off by default.
     pub fn retry(mut self, retry: Retry) -> Self {
         self.config.retry = retry;
+        self
+    }
+
+    /// Does [`classify`](crate::PipelineBuilder::classify) for this batcher's failures.
+    pub fn classify(
+        mut self,
+        classify: impl Fn(&Failure) -> FailureClass + Send + Sync + 'static,
+    ) -> Self {
+        self.plan.classifier = Classifier::new(classify);
         self
     }
 }

@@ -23,7 +23,22 @@ pub(crate) struct Config {
     pub(crate) max_consecutive_failures: u64,
     pub(crate) shutdown_timeout: Duration,
     pub(crate) stall_timeout: Duration,
+    /// In the order declared, with those of `tee`.
     pub(crate) batchers: Vec<BatcherConfig>,
+    /// What a message passes on its way to the last batchers or the stream.
+    pub(crate) links: Vec<Link>,
+    pub(crate) keeps_order: bool,
+    pub(crate) streams: bool,
+}
+
+/// One link of a pipeline's chain.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Link {
+    /// The step with this index.
+    Step(usize),
+    Flatten,
+    /// A copy goes to the batcher with this index.
+    Tee(usize),
 }
 
 #[derive(Clone, Debug)]
@@ -61,6 +76,9 @@ impl Config {
             shutdown_timeout: Duration::from_secs(30),
             stall_timeout: Duration::from_secs(60),
             batchers: Vec::new(),
+            links: vec![Link::Step(0)],
+            keeps_order: false,
+            streams: false,
         }
     }
 
@@ -105,12 +123,31 @@ impl Config {
         })
     }
 
-    /// The messages that it takes to fill every batcher's open batches while its handlers run.
-    pub(crate) fn batchers_need(&self) -> usize {
-        self.batchers.iter().fold(0, |sum, batcher| {
-            let open = if batcher.keyed { batcher.open_batches } else { 1 };
-            batcher.size.saturating_mul(open + batcher.concurrency).saturating_add(sum)
+    /// Each link with its level, which is the number of flattens before it.
+    pub(crate) fn levels(&self) -> impl Iterator<Item = (Link, usize)> {
+        self.links.iter().scan(0, |level, &link| {
+            let own = *level;
+            *level += usize::from(link == Link::Flatten);
+            Some((link, own))
         })
+    }
+
+    pub(crate) fn flattens(&self) -> usize {
+        self.links.iter().filter(|&&link| link == Link::Flatten).count()
+    }
+
+    pub(crate) fn is_tee(&self, batcher: usize) -> bool {
+        self.links.contains(&Link::Tee(batcher))
+    }
+
+    pub(crate) fn batcher_level(&self, batcher: usize) -> usize {
+        let tee = self.levels().find(|&(link, _)| link == Link::Tee(batcher));
+        tee.map_or(self.flattens(), |(_, level)| level)
+    }
+
+    /// Whether messages wait at some point of the chain, while parts go on in their place.
+    pub(crate) fn has_parts(&self) -> bool {
+        self.keeps_order || self.streams || self.links.len() > self.steps.len()
     }
 }
 
@@ -154,6 +191,12 @@ impl BatcherConfig {
             handler_timeout: None,
             retry: Retry::default(),
         }
+    }
+
+    /// The items that it takes to fill its open batches while its handlers run.
+    pub(crate) fn need(&self) -> usize {
+        let open = if self.keyed { self.open_batches } else { 1 };
+        self.size.saturating_mul(open + self.concurrency)
     }
 
     fn check(&self) -> Result<(), SettingError> {

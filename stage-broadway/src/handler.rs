@@ -75,6 +75,25 @@ where
     type Future = Fut;
 }
 
+/// [`SendFn`] with a state before its argument.
+#[diagnostic::on_unimplemented(
+    message = "this is not an async function of `&mut {S}` and `&mut {A}` that can be sent between threads",
+    note = "write it as `async |state, x| {{ .. }}`, and return a `Result`",
+    note = "hold nothing that is not `Send`, such as an `Rc` or a `MutexGuard`, across an `.await`"
+)]
+pub trait SendStateFn<'a, S: 'a, A: 'a, R>: FnOnce(&'a mut S, &'a mut A) -> Self::Future {
+    /// The future of a call.
+    type Future: Future<Output = R> + Send + 'a;
+}
+
+impl<'a, S: 'a, A: 'a, R, F, Fut> SendStateFn<'a, S, A, R> for F
+where
+    F: FnOnce(&'a mut S, &'a mut A) -> Fut,
+    Fut: Future<Output = R> + Send + 'a,
+{
+    type Future = Fut;
+}
+
 /// A closure as a [`Processor`].
 pub(crate) struct ProcessFn<F, U>(pub(crate) F, pub(crate) std::marker::PhantomData<fn() -> U>);
 

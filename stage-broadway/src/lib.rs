@@ -33,6 +33,7 @@
 //! | To | See |
 //! |---|---|
 //! | declare a pipeline | [`PipelineBuilder`], [`Batcher`], [`Retry`] |
+//! | read its outputs | [`Outputs`] |
 //! | pause, resize or stop it | [`Pipeline`] |
 //! | write a source | [`Producer`], [`Acknowledger`], [`Acker`] |
 //! | tune it without recompiling | [`Settings`], [`SettingsLoader`] |
@@ -42,6 +43,7 @@
 //! |---|---|
 //! | `metrics` | counters and histograms through the `metrics` facade |
 //! | `testing` | the module `testing`, which runs a pipeline on a dummy source |
+//! | `tower` | a tower `Service` as a step or a batch handler |
 #![cfg_attr(docsrs, feature(doc_cfg))]
 
 mod batch;
@@ -50,6 +52,7 @@ mod builder;
 mod config;
 mod engine;
 mod handler;
+mod outputs;
 mod pipeline;
 mod report;
 mod retry;
@@ -62,12 +65,13 @@ mod topology;
 pub use batch::{Batch, Trigger};
 pub use batcher::Batcher;
 pub use builder::{PipelineBuilder, Unprocessed};
-pub use handler::{BatchHandler, Processor, SendFn, SendFn2};
+pub use handler::{BatchHandler, Processor, SendFn, SendFn2, SendStateFn};
+pub use outputs::{Acked, Outputs};
 pub use pipeline::Pipeline;
 pub use report::{PipelineError, Report};
-pub use retry::Retry;
+pub use retry::{FailureClass, Retry};
 pub use settings::{LoadError, Settings, SettingsLoader};
-pub use stats::{BatcherStats, Health, Stats, Step, StepStats};
+pub use stats::{BatcherStats, FlattenStats, Health, Stats, Step, StepStats};
 pub use topology::{Node, Topology};
 
 pub use stage_core::{

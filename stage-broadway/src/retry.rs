@@ -1,5 +1,6 @@
 use crate::{Backoff, Failure, SettingError};
-use std::time::Duration;
+use stage_core::host::catch_sync;
+use std::{sync::Arc, time::Duration};
 
 /// How often work that failed transiently is tried. The default is once: no retry.
 ///
@@ -27,7 +28,8 @@ impl Retry {
 
     /// The wait before the try after `attempt`, if there is to be one.
     pub(crate) fn delay(&self, attempt: u32, failure: &Failure) -> Option<Duration> {
-        self.backoff.delay(attempt).filter(|_| attempt < self.attempts && !failure.is_permanent())
+        let delay = self.backoff.delay(attempt).map(|own| failure.retry_delay().unwrap_or(own));
+        delay.filter(|_| attempt < self.attempts && !failure.is_permanent())
     }
 
     pub(crate) fn check(&self, setting: &str) -> Result<(), SettingError> {
@@ -42,5 +44,41 @@ impl Retry {
 impl Default for Retry {
     fn default() -> Self {
         Self::attempts(1)
+    }
+}
+
+/// What a step or a batcher makes of a failure. See
+/// [`PipelineBuilder::classify`](crate::PipelineBuilder::classify).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum FailureClass {
+    /// Trying again may help.
+    Transient,
+    /// It cannot, as with [`Failure::permanent`].
+    Permanent,
+    /// It may after this long, as with [`Failure::retry_after`].
+    RetryAfter(Duration),
+}
+
+type Classify = dyn Fn(&Failure) -> FailureClass + Send + Sync;
+
+/// The user's `classify`, if there is one.
+#[derive(Clone, Default)]
+pub(crate) struct Classifier(Option<Arc<Classify>>);
+
+impl Classifier {
+    pub(crate) fn new(classify: impl Fn(&Failure) -> FailureClass + Send + Sync + 'static) -> Self {
+        Self(Some(Arc::new(classify)))
+    }
+
+    /// A failure stays as it is if its handler has classed it, or if `classify` panics.
+    pub(crate) fn apply(&self, failure: Failure) -> Failure {
+        let is_classed = failure.is_permanent() || failure.retry_delay().is_some();
+        let classify = self.0.as_ref().filter(|_| !is_classed);
+        match classify.and_then(|classify| catch_sync(|| classify(&failure)).ok()) {
+            Some(FailureClass::Permanent) => Failure::permanent(failure),
+            Some(FailureClass::RetryAfter(delay)) => Failure::retry_after(failure, delay),
+            Some(FailureClass::Transient) | None => failure,
+        }
     }
 }

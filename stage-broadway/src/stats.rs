@@ -31,8 +31,15 @@ pub struct Stats {
     pub in_flight: usize,
     /// The budget for those.
     pub max_in_flight: usize,
-    /// Those in flight that are in a step.
+    /// Those in flight that are in a step, before any `flatten` or `tee`.
     pub processing: usize,
+    /// Those in flight that wait for their parts or copies, for their turn, or for the stream's
+    /// reader. Steps and batchers count each of those parts as a message.
+    pub in_parts: usize,
+    /// Outputs that wait for earlier ones, under `keep_order`.
+    pub awaiting_turn: usize,
+    /// Outputs that wait for the stream's reader.
+    pub unread: usize,
     /// Those being processed that wait for another try.
     pub awaiting_retry: usize,
     /// Those in flight that wait for an acknowledger.
@@ -57,7 +64,9 @@ pub struct Stats {
     pub sources: Vec<StageStats>,
     /// The steps, in the order declared.
     pub steps: Vec<StepStats>,
-    /// The batchers, in the order declared.
+    /// The flattens, in the order declared.
+    pub flattens: Vec<FlattenStats>,
+    /// The batchers, in the order declared, with those of `tee`.
     pub batchers: Vec<BatcherStats>,
 }
 
@@ -89,12 +98,28 @@ pub struct StepStats {
     pub rate_limited: bool,
 }
 
+/// A snapshot of a [`flatten`](crate::PipelineBuilder::flatten).
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct FlattenStats {
+    /// The parts that it has drawn so far.
+    pub parts: u64,
+    /// The outputs that it has yet to draw all parts from.
+    pub waiting: usize,
+    /// Its parts that have not ended, with their copies.
+    pub in_flight: usize,
+    /// With this many of those, it draws no more.
+    pub max_in_flight: usize,
+}
+
 /// A snapshot of a batcher.
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct BatcherStats {
     /// The batcher's name.
     pub name: String,
+    /// It gets copies, from a [`tee`](crate::PipelineBuilder::tee).
+    pub is_tee: bool,
     /// The messages that it holds.
     pub in_flight: usize,
     /// Those of them in batches that are still open.
@@ -113,7 +138,7 @@ pub struct BatcherStats {
     pub triggers: BTreeMap<Trigger, u64>,
 }
 
-/// A part of a pipeline that can hold it back.
+/// A part of a pipeline, as its bottleneck or in its topology.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
@@ -132,6 +157,12 @@ pub enum Step {
     Named(String),
     /// The rate limit of the later step of this name.
     NamedRateLimit(String),
+    /// A [`flatten`](crate::PipelineBuilder::flatten).
+    Flatten,
+    /// Where outputs wait for their turn, under [`keep_order`](crate::PipelineBuilder::keep_order).
+    KeepOrder,
+    /// The reader of the [stream](crate::PipelineBuilder::start_stream).
+    Stream,
 }
 
 impl Step {
@@ -151,6 +182,9 @@ impl fmt::Display for Step {
             Self::RateLimit => f.pad("rate limit"),
             Self::Processors => f.pad("processors"),
             Self::Batcher(name) => f.pad(&format!("batcher `{name}`")),
+            Self::Flatten => f.pad("flatten"),
+            Self::KeepOrder => f.pad("keep order"),
+            Self::Stream => f.pad("stream"),
             Self::Acknowledger => f.pad("acknowledger"),
             Self::Named(name) => f.pad(&format!("step `{name}`")),
             Self::NamedRateLimit(name) => f.pad(&format!("rate limit of step `{name}`")),

@@ -1,4 +1,7 @@
-use crate::{Stats, Step, config::Config};
+use crate::{
+    Stats, Step,
+    config::{Config, Link},
+};
 use serde::Serialize;
 use std::fmt::Write;
 
@@ -28,40 +31,63 @@ pub struct Node {
 
 impl Topology {
     pub(crate) fn new(config: &Config, stats: &Stats) -> Self {
-        let node = |step, name: &str, detail| Node { step, name: name.to_owned(), detail };
         let mut topology = Self { name: stats.name.clone(), nodes: Vec::new(), edges: Vec::new() };
-        let sources = stats.sources.iter().map(|it| node(Step::Source, &it.name, String::new()));
-        let steps = config.steps.iter().enumerate().flat_map(|(index, step)| {
-            let rate_limit = step.rate_limit.map(|limit| {
-                let detail = format!("{} per {:?}", limit.count(), limit.interval());
-                node(Step::rate_limit_of(index, &step.name), "rate limit", detail)
-            });
-            let detail = format!("concurrency {}", step.concurrency);
-            rate_limit.into_iter().chain([node(
-                Step::handlers_of(index, &step.name),
-                &step.name,
-                detail,
-            )])
-        });
-        let batchers = config.batchers.iter().map(|it| {
-            let detail =
-                format!("size {}, {:?}, concurrency {}", it.size, it.timeout, it.concurrency);
-            node(Step::Batcher(it.name.to_string()), &it.name, detail)
-        });
-        let mut layers = vec![Vec::from_iter(sources)];
-        layers.extend(steps.map(|node| vec![node]));
-        layers.push(batchers.collect());
-        layers.push(vec![node(Step::Acknowledger, "acknowledge", String::new())]);
-        let mut previous = 0..0;
-        for layer in layers.into_iter().filter(|layer| !layer.is_empty()) {
-            let current = topology.nodes.len()..topology.nodes.len() + layer.len();
-            topology.nodes.extend(layer);
-            topology
-                .edges
-                .extend(previous.flat_map(|from| current.clone().map(move |to| (from, to))));
-            previous = current;
+        let sources = stats.sources.iter().map(|it| topology.add(&[], Step::Source, &it.name, ""));
+        // The nodes that the next link follows, and the batchers of copies.
+        let (mut latest, mut tees) = (Vec::from_iter(sources), Vec::new());
+        for (place, &link) in config.links.iter().enumerate() {
+            match link {
+                Link::Step(index) => {
+                    let step = &config.steps[index];
+                    if let Some(limit) = step.rate_limit {
+                        let detail = format!("{} per {:?}", limit.count(), limit.interval());
+                        let kind = Step::rate_limit_of(index, &step.name);
+                        latest = vec![topology.add(&latest, kind, "rate limit", detail)];
+                    }
+                    let (kind, detail) = (
+                        Step::handlers_of(index, &step.name),
+                        format!("concurrency {}", step.concurrency),
+                    );
+                    latest = vec![topology.add(&latest, kind, &step.name, detail)];
+                    if config.keeps_order
+                        && !matches!(config.links.get(place + 1), Some(Link::Step(_)))
+                    {
+                        latest = vec![topology.add(&latest, Step::KeepOrder, "keep order", "")];
+                    }
+                }
+                Link::Flatten => latest = vec![topology.add(&latest, Step::Flatten, "flatten", "")],
+                Link::Tee(index) => tees.push(topology.add_batcher(&latest, config, index)),
+            }
         }
+        let last = (0..config.batchers.len()).filter(|&index| !config.is_tee(index));
+        let mut ends =
+            Vec::from_iter(last.map(|index| topology.add_batcher(&latest, config, index)));
+        ends.extend(config.streams.then(|| topology.add(&latest, Step::Stream, "stream", "")));
+        tees.extend(if ends.is_empty() { latest } else { ends });
+        topology.add(&tees, Step::Acknowledger, "acknowledge", "");
         topology
+    }
+
+    /// Adds a node with an edge from each of those `before` it, and gives its index.
+    fn add(
+        &mut self,
+        before: &[usize],
+        step: Step,
+        name: &str,
+        detail: impl Into<String>,
+    ) -> usize {
+        let index = self.nodes.len();
+        self.nodes.push(Node { step, name: name.to_owned(), detail: detail.into() });
+        self.edges.extend(before.iter().map(|&from| (from, index)));
+        index
+    }
+
+    fn add_batcher(&mut self, before: &[usize], config: &Config, index: usize) -> usize {
+        let (it, copies) =
+            (&config.batchers[index], if config.is_tee(index) { "copies, " } else { "" });
+        let detail =
+            format!("{copies}size {}, {:?}, concurrency {}", it.size, it.timeout, it.concurrency);
+        self.add(before, Step::Batcher(it.name.to_string()), &it.name, detail)
     }
 
     /// A Mermaid flowchart. Names are shown as they are, whatever they contain.

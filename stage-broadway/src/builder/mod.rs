@@ -1,17 +1,18 @@
+mod shapes;
+mod steps;
+
 use crate::{
-    Batcher, Failure, Message, Outlet, Pipeline, PipelineError, Processor, Producer, RateLimit,
-    Restart, Retry, SendFn, SendFn2, SettingError, Settings,
-    config::StepConfig,
-    engine::{self, Async, Blocking, Chain, Plan, RunProcessor, SourcePlan},
-    handler::ProcessFn,
+    Batcher, Failure, Message, Outlet, Pipeline, PipelineError, Producer, Restart, SendFn, SendFn2,
+    Settings,
+    engine::{self, Plan, SourcePlan},
 };
 use stage_core::{StageBuilder, role::Producing};
 use std::{
     fmt,
     hash::{BuildHasher, Hash},
-    marker::PhantomData,
     time::Duration,
 };
+use tracing::Span;
 
 /// The output type of a [`PipelineBuilder`] that has no step yet.
 #[derive(Debug)]
@@ -27,125 +28,6 @@ impl<T: Send + 'static> Pipeline<T> {
     /// Begins declaring a pipeline. The name appears in errors, logs, stats and metrics.
     pub fn builder(name: impl Into<String>) -> PipelineBuilder<T> {
         PipelineBuilder(Plan::new(name.into()))
-    }
-}
-
-impl<T: Send + 'static> PipelineBuilder<T> {
-    /// Declares the first step, which is called `processors`. Its handler is an async closure or an
-    /// `async fn`. Each call uses a clone of it.
-    ///
-    /// The output goes to the [next step](Self::then), or to the batchers. With neither, the
-    /// message has succeeded.
-    pub fn process<U, F>(self, handler: F) -> PipelineBuilder<T, U>
-    where
-        U: Send + 'static,
-        F: AsyncFnOnce(&mut Message<T>) -> Result<U, Failure>
-            + for<'a> SendFn<'a, Message<T>, Result<U, Failure>>
-            + Clone
-            + Send
-            + Sync
-            + 'static,
-    {
-        self.processor(ProcessFn(handler, PhantomData))
-    }
-
-    /// Like [`process`](Self::process), with a type that implements [`Processor`].
-    pub fn processor<P: Processor<T>>(self, processor: P) -> PipelineBuilder<T, P::Output> {
-        self.first_step(Async(processor))
-    }
-
-    /// Like [`process`](Self::process), for a handler that blocks or computes for long. It runs on
-    /// tokio's blocking threads.
-    ///
-    /// A thread cannot be cancelled. Past the [`timeout`](Self::timeout) the message fails, and
-    /// past the shutdown deadline it is requeued, only once the handler returns.
-    pub fn process_blocking<U: Send + 'static>(
-        self,
-        handler: impl Fn(&mut Message<T>) -> Result<U, Failure> + Send + Sync + 'static,
-    ) -> PipelineBuilder<T, U> {
-        self.first_step(Blocking::new(handler))
-    }
-
-    fn first_step<H: RunProcessor<T>>(self, handler: H) -> PipelineBuilder<T, H::Output> {
-        let mut common = self.0.common;
-        if !self.0.batchers.is_empty() {
-            let problem = "is declared before `process`; move it after that";
-            common.misplaced.get_or_insert(SettingError::new("batcher", problem));
-        }
-        PipelineBuilder(Plan { common, steps: Some(Chain::new(handler)), batchers: Vec::new() })
-    }
-}
-
-/// Later steps. Each has settings of its own, and inherits none.
-impl<T: Send + 'static, U: Send + 'static> PipelineBuilder<T, U> {
-    /// Adds a step whose handler is an async closure or an `async fn`. Each call uses a clone of it.
-    ///
-    /// The handler gets the same message, with the output of the step before as its data. So it is
-    /// acknowledged once, after its last step and its batch. The name appears in settings, stats,
-    /// spans, metrics and failures.
-    ///
-    /// ```
-    /// use stage_broadway::{Message, Pipeline, Producer};
-    ///
-    /// # #[tokio::main(flavor = "current_thread")]
-    /// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
-    /// let pipeline = Pipeline::builder("pages")
-    ///     .producer(stage_producers::iter(["7", "12"]).map(Message::new))
-    ///     .process(async |message| Ok(message.data.parse::<u64>()?))
-    ///     .concurrency(2)
-    ///     .then("fetch", async |message| Ok(format!("page {}", message.data)))
-    ///     .concurrency(200)
-    ///     .start()
-    ///     .await?;
-    /// # assert_eq!(pipeline.join().await?.succeeded, 2);
-    /// # Ok(())
-    /// # }
-    /// ```
-    pub fn then<V, F>(self, name: impl Into<String>, handler: F) -> PipelineBuilder<T, V>
-    where
-        V: Send + 'static,
-        F: AsyncFnOnce(&mut Message<U>) -> Result<V, Failure>
-            + for<'a> SendFn<'a, Message<U>, Result<V, Failure>>
-            + Clone
-            + Send
-            + Sync
-            + 'static,
-    {
-        self.then_processor(name, ProcessFn(handler, PhantomData))
-    }
-
-    /// Like [`then`](Self::then), with a type that implements [`Processor`].
-    pub fn then_processor<P: Processor<U>>(
-        self,
-        name: impl Into<String>,
-        processor: P,
-    ) -> PipelineBuilder<T, P::Output> {
-        self.later_step(name.into(), Async(processor))
-    }
-
-    /// Like [`then`](Self::then), for a handler that blocks or computes for long. It runs as that
-    /// of [`process_blocking`](PipelineBuilder::process_blocking) does.
-    pub fn then_blocking<V: Send + 'static>(
-        self,
-        name: impl Into<String>,
-        handler: impl Fn(&mut Message<U>) -> Result<V, Failure> + Send + Sync + 'static,
-    ) -> PipelineBuilder<T, V> {
-        self.later_step(name.into(), Blocking::new(handler))
-    }
-
-    fn later_step<H: RunProcessor<U>>(
-        self,
-        name: String,
-        handler: H,
-    ) -> PipelineBuilder<T, H::Output> {
-        let Plan { mut common, steps, batchers } = self.0;
-        if !batchers.is_empty() {
-            let problem = "is declared after a batcher; batchers come after the last step";
-            common.misplaced.get_or_insert(SettingError::new(format!("steps.{name}"), problem));
-        }
-        common.config.steps.push(StepConfig::new(name));
-        let steps = steps.map(|steps| steps.then(handler));
-        PipelineBuilder(Plan { common, steps, batchers: Vec::new() })
     }
 }
 
@@ -196,40 +78,6 @@ impl<T: Send + 'static, U: Send + 'static> PipelineBuilder<T, U> {
     }
 }
 
-/// The settings of a step: of the one declared last, or of the first if there is none yet.
-impl<T: Send + 'static, U: Send + 'static> PipelineBuilder<T, U> {
-    /// How many messages the step handles at once. Twice the number of cores by default.
-    pub fn concurrency(mut self, concurrency: usize) -> Self {
-        self.0.common.config.last_step().concurrency = concurrency;
-        self
-    }
-
-    /// How many messages the default budget allows for each of the step's workers. 10 by default.
-    pub fn max_demand(mut self, max_demand: usize) -> Self {
-        self.0.common.config.last_step().max_demand = max_demand;
-        self
-    }
-
-    /// Cancels a handler of the step that runs for longer than this, and fails its message. A wait
-    /// for the next step does not count. None by default.
-    pub fn timeout(mut self, timeout: Duration) -> Self {
-        self.0.common.config.last_step().timeout = Some(timeout);
-        self
-    }
-
-    /// Repeats the step, and no other, after a transient failure. Off by default.
-    pub fn retry(mut self, retry: Retry) -> Self {
-        self.0.common.config.last_step().retry = retry;
-        self
-    }
-
-    /// Limits how fast the step starts messages, from all sources together and retries included.
-    pub fn rate_limit(mut self, limit: RateLimit) -> Self {
-        self.0.common.config.last_step().rate_limit = Some(limit);
-        self
-    }
-}
-
 /// The settings of the whole pipeline.
 impl<T: Send + 'static, U: Send + 'static> PipelineBuilder<T, U> {
     /// The budget: the most messages that are received and not yet settled.
@@ -250,7 +98,18 @@ impl<T: Send + 'static, U: Send + 'static> PipelineBuilder<T, U> {
         key: impl Fn(&Message<T>) -> K + Send + Sync + 'static,
     ) -> Self {
         let hasher = foldhash::quality::RandomState::default();
-        self.0.common.order_key = Some(Box::new(move |message| hasher.hash_one(key(message))));
+        self.0.common.inspect.order_key =
+            Some(Box::new(move |message| hasher.hash_one(key(message))));
+        self
+    }
+
+    /// Gives each message a span of your making when it is received, such as one with a remote
+    /// parent.
+    ///
+    /// Every try in every step, and the failure handler, run inside it. The span of a batch links
+    /// to those of its items. It closes when the message is settled.
+    pub fn span(mut self, make: impl Fn(&Message<T>) -> Span + Send + Sync + 'static) -> Self {
+        self.0.common.inspect.span = Some(Box::new(make));
         self
     }
 
@@ -272,7 +131,7 @@ impl<T: Send + 'static, U: Send + 'static> PipelineBuilder<T, U> {
     }
 
     /// Adds a batcher. An output goes to the first whose [`when`](Batcher::when) accepts it; if
-    /// none does, its message fails.
+    /// none does, its message fails. To give an output to two, see [`tee`](Self::tee).
     pub fn batcher(
         mut self,
         batcher: Batcher<U>, // of the last step's output, so it comes after that step

@@ -1,15 +1,15 @@
 use super::{
     job::{Group, Next, Phase, discard_all},
-    settle::Settle,
+    settle::Exit,
     tasks::{Waiter, wake},
 };
 use parking_lot::Mutex;
 use std::{mem, sync::Arc, task::Context};
 
-/// The way into a part that is a single task: a batcher, or `prepare`.
+/// The way into a part that is a single task: a batcher, a flatten or `prepare`.
 pub(super) struct Inbox<T, U> {
     state: Mutex<State<T, U>>,
-    settle: Arc<Settle<T>>,
+    exit: Arc<dyn Exit<T>>,
 }
 
 struct State<T, U> {
@@ -19,10 +19,10 @@ struct State<T, U> {
 }
 
 impl<T, U> Inbox<T, U> {
-    pub(super) fn new(settle: &Arc<Settle<T>>) -> Self {
+    pub(super) fn new(exit: &Arc<dyn Exit<T>>) -> Self {
         let state =
             State { arrived: Group::default(), phase: Phase::Open, task: Waiter::default() };
-        Self { state: Mutex::new(state), settle: settle.clone() }
+        Self { state: Mutex::new(state), exit: exit.clone() }
     }
 
     pub(super) fn len(&self) -> usize {
@@ -56,7 +56,7 @@ impl<T, U> Inbox<T, U> {
         drop(state);
         wake(task);
         if let Some(Group { jobs, mut outputs }) = too_late {
-            self.settle.abandon(jobs);
+            self.exit.abandon(jobs);
             discard_all(&mut outputs);
         }
     }

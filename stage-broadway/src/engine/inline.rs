@@ -17,7 +17,7 @@ use std::{
     mem,
     panic::{AssertUnwindSafe, catch_unwind, resume_unwind},
     sync::{Arc, Weak},
-    task::{Context, Poll},
+    task::{Context, Poll, Waker},
     thread,
 };
 
@@ -35,6 +35,18 @@ thread_local! {
 #[inline]
 pub(super) fn left_to_tokio() {
     LEFT_TO_TOKIO.set(true);
+}
+
+/// Wakes a task, of this kind or not.
+#[inline]
+pub(super) fn wake_any(waker: Option<Waker>) {
+    let Some(waker) = waker else { return };
+    let queued = || WOKEN.try_with(|woken| woken.borrow().1.len());
+    let before = queued();
+    waker.wake();
+    if queued() == before {
+        left_to_tokio();
+    }
 }
 
 /// Such tasks of one pipeline. Clones share them.

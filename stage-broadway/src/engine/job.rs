@@ -4,7 +4,7 @@ use crate::{Message, Outcome};
 use stage_core::host::{Receipt, catch_sync};
 use std::mem;
 
-/// A source's message, and what the pipeline knows of it.
+/// A source's message, and what the pipeline knows of it. A `Job<()>` may be a part of one.
 pub(crate) struct Job<T> {
     pub(super) message: Message<T>,
     pub(super) tag: Tag,
@@ -12,11 +12,11 @@ pub(crate) struct Job<T> {
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Tag {
-    /// Its place in the order of arrival.
+    /// Its place in the order of arrival. A part has its place in line where it was made.
     pub(super) serial: u64,
     /// The index of its source. Pushed messages have the one after the last.
     pub(super) source: u32,
-    /// Stands for the messages that it was received with.
+    /// Stands for the messages that it was received with, or for a part, for its whole.
     pub(super) arrival: u32,
     /// A whole word. The tag of an `Option` here would split each move of a message at an odd
     /// offset, which the processor cannot forward to the next move.
@@ -54,6 +54,12 @@ impl<T, U> Default for Group<T, U> {
 }
 
 impl<T, U> Group<T, U> {
+    #[inline]
+    pub(super) fn push(&mut self, job: Job<T>, output: U) {
+        self.jobs.push(job);
+        self.outputs.push(output);
+    }
+
     /// Moves everything in from `other`.
     #[inline]
     pub(super) fn append(&mut self, other: &mut Self) {
@@ -69,6 +75,11 @@ pub(crate) trait Next<T, U>: Send + Sync {
 
     /// No more will come.
     fn close(&self);
+}
+
+/// Hears of the messages that leave a step another way than to the next part.
+pub(crate) trait Skip: Send + Sync {
+    fn skip(&self, serial: u64);
 }
 
 /// Says whether an output is for a batcher.
@@ -91,8 +102,8 @@ pub(super) fn append<V>(to: &mut Vec<V>, from: &mut Vec<V>) {
 }
 
 /// Whether a source would deliver this message again if it were released.
-pub(super) fn can_go_back<D>(message: &Message<D>) -> bool {
-    Receipt::of(message).goes_back(&Outcome::Released)
+pub(super) fn can_go_back(receipt: &Receipt) -> bool {
+    receipt.goes_back(&Outcome::Released)
 }
 
 /// Drops a value of the user's, whose `Drop` may panic. The panic hook has reported that.

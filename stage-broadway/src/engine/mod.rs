@@ -6,21 +6,27 @@
 //!    └────────────── room ──────────────┘
 //! ```
 //!
-//! Imports point one way: `lifecycle` uses `step` and `batch`, those use `settle`, and all use
-//! `intake`, which has the budget. The files beside the folders are what any part may use.
+//! Imports point one way: `lifecycle` uses `step`, `parts` and `batch`, those use `settle`, and all
+//! use `intake`, which has the budget. The files beside the folders are what any part may use.
 //!
 //! No handler runs under a lock, and tasks are woken after it is released.
 
 mod alarm;
 mod batch;
 mod blocking;
+mod changes;
 mod inbox;
 mod inline;
 mod intake;
 mod job;
 mod lifecycle;
 mod meters;
+mod output;
+mod parts;
+#[cfg(feature = "tower")]
+pub(crate) mod service;
 mod settle;
+mod stateful;
 mod step;
 mod stop;
 mod tasks;
@@ -29,8 +35,10 @@ mod wiring;
 pub(crate) use batch::{BatcherPlan, KeyTable, RunBatchHandler};
 pub(crate) use blocking::Blocking;
 pub(crate) use intake::SourcePlan;
-pub(crate) use lifecycle::{Plan, Running, start};
-pub(crate) use step::{Chain, RunProcessor};
+pub(crate) use lifecycle::{Chain, Plan, Running, start, start_stream};
+pub(crate) use parts::Reader;
+pub(crate) use stateful::Stateful;
+pub(crate) use step::{Passes, Returned, RunProcessor, Updated};
 
 /// A handler that runs on the async threads, as opposed to a [`Blocking`] one.
 pub(crate) struct Async<H>(pub(crate) H);

@@ -1,4 +1,3 @@
-use super::run::Route;
 use crate::{
     Failure,
     engine::job::{Filter, Next},
@@ -6,10 +5,13 @@ use crate::{
 use stage_core::host::{Receipt, catch_sync};
 use std::sync::Arc;
 
+/// The index of the target of an output. With `None`, its message is complete.
+pub(super) type Route = Option<usize>;
+
 /// Where a step's outputs go: to the next step, or to the first batcher that accepts each.
 pub(crate) struct Output<T, U> {
     targets: Vec<Arc<dyn Next<T, U>>>,
-    /// By batcher. `None` if the target is a step.
+    /// By batcher. `None` if the one target is the next link of the chain.
     filters: Option<Vec<Option<Filter<U>>>>,
     /// There is no target, or the first takes everything.
     is_fixed: bool,
@@ -44,13 +46,15 @@ impl<T, U> Output<T, U> {
         (!self.targets.is_empty()).then_some(0)
     }
 
+    /// Whether a message takes that route, whatever its output is.
+    #[inline(always)]
+    pub(super) fn is_usual(&self, receipt: &Receipt) -> bool {
+        self.is_fixed && !receipt.skips_batch()
+    }
+
     #[inline(always)]
     pub(super) fn route(&self, receipt: &Receipt, output: &U) -> Result<Route, Failure> {
-        if self.is_fixed && !receipt.skips_batch() {
-            Ok(self.usual())
-        } else {
-            self.search(receipt, output)
-        }
+        if self.is_usual(receipt) { Ok(self.usual()) } else { self.search(receipt, output) }
     }
 
     fn search(&self, receipt: &Receipt, output: &U) -> Result<Route, Failure> {

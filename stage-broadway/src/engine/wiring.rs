@@ -1,31 +1,71 @@
 use super::{
     inline::Inline,
-    intake::Budget,
+    intake::{Budget, Order},
     meters::{Counter, Meters},
-    settle::{FailureHandler, Settle},
+    settle::{Exit, FailureHandler},
+    stop::Stop,
     tasks::Threads,
 };
+use crate::{Failure, Message, Outcome};
+use stage_core::host::Receipt;
 use std::sync::Arc;
 use tokio::sync::watch;
-use tracing::Span;
+use tracing::{Instrument, Span};
 
 /// What every step and batcher is connected to. Each task that runs a handler keeps it alive.
 pub(crate) struct Wiring<T> {
     pub(super) budget: Arc<Budget>,
-    pub(super) settle: Arc<Settle<T>>,
-    pub(super) failure_handler: FailureHandler<T>,
+    pub(super) order: Arc<Order>,
+    pub(super) stop: Arc<Stop>,
+    pub(super) exit: Arc<dyn Exit<T>>,
+    /// Parts have none. It is their whole that fails.
+    pub(super) failure_handler: Option<FailureHandler<T>>,
     pub(super) span: Span,
     pub(super) meters: Meters,
     pub(super) retried: Counter,
     pub(super) threads: Threads,
     pub(super) inline: Inline,
     /// Dropped last, which tells the supervisor that those tasks are gone.
-    pub(super) _alive: watch::Receiver<()>,
+    pub(super) alive: watch::Receiver<()>,
 }
 
 impl<T> Wiring<T> {
+    /// The same, for parts that leave through `exit`.
+    pub(super) fn for_parts(&self, exit: Arc<dyn Exit<()>>) -> Arc<Wiring<()>> {
+        Arc::new(Wiring {
+            budget: self.budget.clone(),
+            order: self.order.clone(),
+            stop: self.stop.clone(),
+            exit,
+            failure_handler: None,
+            span: self.span.clone(),
+            meters: self.meters.clone(),
+            retried: self.retried.clone(),
+            threads: self.threads,
+            inline: self.inline.clone(),
+            alive: self.alive.clone(),
+        })
+    }
+
+    pub(super) fn carries_parts(&self) -> bool {
+        self.failure_handler.is_none()
+    }
+
     pub(super) fn count_retries(&self, count: usize) {
         self.budget.count_retries(count);
         self.retried.increment(count as u64);
+    }
+
+    /// Handles a message that has failed for good, in the span of its last try if it has had one.
+    pub(super) async fn fail(
+        &self,
+        message: &mut Message<T>,
+        failure: Failure,
+        tried_in: &Span,
+    ) -> Outcome {
+        let Some(handler) = &self.failure_handler else { return Outcome::Failed(failure) };
+        let tried_in = (!tried_in.is_none()).then_some(tried_in);
+        let span = Receipt::of(message).span().or(tried_in).unwrap_or(&self.span).clone();
+        handler.run(message, failure).instrument(span).await
     }
 }

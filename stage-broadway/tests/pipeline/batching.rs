@@ -1,5 +1,5 @@
 use crate::fixtures::*;
-use stage_broadway::{Batch, Batcher, Failure, Pipeline, Retry, Trigger};
+use stage_broadway::{Action, Batch, Batcher, Failure, Pipeline, Retry, Trigger};
 use tokio::time::{Instant, sleep};
 
 /// Sends these numbers through a batcher, in order, and gives the reasons of the failures.
@@ -173,4 +173,56 @@ async fn a_batcher_runs_as_many_handlers_as_its_concurrency() {
     });
     run(&(0..50).collect::<Vec<_>>(), batcher.size(2).concurrency(3)).await;
     assert_eq!(gauge.peak(), 3);
+}
+
+#[tokio::test(start_paused = true)]
+async fn items_that_were_taken_are_tried_again_only_if_they_are_put_back() {
+    for (puts_back, tries) in [(false, vec![vec![1, 2]]), (true, vec![vec![1, 2], vec![2]])] {
+        let seen = Log::new();
+        let log = seen.clone();
+        let batcher = Batcher::new("b", async move |batch: &mut Batch<u64>| {
+            let items = batch.take_items();
+            log.push(items.clone());
+            batch.fail(items.len() - 1, "busy");
+            if puts_back {
+                batch.put_back(items);
+            }
+            Ok(())
+        });
+        assert_eq!(run(&[1, 2], batcher.retry(Retry::attempts(2))).await, [(2, "busy".into())]);
+        assert_eq!(seen.all(), tries);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn putting_back_other_items_fails_the_batch() {
+    let batcher = Batcher::new("b", async |batch: &mut Batch<u64>| Ok(batch.put_back(vec![7, 8])));
+    assert_eq!(
+        run(&[1], batcher).await,
+        [(1, "panicked: 2 items were put back into a batch of 1".into())]
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_batch_handler_sees_redeliveries_and_chooses_what_each_source_is_told() {
+    let batcher = Batcher::new("b", async |batch: &mut Batch<u64>| {
+        for (index, n) in batch.take_items().into_iter().enumerate() {
+            assert_eq!(batch.is_redelivered(index), n == 2);
+            batch.on_failure(index, Action::RequeueAfter(HOUR));
+            match n {
+                2 => batch.on_success(index, Action::Reject),
+                3 => batch.fail(index, "no"),
+                _ => {}
+            }
+        }
+        Ok(())
+    });
+    let pipeline =
+        Pipeline::builder("test").process(pass).batcher(batcher).start_test().await.unwrap();
+    let settled = pipeline.send_batch_with([1, 2, 3], |message| {
+        let again = message.data == 2;
+        message.with_redelivered(again)
+    });
+    let actions = Vec::from_iter(settled.await.into_iter().filter_map(|it| it.action));
+    assert_eq!(actions, [Action::Ack, Action::Reject, Action::RequeueAfter(HOUR)]);
 }

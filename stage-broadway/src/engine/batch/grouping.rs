@@ -274,6 +274,22 @@ impl<J, U> Grouping<J, U> {
         }
     }
 
+    /// Lets `remove` take items out of each open batch, with their jobs. They still count in its
+    /// weight.
+    pub(crate) fn remove(&mut self, mut remove: impl FnMut(&mut Vec<J>, &mut Vec<U>)) {
+        self.by_age.retain(|_, &mut (_, slot)| {
+            let open = &mut self.open[slot];
+            self.held -= open.items.len();
+            remove(&mut open.jobs, &mut open.items);
+            self.held += open.items.len();
+            if open.items.is_empty() {
+                open.weight = 0;
+                self.rules.keys.iter_mut().for_each(|keys| keys.free(slot));
+            }
+            !open.items.is_empty()
+        });
+    }
+
     /// Takes out every job, without running any user code.
     pub(crate) fn drain(&mut self) -> impl Iterator<Item = J> {
         let closed = self.closed.iter_mut().flat_map(|group| group.jobs.drain(..));

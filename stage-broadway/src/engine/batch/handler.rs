@@ -13,6 +13,9 @@ pub(crate) trait RunBatchHandler<U>: Send + Sync {
         batch: &'a mut Batch<U>,
         timeout: Option<Duration>,
     ) -> BoxFuture<'a, Result<(), Failure>>;
+
+    /// Says how many calls may run at once, before the first and whenever that changes.
+    fn resize(&self, _concurrency: usize) {}
 }
 
 impl<U: Send + 'static, H: BatchHandler<U>> RunBatchHandler<U> for Async<H> {

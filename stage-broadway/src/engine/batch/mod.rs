@@ -14,11 +14,13 @@ pub(crate) use handler::RunBatchHandler;
 pub(super) use task::{BatcherControl, start_batcher};
 
 use super::job::Filter;
+use crate::retry::Classifier;
 use grouping::Rules;
 
 /// The user's code for one batcher.
 pub(crate) struct BatcherPlan<U> {
     pub(crate) handler: Box<dyn RunBatchHandler<U>>,
     pub(crate) when: Option<Filter<U>>,
+    pub(crate) classifier: Classifier,
     pub(crate) rules: Rules<U>,
 }

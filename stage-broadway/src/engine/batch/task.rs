@@ -1,7 +1,7 @@
 use super::{
-    RunBatchHandler,
+    BatcherPlan,
     attempt::{ClosedBatch, Handler},
-    grouping::{Grouping, Rules},
+    grouping::Grouping,
     turns::{Tickets, Turns},
 };
 use crate::{
@@ -9,11 +9,13 @@ use crate::{
     config::Config,
     engine::{
         alarm::Alarm,
+        changes::Seen,
         inbox::{Inbox, Receiver},
         inline::left_to_tokio,
         intake::EarlyClose,
         job::{Group, Job, Next, Phase, discard},
         meters::{Counter, Histogram},
+        stop::Halt,
         tasks::poll_joined,
         wiring::Wiring,
     },
@@ -44,6 +46,7 @@ pub(crate) trait BatcherControl: Send + Sync {
 /// What a batcher's task shares.
 struct Shared<T, U> {
     name: Arc<str>,
+    is_tee: bool,
     concurrency: usize,
     inbox: Arc<Inbox<T, U>>,
     flushes_always: AtomicBool,
@@ -88,6 +91,7 @@ struct Batcher<T, U> {
     inline: Option<BoxFuture<'static, Tried<T, U>>>,
     spawned: JoinSet<Tried<T, U>>,
     alarm: Alarm,
+    seen: Seen,
     counts: Counts,
     batches: [Counter; Trigger::ALL.len()],
     size: Histogram,
@@ -98,20 +102,22 @@ struct Batcher<T, U> {
 pub(crate) fn start_batcher<T: Send + 'static, U: Send + 'static>(
     pipeline: &Config,
     index: usize,
-    (call, rules): (Box<dyn RunBatchHandler<U>>, Rules<U>),
+    BatcherPlan { handler: call, classifier, rules, .. }: BatcherPlan<U>,
     wiring: &Arc<Wiring<T>>,
     tasks: &mut JoinSet<()>,
 ) -> (Arc<dyn Next<T, U>>, Arc<dyn BatcherControl>) {
     let config = pipeline.batchers[index].clone();
     let (inbox, meters) =
-        (Arc::new(Inbox::new(&wiring.settle)), wiring.meters.with("batcher", &config.name));
+        (Arc::new(Inbox::new(&wiring.exit)), wiring.meters.with("batcher", &config.name));
     let shared = Arc::new(Shared {
         name: config.name.clone(),
+        is_tee: pipeline.is_tee(index),
         concurrency: config.concurrency,
         inbox: inbox.clone(),
         flushes_always: AtomicBool::new(false),
         counts: Mutex::default(),
     });
+    call.resize(config.concurrency);
     let duration = meters.histogram("stage_batch_duration_seconds", "Time in a batch handler");
     let batcher = Batcher {
         index,
@@ -127,6 +133,7 @@ pub(crate) fn start_batcher<T: Send + 'static, U: Send + 'static>(
         inline: None,
         spawned: JoinSet::new(),
         alarm: Alarm::default(),
+        seen: Seen::default(),
         counts: Counts::default(),
         batches: Trigger::ALL.map(|trigger| {
             meters
@@ -134,7 +141,7 @@ pub(crate) fn start_batcher<T: Send + 'static, U: Send + 'static>(
                 .counter("stage_batches_total", "Batches closed")
         }),
         size: meters.histogram("stage_batch_size", "Items per batch"),
-        handler: Arc::new(Handler { call, config, duration, wiring: wiring.clone() }),
+        handler: Arc::new(Handler { call, classifier, config, duration, wiring: wiring.clone() }),
     };
     tasks.spawn(wiring.inline.task(batcher.run()));
     (inbox, shared)
@@ -149,7 +156,10 @@ impl<T: Send + 'static, U: Send + 'static> Batcher<T, U> {
         {
             self.counts.closed -= left;
             match next_try {
-                Some(due) => {
+                Some(mut due) => {
+                    if self.may_be_withdrawn() && self.release_from(&mut batch) {
+                        due = Instant::now();
+                    }
                     self.delays += 1;
                     self.delayed.insert((due, self.delays), batch);
                 }
@@ -189,8 +199,15 @@ impl<T: Send + 'static, U: Send + 'static> Batcher<T, U> {
 
     /// Takes in what has arrived, and closes every batch that is due.
     fn collect(&mut self, cx: &mut Context<'_>) -> Phase {
+        if self.handler.wiring.stop.changes().poll(cx, &mut self.seen) {
+            self.release_withdrawn();
+        }
         let phase = self.inbox.0.poll(cx, &mut self.arrived);
+        let sifts = self.may_be_withdrawn();
         let Group { jobs, outputs } = &mut self.arrived;
+        if sifts {
+            self.handler.release_withdrawn(jobs, outputs);
+        }
         self.grouping.add_all(jobs, outputs, |job| Receipt::of(&job.message).flushes_batch());
         if phase == Phase::Closed || self.shared.flushes_always.load(Relaxed) {
             self.grouping.flush();
@@ -205,7 +222,9 @@ impl<T: Send + 'static, U: Send + 'static> Batcher<T, U> {
                 self.grouping.close_due(now);
                 continue;
             }
-            match self.handler.wiring.budget.early_close(cx, self.index, self.grouping.held()) {
+            self.queue_closed();
+            let load = (self.grouping.held(), self.counts.closed);
+            match self.handler.wiring.budget.early_close(cx, self.index, load) {
                 // What has just arrived belongs in the same batches. It has woken this task again.
                 Some(EarlyClose::Flush) if self.inbox.0.len() > 0 => break,
                 Some(EarlyClose::Flush) => self.grouping.flush(),
@@ -213,8 +232,34 @@ impl<T: Send + 'static, U: Send + 'static> Batcher<T, U> {
                 None => break,
             }
         }
-        self.queue_closed();
         phase
+    }
+
+    /// Whether items may be withdrawn that something else waits for. Others go back in their turn.
+    fn may_be_withdrawn(&self) -> bool {
+        let wiring = &self.handler.wiring;
+        wiring.carries_parts() && wiring.exit.has_exceptions() || wiring.stop.halts(Halt::All)
+    }
+
+    /// Hands back what is withdrawn, from every batch that is not running.
+    #[cold]
+    fn release_withdrawn(&mut self) {
+        if !self.may_be_withdrawn() {
+            return;
+        }
+        let mut delayed = mem::take(&mut self.delayed);
+        let emptied = Vec::from_iter(delayed.extract_if(.., |_, batch| self.release_from(batch)));
+        let mut waiting = mem::take(&mut self.waiting);
+        waiting.iter_mut().for_each(|batch| _ = self.release_from(batch));
+        emptied.into_iter().rev().for_each(|(_, batch)| waiting.push_front(batch));
+        (self.waiting, self.delayed) = (waiting, delayed);
+        self.grouping.remove(|jobs, items| _ = self.handler.release_withdrawn(jobs, items));
+    }
+
+    /// True if that leaves the batch without items.
+    fn release_from(&mut self, batch: &mut ClosedBatch<T, U>) -> bool {
+        self.counts.closed -= batch.release_withdrawn(&self.handler);
+        batch.is_empty()
     }
 
     fn queue_closed(&mut self) {
@@ -223,8 +268,9 @@ impl<T: Send + 'static, U: Send + 'static> Batcher<T, U> {
         if closed.len() > 0 && busy == 0 {
             wiring.budget.restart_stall_clock(Instant::now(), self.stall_timeout);
         }
-        // One handler with no retries takes the batches in order anyway.
-        let may_overtake = config.concurrency > 1 || config.retry.attempts > 1;
+        // One handler with no retries takes the batches in order anyway, unless one is suspended.
+        let may_overtake =
+            config.concurrency > 1 || config.retry.attempts > 1 || wiring.carries_parts();
         for closed in closed {
             let size = closed.items.len();
             self.counts.closed += size;
@@ -245,8 +291,12 @@ impl<T: Send + 'static, U: Send + 'static> Batcher<T, U> {
     }
 
     fn start_batches(&mut self) {
+        let may_be_suspended = !self.waiting.is_empty() && self.may_be_withdrawn();
         while self.busy() < self.shared.concurrency
-            && let Some(next) = self.waiting.iter().position(|it| self.turns.is_due(&it.tickets))
+            && let Some(next) = self.waiting.iter().position(|it| {
+                self.turns.is_due(&it.tickets)
+                    && !(may_be_suspended && it.is_suspended(&self.handler))
+            })
             && let Some(mut batch) = self.waiting.remove(next)
         {
             let handler = self.handler.clone();
@@ -276,10 +326,8 @@ impl<T: Send + 'static, U: Send + 'static> Batcher<T, U> {
 impl<T, U> Drop for Batcher<T, U> {
     fn drop(&mut self) {
         *self.shared.counts.lock() = Counts { open: 0, closed: 0, busy: 0, ..self.counts };
-        self.handler
-            .wiring
-            .settle
-            .abandon(self.grouping.drain().chain(self.arrived.jobs.drain(..)));
+        let jobs = self.grouping.drain().chain(self.arrived.jobs.drain(..));
+        self.handler.wiring.exit.abandon(jobs.collect());
     }
 }
 
@@ -294,6 +342,7 @@ impl<T: Send, U: Send> BatcherControl for Shared<T, U> {
         let count: u64 = batches.iter().sum();
         BatcherStats {
             name: self.name.to_string(),
+            is_tee: self.is_tee,
             in_flight: self.inbox.len() + open + closed,
             open,
             busy,

@@ -1,4 +1,4 @@
-use super::{Part, limits::Limits};
+use super::{Quota, limits::Limits};
 use crate::{
     Report,
     config::Config,
@@ -25,7 +25,7 @@ const ROOM_FRACTION: usize = 16;
 /// Counts the messages in flight. It holds none of them.
 pub(crate) struct Budget {
     counts: Mutex<Counts>,
-    parts: Vec<Arc<Part>>,
+    quotas: Vec<Arc<Quota>>,
     sources: usize,
     received: Counter,
     in_flight: Gauge,
@@ -43,8 +43,10 @@ struct Counts {
     in_first: usize,
     /// Pushed and not yet received.
     pushed: usize,
-    /// By batcher, the messages in its open batches, and its task.
-    batchers: Vec<(usize, Waiter)>,
+    /// Of the unsettled, those that wait for their parts.
+    in_parts: usize,
+    levels: Vec<Level>,
+    batchers: Vec<BatcherLoad>,
     /// If a source waits to be asked, how many messages the others have been asked for.
     owed_by_others: Option<usize>,
     /// Open batches need not wait for more input.
@@ -55,6 +57,24 @@ struct Counts {
     arrivals: Slab<(Instant, usize)>,
     last_progress: Instant,
     intake: Waiter,
+}
+
+/// The parts between one flatten and the next, and their copies.
+#[derive(Default)]
+struct Level {
+    parts: usize,
+    /// The flatten that draws them waits for room.
+    blocked: bool,
+    flatten: Waiter,
+}
+
+#[derive(Default)]
+struct BatcherLoad {
+    level: usize,
+    /// The items in its open batches, and in its closed ones.
+    open: usize,
+    closed: usize,
+    task: Waiter,
 }
 
 /// What the intake may do in one round. Only it uses up room, so this holds without the lock.
@@ -83,6 +103,9 @@ pub(crate) struct Usage {
     pub(crate) unsettled: usize,
     pub(crate) in_steps: usize,
     pub(crate) in_first: usize,
+    pub(crate) in_parts: usize,
+    /// By level, how many parts there are, and may be.
+    pub(crate) levels: Vec<(usize, usize)>,
     pub(crate) oldest: Option<Instant>,
     pub(crate) last_progress: Instant,
 }
@@ -91,15 +114,20 @@ type Wakers = SmallVec<[Waker; 2]>;
 
 impl Budget {
     pub(crate) fn new(config: &Config, sources: usize, meters: &Meters) -> Self {
+        let limits = Limits::new(config, sources);
+        let quotas = limits.quotas.iter().map(|_| Arc::default()).collect();
+        let load = |index| BatcherLoad { level: config.batcher_level(index), ..Default::default() };
         let counts = Counts {
-            limits: Limits::new(config, sources),
+            levels: limits.levels.iter().map(|_| Level::default()).collect(),
+            limits,
             resizes: config.max_in_flight.is_none(),
             report: Report::default(),
             unsettled: 0,
             in_steps: 0,
             in_first: 0,
             pushed: 0,
-            batchers: config.batchers.iter().map(|_| Default::default()).collect(),
+            in_parts: 0,
+            batchers: (0..config.batchers.len()).map(load).collect(),
             owed_by_others: None,
             hurried: false,
             written_off: false,
@@ -109,7 +137,7 @@ impl Budget {
         };
         let budget = Self {
             counts: Mutex::new(counts),
-            parts: config.steps.iter().map(|_| Arc::default()).collect(),
+            quotas,
             sources,
             received: meters
                 .counter("stage_messages_received_total", "Messages taken from the sources"),
@@ -121,8 +149,9 @@ impl Budget {
         budget
     }
 
-    pub(crate) fn part(&self, step: usize) -> Option<Arc<Part>> {
-        self.parts.get(step).cloned()
+    /// Those of the steps come first, then those of the flattens, and last the stream's.
+    pub(crate) fn quota(&self, index: usize) -> Arc<Quota> {
+        self.quotas[index].clone()
     }
 
     /// Makes a change that may free room, or leave open batches unable to grow.
@@ -130,8 +159,9 @@ impl Budget {
     fn update(&self, change: impl FnOnce(&mut Counts)) {
         let (mut counts, mut wakers) = (self.counts.lock(), Wakers::new());
         change(&mut counts);
+        counts.review_levels(&mut wakers);
         counts.review_batches(&mut wakers);
-        if counts.room() >= counts.least_ask(&self.parts[0]) {
+        if counts.room() >= counts.least_ask(&self.quotas[0]) {
             wakers.extend(counts.intake.take());
         }
         drop(counts);
@@ -142,7 +172,7 @@ impl Budget {
     pub(crate) fn resize(&self, config: &Config) {
         let limits = Limits::new(config, self.sources);
         self.limit.set(limits.total as f64);
-        self.parts.iter().zip(&limits.parts).for_each(|(part, &limit)| part.set_limit(limit));
+        self.quotas.iter().zip(&limits.quotas).for_each(|(quota, &limit)| quota.set_limit(limit));
         self.update(|counts| counts.limits = limits);
     }
 
@@ -159,7 +189,7 @@ impl Budget {
         // Asks cannot be taken back. After the default budget has shrunk, those of idle sources
         // must not keep a busy one from being asked.
         let counted = match counts.resizes {
-            _ if counts.limits.parts[0] < self.sources => 0,
+            _ if counts.limits.quotas[0] < self.sources => 0,
             true => per_source,
             false => usize::MAX,
         };
@@ -168,7 +198,7 @@ impl Budget {
         counts.owed_by_others = (unasked && !paused).then_some(owed);
         counts.review_batches(&mut wakers);
 
-        let (first, free) = (&self.parts[0], if paused { 0 } else { counts.room() });
+        let (first, free) = (&self.quotas[0], if paused { 0 } else { counts.room() });
         // Under a rate limit, no more is fetched than can start at once.
         let waiting = || first.ready() + counts.in_first.saturating_sub(first.held());
         let room = Room {
@@ -220,24 +250,62 @@ impl Budget {
         });
     }
 
+    /// Messages have left the steps, and a part of level 0 goes on for each.
+    #[inline]
+    pub(crate) fn split(&self, count: usize) {
+        self.update(|counts| {
+            counts.in_steps -= count;
+            counts.in_parts += count;
+            counts.levels[0].parts += count;
+        });
+    }
+
+    /// For a flatten: how many parts it may draw. With none, its task is woken when it may.
+    pub(crate) fn room_for_parts(&self, cx: &Context<'_>, level: usize) -> usize {
+        let (mut counts, mut wakers) = (self.counts.lock(), Wakers::new());
+        let room = counts.limits.levels[level].saturating_sub(counts.levels[level].parts);
+        counts.levels[level].blocked = room == 0;
+        if room == 0 {
+            counts.levels[level].flatten.register(cx);
+            counts.review_batches(&mut wakers);
+        }
+        drop(counts);
+        wake(wakers);
+        room
+    }
+
+    #[inline]
+    pub(crate) fn add_parts(&self, level: usize, count: usize) {
+        self.counts.lock().levels[level].parts += count;
+    }
+
+    /// The pipeline is done with `parts` of a level, and `wholes` no longer wait for any.
+    #[inline]
+    pub(crate) fn end_parts(&self, level: usize, parts: usize, wholes: usize) {
+        self.update(|counts| {
+            counts.levels[level].parts -= parts;
+            counts.in_parts -= wholes;
+        });
+    }
+
     pub(crate) fn count_retries(&self, count: usize) {
         self.counts.lock().report.retried += count as u64;
     }
 
-    /// Tells how many messages a batcher has in open batches, and asks whether they can grow. Its
-    /// task is woken when they no longer can.
+    /// Tells how many items a batcher has in open and in closed batches, and asks whether the open
+    /// ones can grow. Its task is woken when they no longer can.
     pub(crate) fn early_close(
         &self,
         cx: &Context<'_>,
         batcher: usize,
-        open: usize,
+        (open, closed): (usize, usize),
     ) -> Option<EarlyClose> {
         let (mut counts, mut wakers) = (self.counts.lock(), Wakers::new());
-        counts.batchers[batcher].0 = open;
+        (counts.batchers[batcher].open, counts.batchers[batcher].closed) = (open, closed);
         let close = counts.early_close(batcher);
         if close.is_none() {
             counts.review_batches(&mut wakers);
-            counts.batchers[batcher].1.register(cx);
+            counts.batchers[batcher].task.register(cx);
         }
         drop(counts);
         wake(wakers);
@@ -307,6 +375,13 @@ impl Budget {
             unsettled: counts.unsettled,
             in_steps: counts.in_steps.min(counts.unsettled),
             in_first: counts.in_first.min(counts.unsettled),
+            in_parts: counts.in_parts.min(counts.unsettled),
+            levels: counts
+                .levels
+                .iter()
+                .map(|level| if counts.written_off { 0 } else { level.parts })
+                .zip(counts.limits.levels.iter().copied())
+                .collect(),
             oldest: counts.arrivals.iter().map(|(_, &(at, _))| at).min(),
             last_progress: counts.last_progress,
         }
@@ -317,17 +392,17 @@ impl Counts {
     /// How many more messages may be received.
     #[inline]
     fn room(&self) -> usize {
-        let Limits { total, steps, ref parts, .. } = self.limits;
+        let Limits { total, steps, ref quotas, .. } = self.limits;
         let in_steps = steps.saturating_sub(self.in_steps);
         total
             .saturating_sub(self.unsettled)
             .min(in_steps)
-            .min(parts[0].saturating_sub(self.in_first))
+            .min(quotas[0].saturating_sub(self.in_first))
     }
 
     /// The smallest ask that is worth a trip to a source: any while the workers are short of work.
     #[inline]
-    fn least_ask(&self, first: &Part) -> usize {
+    fn least_ask(&self, first: &Quota) -> usize {
         let Limits { per_source, workers, burst, .. } = self.limits;
         if first.ready() < workers || burst.is_some() { 1 } else { per_source.div_ceil(2) }
     }
@@ -335,6 +410,7 @@ impl Counts {
     #[inline]
     fn may_close_early(&self) -> bool {
         self.in_steps == 0 && (self.hurried || self.is_spent())
+            || self.levels[1..].iter().any(|level| level.blocked)
     }
 
     #[inline]
@@ -343,16 +419,40 @@ impl Counts {
     }
 
     fn early_close(&self, batcher: usize) -> Option<EarlyClose> {
-        if !self.may_close_early() || self.batchers[batcher].0 == 0 {
+        let BatcherLoad { level, open, .. } = self.batchers[batcher];
+        if !self.may_close_early() || open == 0 {
             return None;
         }
-        if self.hurried && self.pushed == 0 {
+        // What open batches hold, of one level or of all, if this batcher's hold the most of it.
+        let open_if_fullest = |level: Option<usize>| {
+            let all = self.batchers.iter().enumerate();
+            let all = all.filter(|(_, it)| level.is_none_or(|level| it.level == level));
+            let (fullest, _) = all.clone().max_by_key(|(_, it)| it.open)?;
+            (fullest == batcher).then(|| all.map(|(_, it)| it.open).sum::<usize>())
+        };
+        if self.levels[level].blocked
+            && open_if_fullest(Some(level)) >= Some(self.levels[level].parts)
+        {
+            return Some(EarlyClose::MakeRoom(self.limits.levels[level] / ROOM_FRACTION));
+        }
+        let parts: usize = self.levels.iter().map(|level| level.parts).sum();
+        let in_batchers: usize = self.batchers.iter().map(|it| it.open + it.closed).sum();
+        if self.hurried && self.in_steps + self.pushed == 0 && parts <= in_batchers {
             return Some(EarlyClose::Flush);
         }
-        let open = || self.batchers.iter().map(|&(open, _)| open);
-        let fullest = open().enumerate().max_by_key(|&(_, open)| open)?.0;
-        (fullest == batcher && self.is_spent() && open().sum::<usize>() == self.unsettled)
+        let held = self.unsettled.saturating_sub(self.in_parts) + parts;
+        (self.in_steps == 0 && self.is_spent() && open_if_fullest(None) >= Some(held))
             .then_some(EarlyClose::MakeRoom(self.limits.total / ROOM_FRACTION))
+    }
+
+    #[inline]
+    fn review_levels(&mut self, wakers: &mut Wakers) {
+        for (level, &limit) in self.levels.iter_mut().zip(&self.limits.levels).skip(1) {
+            if level.blocked && level.parts < limit {
+                level.blocked = false;
+                wakers.extend(level.flatten.take());
+            }
+        }
     }
 
     #[inline]
@@ -360,7 +460,7 @@ impl Counts {
         if self.may_close_early() {
             for batcher in 0..self.batchers.len() {
                 if self.early_close(batcher).is_some() {
-                    wakers.extend(self.batchers[batcher].1.take());
+                    wakers.extend(self.batchers[batcher].task.take());
                 }
             }
         }

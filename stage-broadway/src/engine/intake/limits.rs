@@ -1,4 +1,8 @@
-use crate::config::{Config, StepConfig};
+use crate::config::{Config, Link, StepConfig};
+
+/// The default budget leaves room for this many messages that a stream's reader has not settled,
+/// so that it can batch them.
+const WITH_READER: usize = 1000;
 
 /// How many messages a pipeline may hold, and how that is shared.
 #[derive(Clone, Debug)]
@@ -7,8 +11,10 @@ pub(super) struct Limits {
     pub(super) total: usize,
     /// The most that all steps may hold together, so that waiting work cannot crowd out batches.
     pub(super) steps: usize,
-    /// The part of each step.
-    pub(super) parts: Vec<usize>,
+    /// What each step may hold, then each flatten, and last the stream.
+    pub(super) quotas: Vec<usize>,
+    /// By level, the most parts that there may be. Those of level 0 are bounded by their messages.
+    pub(super) levels: Vec<usize>,
     /// The most that one source may be asked for at a time. An idle source keeps its ask, so this
     /// is small enough that one busy source still gets a message for every worker.
     pub(super) per_source: usize,
@@ -21,22 +27,45 @@ impl Limits {
     pub(super) fn new(config: &Config, sources: usize) -> Self {
         let (first, others) = (&config.steps[0], sources.saturating_sub(1));
         let usual = |step: &StepConfig| step.concurrency.saturating_mul(step.max_demand);
-        let mut parts = Vec::from_iter(config.steps.iter().map(usual));
-        parts[0] = parts[0].max(first.concurrency + others);
-        let usual = parts.iter().fold(0, |sum: usize, &part| sum.saturating_add(part));
+        let mut quotas = Vec::from_iter(config.steps.iter().map(usual));
+        quotas[0] = quotas[0].max(first.concurrency + others);
+        let usual = sum(quotas.iter().copied());
 
-        let batchers = config.batchers_need();
-        let total = config.max_in_flight.unwrap_or(usual.saturating_add(batchers));
-        let steps = total.saturating_sub(batchers).max(usual.min(total));
-        for part in &mut parts {
-            // A budget above the default is shared in proportion.
-            let scaled = *part as u128 * steps.max(usual) as u128 / usual as u128;
-            *part = steps.min(scaled as usize);
+        let stream = if config.streams { quotas[quotas.len() - 1] } else { 0 };
+        let reader = if config.streams { WITH_READER } else { 0 };
+        let ends = sum(config.batchers.iter().map(|it| it.need()).chain([stream, reader]));
+        let total = config.max_in_flight.unwrap_or(usual.saturating_add(ends));
+        let steps = total.saturating_sub(ends).max(usual.min(total));
+
+        let (mut levels, mut latest) = (vec![0_usize; config.flattens() + 1], 0);
+        for (link, level) in config.levels() {
+            match link {
+                // A budget above the default is shared in proportion. It does not count parts.
+                Link::Step(index) if level == 0 => {
+                    let scaled = quotas[index] as u128 * steps.max(usual) as u128 / usual as u128;
+                    quotas[index] = steps.min(scaled as usize);
+                    latest = quotas[index];
+                }
+                Link::Step(index) => latest = quotas[index],
+                Link::Flatten => quotas.push(latest),
+                Link::Tee(_) => continue,
+            }
+            levels[level] = levels[level].saturating_add(latest);
         }
+        quotas.push(stream);
+        for (index, batcher) in config.batchers.iter().enumerate() {
+            let level = &mut levels[config.batcher_level(index)];
+            *level = level.saturating_add(batcher.need());
+        }
+        levels[config.flattens()] = levels[config.flattens()].saturating_add(stream).max(latest);
 
-        let spare = parts[0].saturating_sub(first.concurrency).checked_div(others);
-        let per_source = spare.unwrap_or(usize::MAX).min(parts[0] / (others + 1)).max(1);
+        let spare = quotas[0].saturating_sub(first.concurrency).checked_div(others);
+        let per_source = spare.unwrap_or(usize::MAX).min(quotas[0] / (others + 1)).max(1);
         let burst = first.rate_limit.map(|limit| limit.max_burst());
-        Self { total, steps, parts, per_source, workers: first.concurrency, burst }
+        Self { total, steps, quotas, levels, per_source, workers: first.concurrency, burst }
     }
+}
+
+fn sum(counts: impl Iterator<Item = usize>) -> usize {
+    counts.fold(0, usize::saturating_add)
 }

@@ -39,6 +39,11 @@ impl Order {
         self.state.lock().keys.len()
     }
 
+    /// The hash that a live key's number stands for.
+    pub(crate) fn hash(&self, key: u32) -> u64 {
+        self.state.lock().keys.hash(key)
+    }
+
     /// Whether any message has ever had a key.
     #[inline]
     pub(crate) fn is_in_use(&self) -> bool {

@@ -1,4 +1,4 @@
-use crate::engine::inline::left_to_tokio;
+use crate::engine::inline::wake_any;
 use futures::task::AtomicWaker;
 use std::{
     sync::atomic::{
@@ -8,9 +8,9 @@ use std::{
     task::Context,
 };
 
-/// One step's part of the budget. The step fills it, and whatever comes before the step reads it.
+/// How much a step, a flatten or the stream may hold. It fills this, and what feeds it reads it.
 #[derive(Default)]
-pub(crate) struct Part {
+pub(crate) struct Quota {
     limit: AtomicUsize,
     held: AtomicUsize,
     /// Of those held, the messages that wait only for a worker or a permit.
@@ -20,7 +20,7 @@ pub(crate) struct Part {
     upstream: AtomicWaker,
 }
 
-impl Part {
+impl Quota {
     #[inline]
     pub(crate) fn limit(&self) -> usize {
         self.limit.load(SeqCst)
@@ -50,12 +50,28 @@ impl Part {
         }
     }
 
-    /// Wakes the step before, if it has asked for that.
+    #[inline]
+    pub(crate) fn room(&self) -> usize {
+        self.limit().saturating_sub(self.held())
+    }
+
+    /// For a flatten or the stream, which keep no count of their own.
+    #[inline]
+    pub(crate) fn add(&self, count: usize) {
+        self.held.fetch_add(count, SeqCst);
+    }
+
+    #[inline]
+    pub(crate) fn remove(&self, count: usize) {
+        self.held.fetch_sub(count, SeqCst);
+        self.offer();
+    }
+
+    /// Wakes the task that feeds this, if it has asked for that.
     #[inline]
     pub(crate) fn offer(&self) {
         if self.wanted.load(SeqCst) && self.wanted.swap(false, SeqCst) {
-            left_to_tokio();
-            self.upstream.wake();
+            wake_any(self.upstream.take());
         }
     }
 

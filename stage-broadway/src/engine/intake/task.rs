@@ -5,6 +5,7 @@ use crate::{
         alarm::Alarm,
         job::{Group, Job, Next, Tag},
         stop::Stop,
+        wiring::Wiring,
     },
 };
 use stage_core::host::{Inbox, Receipt, after, catch_sync};
@@ -16,9 +17,25 @@ use std::{
     time::Duration,
 };
 use tokio::time::Instant;
+use tracing::Span;
 
 /// Gives the hash of a message's order key.
 pub(crate) type OrderKey<T> = Box<dyn Fn(&Message<T>) -> u64 + Send + Sync>;
+
+/// Gives the span of a message.
+pub(crate) type MakeSpan<T> = Box<dyn Fn(&Message<T>) -> Span + Send + Sync>;
+
+/// The user's code that looks at each message as it arrives.
+pub(crate) struct Inspect<T> {
+    pub(crate) order_key: Option<OrderKey<T>>,
+    pub(crate) span: Option<MakeSpan<T>>,
+}
+
+impl<T> Default for Inspect<T> {
+    fn default() -> Self {
+        Self { order_key: None, span: None }
+    }
+}
 
 /// Asks the sources for as much as the budget allows, in turn, and takes in what they deliver.
 pub(crate) struct Intake<T: Send + 'static> {
@@ -45,7 +62,8 @@ struct Feed<T: 'static> {
 struct Admission<T> {
     budget: Arc<Budget>,
     order: Arc<Order>,
-    order_key: Option<OrderKey<T>>,
+    inspect: Inspect<T>,
+    pipeline_span: Span,
     next: Arc<dyn Next<T, ()>>,
     serial: u64,
     group: Group<T, ()>,
@@ -56,14 +74,17 @@ impl<T: Send + 'static> Intake<T> {
     pub(crate) fn new(
         inlet: Arc<Inlet<T>>,
         inboxes: Vec<Inbox<Message<T>>>,
-        (order, order_key): (Arc<Order>, Option<OrderKey<T>>),
-        budget: Arc<Budget>,
-        stop: Arc<Stop>,
+        inspect: Inspect<T>,
+        wiring: &Wiring<T>,
         next: Arc<dyn Next<T, ()>>,
     ) -> Self {
         let feeds = inboxes.into_iter().map(|inbox| Some(Feed { inbox, owed: 0 })).collect();
         let (serial, group, hashes) = Default::default();
-        let admission = Admission { budget, order, order_key, next, serial, group, hashes };
+        let (budget, order, stop) =
+            (wiring.budget.clone(), wiring.order.clone(), wiring.stop.clone());
+        let pipeline_span = wiring.span.clone();
+        let admission =
+            Admission { budget, order, inspect, pipeline_span, next, serial, group, hashes };
         Self {
             inlet,
             mode: Mode::Open,
@@ -190,9 +211,14 @@ impl<T> Admission<T> {
             Receipt::of_mut(message).set_attempt(1);
             keyed |= Receipt::of(message).order_key().is_some();
         }
-        if keyed || self.order_key.is_some() {
+        if let Some(make) = &self.inspect.span {
+            let _pipeline = self.pipeline_span.enter();
+            jobs.iter_mut().for_each(|job| trace(make, &mut job.message));
+        }
+        let order_key = &self.inspect.order_key;
+        if keyed || order_key.is_some() {
             self.hashes.clear();
-            self.hashes.extend(jobs.iter_mut().map(|job| hash(&self.order_key, &mut job.message)));
+            self.hashes.extend(jobs.iter_mut().map(|job| hash(order_key, &mut job.message)));
             self.order.enter(jobs, &self.hashes);
         }
         self.next.accept(&mut self.group);
@@ -207,12 +233,20 @@ fn hash<T>(order_key: &Option<OrderKey<T>>, message: &mut Message<T>) -> Option<
     hash.map_err(|panic| Receipt::of_mut(message).set_failure(panic)).ok()
 }
 
+/// So does one in `span`.
+fn trace<T>(make: &MakeSpan<T>, message: &mut Message<T>) {
+    match catch_sync(|| make(message)) {
+        Ok(span) => Receipt::of_mut(message).set_span((!span.is_disabled()).then_some(span)),
+        Err(panic) => Receipt::of_mut(message).set_failure(panic),
+    }
+}
+
 impl<T: Send + 'static> Drop for Intake<T> {
     /// At the deadline, what the sources have delivered is taken in to be handed back.
     fn drop(&mut self) {
         self.inlet.refuse_pushes();
         self.inlet.poll(&Context::from_waker(Waker::noop()), &mut self.pushed);
-        let order_key = self.admission.order_key.take();
+        let inspect = std::mem::take(&mut self.admission.inspect);
         self.admission.admit(self.feeds.len(), self.pushed.drain(..));
         for (source, feed) in self.feeds.iter_mut().enumerate() {
             if let Some(Feed { inbox, .. }) = feed {
@@ -220,6 +254,6 @@ impl<T: Send + 'static> Drop for Intake<T> {
                 self.admission.admit(source, inbox.take_group());
             }
         }
-        crate::engine::job::discard(order_key);
+        crate::engine::job::discard(inspect);
     }
 }

@@ -1,9 +1,11 @@
 //! A pipeline as a whole.
 //!
-//! `start` checks a `plan` and connects the parts. Handles control them through `running`, which
-//! also gathers their `stats`. The `supervisor` takes them through a stop, which a `signal` may ask
-//! for.
+//! `start` checks a `plan`, and has the `assembly` connect the links of its `chain`. Handles control
+//! those through `running`, which also gathers their `stats`. The `supervisor` takes them through a
+//! stop, which a `signal` may ask for.
 
+mod assembly;
+mod chain;
 mod plan;
 mod running;
 mod signal;
@@ -11,6 +13,7 @@ mod start;
 mod stats;
 mod supervisor;
 
+pub(crate) use chain::Chain;
 pub(crate) use plan::Plan;
 pub(crate) use running::Running;
-pub(crate) use start::start;
+pub(crate) use start::{start, start_stream};

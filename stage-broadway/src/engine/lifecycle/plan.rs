@@ -2,8 +2,9 @@ use crate::{
     SettingError, Settings,
     config::Config,
     engine::{
-        BatcherPlan, Chain, SourcePlan, intake::OrderKey, settle::FailureFn, step::PrepareHook,
+        BatcherPlan, Chain, SourcePlan, intake::Inspect, settle::FailureFn, step::PrepareHook,
     },
+    retry::Classifier,
 };
 use futures::future::BoxFuture;
 
@@ -20,7 +21,9 @@ pub(crate) struct Common<T: 'static> {
     pub(crate) config: Config,
     pub(crate) overrides: Vec<Settings>,
     pub(crate) sources: Vec<SourcePlan<T>>,
-    pub(crate) order_key: Option<OrderKey<T>>,
+    pub(crate) inspect: Inspect<T>,
+    /// One for each step.
+    pub(crate) classifiers: Vec<Classifier>,
     pub(crate) prepare: Option<PrepareHook<T>>,
     pub(crate) on_failure: Option<FailureFn<T>>,
     pub(crate) stops: Vec<BoxFuture<'static, ()>>,
@@ -31,14 +34,15 @@ pub(crate) struct Common<T: 'static> {
 
 impl<T, U> Plan<T, U> {
     pub(crate) fn new(name: String) -> Self {
-        let (overrides, sources, order_key, prepare, on_failure, stops, signals, misplaced) =
+        let (overrides, sources, inspect, prepare, on_failure, stops, signals, misplaced) =
             Default::default();
         let config = Config::new(name);
         let common = Common {
             config,
             overrides,
             sources,
-            order_key,
+            inspect,
+            classifiers: vec![Classifier::default()],
             prepare,
             on_failure,
             stops,

@@ -1,13 +1,11 @@
-use super::stats::gather;
+use super::{assembly::Controls, stats::gather};
 use crate::{
     PipelineError, RateLimit, Report, SettingError, Stats, Status,
     config::{Config, StepConfig},
     engine::{
-        batch::BatcherControl,
         intake::{Budget, Inlet, Mode, Order},
         meters::{Counter, Meters},
         settle::SettleMeters,
-        step::StepControl,
         stop::Stop,
     },
 };
@@ -38,8 +36,7 @@ pub(super) struct Parts<T> {
     pub(super) inlet: Arc<Inlet<T>>,
     pub(super) budget: Arc<Budget>,
     pub(super) order: Arc<Order>,
-    pub(super) steps: Vec<Arc<dyn StepControl>>,
-    pub(super) batchers: Vec<Arc<dyn BatcherControl>>,
+    pub(super) links: Controls,
     pub(super) stop: Arc<Stop>,
 }
 
@@ -108,7 +105,7 @@ impl<T> Running<T> {
         let mut step = config.steps[index].clone();
         change(&mut step);
         step.check(index)?;
-        self.parts.steps[index].configure(&step);
+        self.parts.links.steps[index].configure(&step);
         config.steps[index] = step;
         self.parts.budget.resize(&config);
         Ok(())
@@ -127,8 +124,7 @@ impl<T> Running<T> {
             (None, Mode::Paused) => Status::Paused,
             (None, Mode::Open) => Status::Running,
         };
-        let stall_timeout = self.config.lock().stall_timeout;
-        gather(&self.name, status, stall_timeout, &self.parts)
+        gather(&self.config(), status, &self.parts)
     }
 
     /// What has become of the messages so far, and the failure if there was one.

@@ -1,14 +1,18 @@
-use super::{Plan, Running, plan::Common, running::Parts, signal, supervisor::Supervisor};
+use super::{
+    Chain, Plan, Running, assembly::Assembly, plan::Common, running::Parts, signal,
+    supervisor::Supervisor,
+};
 use crate::{
     Failure, PipelineError, Report, SettingError,
+    config::Config,
     engine::{
-        BatcherPlan, SourcePlan,
-        batch::start_batcher,
+        BatcherPlan, Reader, SourcePlan,
         inline::Inline,
         intake::{Budget, Inlet, Intake, Order, start_sources},
+        job::Next,
         meters::Meters,
         settle::{FailureHandler, Settle, SettleMeters, run_settler},
-        step::{Assembly, Output, prepare},
+        step::prepare,
         stop::Stop,
         tasks::Threads,
         wiring::Wiring,
@@ -19,10 +23,44 @@ use tokio::{runtime::Handle, sync::watch, task::JoinSet};
 
 /// Checks a plan, starts its sources, and connects its parts from the last to the first.
 pub(crate) async fn start<T: Send + 'static, U: Send + 'static>(
-    plan: Plan<T, U>,
+    Plan { common, steps, batchers }: Plan<T, U>,
 ) -> Result<Arc<Running<T>>, PipelineError> {
-    let name = plan.common.config.name.clone();
-    try_start(plan).await.map_err(|cause| PipelineError::new(&name, cause, Report::default()))
+    warn_of_unreachable(&common.config, &batchers);
+    let name = common.config.name.clone();
+    let started =
+        try_start(common, steps, |chain, assembly| (chain.start(batchers, assembly), ())).await;
+    started
+        .map(|(running, ())| running)
+        .map_err(|cause| PipelineError::new(&name, cause, Report::default()))
+}
+
+/// Like [`start`], for a chain that ends in a stream.
+pub(crate) async fn start_stream<T: Send + 'static, U: Send + 'static>(
+    Plan { mut common, steps, batchers }: Plan<T, U>,
+) -> Result<(Arc<Running<T>>, Reader<U>), PipelineError> {
+    if !batchers.is_empty() {
+        let problem = "would take the outputs of the stream; use `tee` to give it copies";
+        common.misplaced.get_or_insert(SettingError::new("batcher", problem));
+    }
+    common.config.streams = true;
+    let name = common.config.name.clone();
+    let started = try_start(common, steps, Chain::start_stream).await;
+    started.map_err(|cause| PipelineError::new(&name, cause, Report::default()))
+}
+
+fn warn_of_unreachable<U>(config: &Config, plans: &[BatcherPlan<U>]) {
+    let last = config.batchers.iter().enumerate().filter(|&(index, _)| !config.is_tee(index));
+    let mut from_catch_all = last.zip(plans).skip_while(|(_, plan)| plan.when.is_some());
+    let Some(((_, first), _)) = from_catch_all.next() else { return };
+    for ((_, batcher), _) in from_catch_all {
+        tracing::warn!(
+            pipeline = &*config.name,
+            batcher = &*batcher.name,
+            behind = &*first.name,
+            "this batcher gets nothing, as the one that it is behind accepts every output; \
+             give that a `when`, or add one of them with `tee` so that both get each output",
+        );
+    }
 }
 
 fn check<T>(plan: &mut Common<T>) -> Result<(), SettingError>
@@ -35,9 +73,11 @@ where
     plan.config.check()
 }
 
-async fn try_start<T: Send + 'static, U: Send + 'static>(
-    Plan { common: mut plan, steps, batchers }: Plan<T, U>,
-) -> Result<Arc<Running<T>>, Failure> {
+async fn try_start<T: Send + 'static, U: Send + 'static, R>(
+    mut plan: Common<T>,
+    steps: Option<Chain<T, U>>,
+    start_chain: impl FnOnce(Chain<T, U>, &mut Assembly<'_, T>) -> (Arc<dyn Next<T, ()>>, R),
+) -> Result<(Arc<Running<T>>, R), Failure> {
     check(&mut plan)?;
     let no_handler = || SettingError::new("process", "is missing; give the pipeline a handler");
     let (chain, config) = (steps.ok_or_else(no_handler)?, plan.config);
@@ -62,36 +102,30 @@ async fn try_start<T: Send + 'static, U: Send + 'static>(
     let (mut tasks, alive) = (JoinSet::new(), watch::Sender::new(()));
     let wiring = Arc::new(Wiring {
         budget: budget.clone(),
-        settle: settle.clone(),
-        failure_handler: FailureHandler::new(config.name.clone(), plan.on_failure),
+        order: order.clone(),
+        stop: stop.clone(),
+        exit: settle.clone(),
+        failure_handler: Some(FailureHandler::new(config.name.clone(), plan.on_failure)),
         span: tracing::info_span!(parent: None, "pipeline", name = &*config.name),
         meters: meters.clone(),
         retried: meters.counter("stage_messages_retried_total", "Tries after the first"),
         threads,
         inline: inline.clone(),
-        _alive: alive.subscribe(),
+        alive: alive.subscribe(),
     });
-    let (mut inputs, mut filters, mut controls) = (Vec::new(), Vec::new(), Vec::new());
-    for (index, BatcherPlan { handler, when, rules }) in batchers.into_iter().enumerate() {
-        let (input, control) = start_batcher(&config, index, (handler, rules), &wiring, &mut tasks);
-        inputs.push(input);
-        filters.push(when);
-        controls.push(control);
-    }
-    let mut assembly =
-        Assembly { config: &config, wiring: &wiring, tasks: &mut tasks, steps: Vec::new() };
-    let mut first = chain.start(Output::batchers(inputs, filters), &mut assembly);
-    let steps = Vec::from_iter(assembly.steps.into_iter().rev());
+    let first_step = (config.steps[0].clone(), plan.classifiers[0].clone());
+    let mut assembly = Assembly::new(&config, wiring.clone(), plan.classifiers, &mut tasks);
+    let (mut first, end) = start_chain(chain, &mut assembly);
+    let links = assembly.finish();
     if let Some(hook) = plan.prepare {
-        let step = (config.steps[0].clone(), steps[0].clone(), first);
-        first = prepare(hook, step, wiring, &mut tasks);
+        first =
+            prepare(hook, first_step, (links.steps[0].clone(), first), wiring.clone(), &mut tasks);
     }
 
     let inlet = Arc::new(Inlet::new(sources, budget.clone()));
-    let keys = (order.clone(), plan.order_key);
-    let intake = Intake::new(inlet.clone(), inboxes, keys, budget.clone(), stop.clone(), first);
+    let intake = Intake::new(inlet.clone(), inboxes, plan.inspect, &wiring, first);
     let (stall_timeout, (ended, ending)) = (config.stall_timeout, watch::channel(None));
-    let parts = Parts { inlet, budget, order, steps, batchers: controls, stop };
+    let parts = Parts { inlet, budget, order, links, stop };
     let running = Arc::new(Running::new(config, parts, ending, &meters, settle_meters));
     let (watched, mut intake_task) = (running.clone(), JoinSet::new());
     let intake = intake.run(stall_timeout, move |stalled| watched.on_intake_wait(stalled));
@@ -109,5 +143,5 @@ async fn try_start<T: Send + 'static, U: Send + 'static>(
         ended,
     };
     tokio::spawn(supervisor.run(stops, closing));
-    Ok(running)
+    Ok((running, end))
 }

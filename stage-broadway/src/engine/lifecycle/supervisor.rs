@@ -28,7 +28,7 @@ type Stops = FuturesUnordered<BoxFuture<'static, ()>>;
 ///
 /// A stop only ends the input. Each part then closes the next when it has drained, and the
 /// supervisor steps in only if that takes until the deadline.
-pub(super) struct Supervisor<T> {
+pub(super) struct Supervisor<T: Send> {
     pub(super) running: Arc<Running<T>>,
     pub(super) intake: JoinSet<()>,
     /// Those of the steps, `prepare` and the batchers.
@@ -40,7 +40,7 @@ pub(super) struct Supervisor<T> {
     pub(super) ended: watch::Sender<Ending>,
 }
 
-impl<T> Supervisor<T> {
+impl<T: Send> Supervisor<T> {
     pub(super) async fn run(mut self, mut stops: Stops, sources: Closing) {
         let running = self.running.clone();
         let (pipeline, stop) = (running.name(), &running.parts().stop);
@@ -97,7 +97,7 @@ impl<T> Supervisor<T> {
         let (pipeline, parts) = (self.running.name(), self.running.parts());
         let count = parts.budget.usage().unsettled;
         tracing::warn!(pipeline, count, "work cancelled; its messages are handed back");
-        parts.steps.iter().for_each(|step| step.end());
+        parts.links.steps.iter().for_each(|step| step.end());
         self.tasks.abort_all();
         let _ = timeout(GRACE, self.intake.shutdown().then(|()| self.alive.closed())).await;
         self.settle.close();
@@ -106,6 +106,9 @@ impl<T> Supervisor<T> {
 
     /// Only work that could not be cancelled leaves anything by now. Dropping it requeues it.
     fn let_go(&self) {
+        let links = &self.running.parts().links;
+        links.reorders.iter().for_each(|reorder| reorder.end());
+        links.stream.iter().for_each(|stream| stream.end());
         self.settle.end();
         self.running.write_off();
     }
@@ -124,25 +127,25 @@ async fn deadline<T>(running: &Running<T>, stops: &mut Stops) {
     let impatience = async {
         at(PATIENCE).await;
         running.set_hurried(true);
-        parts.steps.iter().for_each(|step| step.stop_waiting_for_permits());
+        parts.links.steps.iter().for_each(|step| step.stop_waiting_for_permits());
         std::future::pending::<()>().await
     };
     let deadline = async {
         at(limit / 2).await;
-        parts.batchers.iter().for_each(|batcher| batcher.flush_always());
+        parts.links.batchers.iter().for_each(|batcher| batcher.flush_always());
         at(limit).await;
     };
     select(pin!(impatience), pin!(deadline)).await;
 }
 
-impl<T> Drop for Supervisor<T> {
+impl<T: Send> Drop for Supervisor<T> {
     /// If the runtime is shut down first, the messages still go back, and the handles hear of it.
     fn drop(&mut self) {
         if self.ended.borrow().is_none() {
             let parts = self.running.parts();
             parts.stop.fail("its runtime was shut down".into());
             self.running.stop();
-            parts.steps.iter().for_each(|step| step.end());
+            parts.links.steps.iter().for_each(|step| step.end());
             self.let_go();
             self.ended.send_replace(Some(self.running.result()));
         }

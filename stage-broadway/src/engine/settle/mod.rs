@@ -1,12 +1,19 @@
 //! The end of every message's way.
 //!
-//! One that has failed for good is first shown to the `failure` handler. Each then joins its
-//! source's `queue`. That source's `settler` tells it, and only then returns the room to the intake.
+//! Steps and batchers leave what they are done with at an `exit`. Parts go to the `join`, where
+//! their `wholes` wait for them. A message that has failed for good is shown to the `failure`
+//! handler. Each then enters its source's `queue`. That source's `settler` tells it, and only then
+//! returns the room to the intake.
 
+mod exit;
 mod failure;
+mod join;
 mod queue;
 mod settler;
+mod wholes;
 
+pub(super) use exit::{Exit, Held, Standing};
 pub(super) use failure::{FailureFn, FailureHandler};
-pub(super) use queue::{Held, Settle};
+pub(super) use join::{Join, PartCounter};
+pub(super) use queue::Settle;
 pub(super) use settler::{SettleMeters, run_settler};

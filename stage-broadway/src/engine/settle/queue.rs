@@ -1,5 +1,6 @@
+use super::{Exit, Standing};
 use crate::{
-    Failure, Message, Outcome,
+    Failure, Outcome,
     engine::{
         intake::Order,
         job::{Job, Phase, Tag, append, can_go_back, discard_all},
@@ -51,7 +52,7 @@ impl<T> Default for Finished<T> {
     }
 }
 
-impl<T> Settle<T> {
+impl<T: Send> Settle<T> {
     pub(crate) fn new(
         sources: usize,
         failure_limit: u64,
@@ -78,55 +79,13 @@ impl<T> Settle<T> {
         &self.order
     }
 
-    /// Whether a message should go back instead of being started.
-    #[inline(always)]
-    pub(crate) fn is_withdrawn<D>(&self, message: &Message<D>, tag: Tag) -> bool {
-        message.is_lost() || self.order.is_recalled(tag) && can_go_back(message)
-    }
-
-    /// Takes messages that have succeeded.
-    pub(crate) fn succeed(&self, jobs: &mut Vec<Job<T>>) {
-        let Some(source) = jobs.first().map(|job| job.tag.source) else { return };
-        let upsets_order = |Job { message, tag }: &Job<T>| {
-            self.order.is_recalled(*tag) || Receipt::of(message).goes_back(&Outcome::Succeeded)
-        };
-        let mut keyed = jobs.iter().filter(|job| job.tag.key().is_some());
-        let mixed = jobs.iter().fold(0, |others, job| others | (job.tag.source ^ source)) != 0;
-        if mixed || self.order.is_in_use() && keyed.any(upsets_order) {
-            return self.conclude(jobs.drain(..).map(|job| (job, Outcome::Succeeded)));
-        }
-        self.count(&Outcome::Succeeded);
-        self.update(source, |queue| append(&mut queue.finished.jobs, jobs));
-    }
-
-    /// Takes messages, whatever became of them. Those of one key must be in order.
-    pub(crate) fn conclude(&self, jobs: impl IntoIterator<Item = (Job<T>, Outcome)>) {
-        let mut all = Vec::from_iter(jobs);
-        let turn = self.concluding.lock();
-        for (job, outcome) in &mut all {
-            self.keep_order(job, outcome);
-            self.count(outcome);
-        }
-        all.sort_by_key(|(job, _)| job.tag.source);
-        let (mut all, mut queues) = (all.into_iter().peekable(), Vec::new());
-        while let Some(source) = all.peek().map(|(job, _)| job.tag.source) {
-            let finished = &mut self.queues[source as usize].lock().finished;
-            while let Some((job, outcome)) = all.next_if(|(job, _)| job.tag.source == source) {
-                if !outcome.is_success() {
-                    finished.others.push((finished.jobs.len(), outcome));
-                }
-                finished.jobs.push(job);
-            }
-            queues.push(source);
-        }
-        drop(turn);
-        queues.into_iter().for_each(|source| self.update(source, |_| ()));
-    }
-
     /// Fits an outcome to its key's order. A message that goes back recalls the later ones.
     fn keep_order(&self, job: &Job<T>, outcome: &mut Outcome) {
         // A success must not overtake an earlier message that will come again.
-        if outcome.is_success() && self.order.is_recalled(job.tag) && can_go_back(&job.message) {
+        if outcome.is_success()
+            && self.order.is_recalled(job.tag)
+            && can_go_back(Receipt::of(&job.message))
+        {
             *outcome = Outcome::Released;
         }
         if job.tag.key().is_some() && Receipt::of(&job.message).goes_back(outcome) {
@@ -177,20 +136,11 @@ impl<T> Settle<T> {
         Poll::Ready(!empty.jobs.is_empty())
     }
 
-    /// Takes the messages of a task that was cancelled.
-    pub(crate) fn abandon(&self, jobs: impl IntoIterator<Item = Job<T>>) {
-        let mut jobs = Vec::from_iter(jobs);
-        if !jobs.is_empty() {
-            self.abandoned.lock().iter_mut().for_each(|abandoned| abandoned.append(&mut jobs));
-            self.drop_unsettled(&mut jobs);
-        }
-    }
-
     /// Releases what was abandoned, oldest first, and lets the settlers end when they are done.
     pub(crate) fn close(&self) {
         let mut jobs = self.abandoned.lock().take().unwrap_or_default();
         jobs.sort_unstable_by_key(|job| job.tag.serial);
-        self.conclude(jobs.into_iter().map(|job| (job, Outcome::Released)));
+        self.conclude(jobs.into_iter().map(|job| (job, Outcome::Released)).collect());
         self.advance(Phase::Closed);
     }
 
@@ -213,21 +163,57 @@ impl<T> Settle<T> {
     }
 }
 
-/// Messages in a task's care. If the task is cancelled, they are handed back.
-pub(crate) struct Held<T> {
-    pub(crate) jobs: Vec<Job<T>>,
-    settle: Arc<Settle<T>>,
-}
-
-impl<T> Held<T> {
-    pub(crate) fn new(settle: &Arc<Settle<T>>, jobs: Vec<Job<T>>) -> Self {
-        Self { jobs, settle: settle.clone() }
+impl<T: Send> Exit<T> for Settle<T> {
+    fn has_exceptions(&self) -> bool {
+        self.order.has_recalls()
     }
-}
 
-impl<T> Drop for Held<T> {
-    fn drop(&mut self) {
-        self.settle.abandon(mem::take(&mut self.jobs));
+    fn standing(&self, receipt: &Receipt, tag: Tag) -> Standing {
+        let goes_back = receipt.is_lost() || self.order.is_recalled(tag) && can_go_back(receipt);
+        if goes_back { Standing::Withdrawn } else { Standing::Go }
+    }
+
+    fn succeed(&self, jobs: &mut Vec<Job<T>>) {
+        let Some(source) = jobs.first().map(|job| job.tag.source) else { return };
+        let upsets_order = |Job { message, tag }: &Job<T>| {
+            self.order.is_recalled(*tag) || Receipt::of(message).goes_back(&Outcome::Succeeded)
+        };
+        let mut keyed = jobs.iter().filter(|job| job.tag.key().is_some());
+        let mixed = jobs.iter().fold(0, |others, job| others | (job.tag.source ^ source)) != 0;
+        if mixed || self.order.is_in_use() && keyed.any(upsets_order) {
+            return self.conclude(jobs.drain(..).map(|job| (job, Outcome::Succeeded)).collect());
+        }
+        self.count(&Outcome::Succeeded);
+        self.update(source, |queue| append(&mut queue.finished.jobs, jobs));
+    }
+
+    fn conclude(&self, mut all: Vec<(Job<T>, Outcome)>) {
+        let turn = self.concluding.lock();
+        for (job, outcome) in &mut all {
+            self.keep_order(job, outcome);
+            self.count(outcome);
+        }
+        all.sort_by_key(|(job, _)| job.tag.source);
+        let (mut all, mut queues) = (all.into_iter().peekable(), Vec::new());
+        while let Some(source) = all.peek().map(|(job, _)| job.tag.source) {
+            let finished = &mut self.queues[source as usize].lock().finished;
+            while let Some((job, outcome)) = all.next_if(|(job, _)| job.tag.source == source) {
+                if !outcome.is_success() {
+                    finished.others.push((finished.jobs.len(), outcome));
+                }
+                finished.jobs.push(job);
+            }
+            queues.push(source);
+        }
+        drop(turn);
+        queues.into_iter().for_each(|source| self.update(source, |_| ()));
+    }
+
+    fn abandon(&self, mut jobs: Vec<Job<T>>) {
+        if !jobs.is_empty() {
+            self.abandoned.lock().iter_mut().for_each(|abandoned| abandoned.append(&mut jobs));
+            self.drop_unsettled(&mut jobs);
+        }
     }
 }
 

@@ -56,7 +56,7 @@ impl SettleMeters {
 }
 
 /// Tells one source what became of its messages, until no more will come.
-pub(crate) async fn run_settler<T>(
+pub(crate) async fn run_settler<T: Send>(
     source: usize,
     settle: Arc<Settle<T>>,
     budget: Arc<Budget>,
@@ -95,7 +95,7 @@ pub(crate) async fn run_settler<T>(
 }
 
 /// Messages that their source is told of together.
-struct Round<'a, T> {
+struct Round<'a, T: Send> {
     settle: &'a Settle<T>,
     budget: &'a Budget,
     meters: &'a SettleMeters,
@@ -105,7 +105,7 @@ struct Round<'a, T> {
     keys: Vec<u32>,
 }
 
-impl<T> Round<'_, T> {
+impl<T: Send> Round<'_, T> {
     fn fill(&mut self, Finished { jobs, others }: &mut Finished<T>) {
         for same in jobs.chunk_by(|a, b| a.tag.arrival == b.tag.arrival) {
             self.arrivals.push((same[0].tag.arrival, same.len()));
@@ -149,7 +149,7 @@ impl<T> Round<'_, T> {
     }
 }
 
-impl<T> Drop for Round<'_, T> {
+impl<T: Send> Drop for Round<'_, T> {
     /// An acknowledger that is cut off counts as having failed.
     fn drop(&mut self) {
         if !self.arrivals.is_empty() {

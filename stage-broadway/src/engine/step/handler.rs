@@ -19,6 +19,14 @@ pub(crate) trait RunProcessor<D>: Send + Sync + 'static {
         slot: &mut Option<I>,
         timeout: Option<Duration>,
     ) -> impl Future<Output = Result<Self::Output, Failure>> + Send;
+
+    /// Says how many calls may run at once, before the first and whenever that may have changed.
+    fn resize(&self, _concurrency: usize) {}
+}
+
+#[inline(always)]
+pub(crate) fn message_in<I: Item>(slot: &mut Option<I>) -> &mut Message<I::Data> {
+    slot.as_mut().expect("a handler is run only on a message").message_mut()
 }
 
 impl<D: 'static, P: Processor<D>> RunProcessor<D> for Async<P> {
@@ -31,7 +39,7 @@ impl<D: 'static, P: Processor<D>> RunProcessor<D> for Async<P> {
         slot: &mut Option<I>,
         _: Option<Duration>,
     ) -> impl Future<Output = Result<P::Output, Failure>> + Send {
-        self.0.process(slot.as_mut().expect("a handler is run only on a message").message_mut())
+        self.0.process(message_in(slot))
     }
 }
 

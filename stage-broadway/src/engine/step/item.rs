@@ -5,7 +5,7 @@ use crate::{
     engine::job::{Group, Job, Tag, append, discard},
 };
 use stage_core::host::Receipt;
-use std::{collections::VecDeque, mem};
+use std::{collections::VecDeque, marker::PhantomData, mem};
 
 pub(crate) trait Item: Send + Sized + 'static {
     /// The data of the source's message.
@@ -14,6 +14,8 @@ pub(crate) trait Item: Send + Sized + 'static {
     type Input: Send + 'static;
     /// The data that the handler sees.
     type Data: Send + 'static;
+    /// What the step passes on, if its handler returns an `R`.
+    type Output<R: Send + 'static>: Send + 'static;
 
     /// Moves every message of the group to the back of the queue.
     fn receive(group: &mut Group<Self::Source, Self::Input>, queue: &mut VecDeque<Self>);
@@ -27,6 +29,23 @@ pub(crate) trait Item: Send + Sized + 'static {
     fn into_jobs(items: &mut Vec<Self>, jobs: &mut Vec<Job<Self::Source>>) {
         jobs.extend(items.drain(..).map(Self::into_job));
     }
+
+    fn output<'a, R: Send + 'static>(&'a self, returned: &'a R) -> &'a Self::Output<R>;
+
+    /// Moves a message that has succeeded into a group.
+    fn pass<R: Send + 'static>(self, returned: R, to: &mut Group<Self::Source, Self::Output<R>>);
+
+    #[inline]
+    fn pass_all<R: Send + 'static>(
+        items: &mut Vec<Self>,
+        returned: &mut Vec<R>,
+        to: &mut Group<Self::Source, Self::Output<R>>,
+    ) {
+        items
+            .drain(..)
+            .zip(returned.drain(..))
+            .for_each(|(item, returned)| item.pass(returned, to));
+    }
 }
 
 /// The first step works on the source's message itself.
@@ -34,6 +53,7 @@ impl<T: Send + 'static> Item for Job<T> {
     type Source = T;
     type Input = ();
     type Data = T;
+    type Output<R: Send + 'static> = R;
 
     #[inline]
     fn receive(group: &mut Group<T, ()>, queue: &mut VecDeque<Self>) {
@@ -69,20 +89,88 @@ impl<T: Send + 'static> Item for Job<T> {
     fn into_jobs(items: &mut Vec<Self>, jobs: &mut Vec<Self>) {
         append(jobs, items);
     }
+
+    #[inline]
+    fn output<'a, R: Send + 'static>(&'a self, returned: &'a R) -> &'a R {
+        returned
+    }
+
+    #[inline]
+    fn pass<R: Send + 'static>(self, returned: R, to: &mut Group<T, R>) {
+        to.push(self, returned);
+    }
+
+    #[inline]
+    fn pass_all<R: Send + 'static>(
+        items: &mut Vec<Self>,
+        returned: &mut Vec<R>,
+        to: &mut Group<T, R>,
+    ) {
+        append(&mut to.jobs, items);
+        append(&mut to.outputs, returned);
+    }
 }
 
 /// In a later step, the receipt is with the output of the step before. The source's data is kept
 /// beside it, for the failure handler.
-pub(crate) struct Later<T, U> {
+pub(crate) struct Later<T, U, P> {
     original: T,
     message: Message<U>,
     tag: Tag,
+    passes: PhantomData<fn() -> P>,
 }
 
-impl<T: Send + 'static, U: Send + 'static> Item for Later<T, U> {
+/// Which of its data and its handler's result a later step passes on.
+pub(crate) trait Passes: 'static {
+    type Output<U: Send + 'static, R: Send + 'static>: Send + 'static;
+
+    fn view<'a, U: Send + 'static, R: Send + 'static>(
+        data: &'a U,
+        returned: &'a R,
+    ) -> &'a Self::Output<U, R>;
+    fn choose<U: Send + 'static, R: Send + 'static>(data: U, returned: R) -> Self::Output<U, R>;
+}
+
+/// The result, as `then` does.
+pub(crate) enum Returned {}
+
+impl Passes for Returned {
+    type Output<U: Send + 'static, R: Send + 'static> = R;
+
+    #[inline]
+    fn view<'a, U: Send + 'static, R: Send + 'static>(_: &'a U, returned: &'a R) -> &'a R {
+        returned
+    }
+
+    #[inline]
+    fn choose<U: Send + 'static, R: Send + 'static>(data: U, returned: R) -> R {
+        discard(data);
+        returned
+    }
+}
+
+/// The data, as `update` does.
+pub(crate) enum Updated {}
+
+impl Passes for Updated {
+    type Output<U: Send + 'static, R: Send + 'static> = U;
+
+    #[inline]
+    fn view<'a, U: Send + 'static, R: Send + 'static>(data: &'a U, _: &'a R) -> &'a U {
+        data
+    }
+
+    #[inline]
+    fn choose<U: Send + 'static, R: Send + 'static>(data: U, _: R) -> U {
+        data
+    }
+}
+
+impl<T: Send + 'static, U: Send + 'static, P: Passes> Item for Later<T, U, P> {
     type Source = T;
     type Input = U;
     type Data = U;
+    type Output<R: Send + 'static> = P::Output<U, R>;
 
     #[inline]
     fn receive(group: &mut Group<T, U>, queue: &mut VecDeque<Self>) {
@@ -90,7 +178,7 @@ impl<T: Send + 'static, U: Send + 'static> Item for Later<T, U> {
         queue.extend(pairs.map(|(Job { message, tag }, input)| {
             let (original, mut receipt) = Receipt::detach(message);
             receipt.set_attempt(1);
-            Self { original, message: receipt.attach(input), tag }
+            Self { original, message: receipt.attach(input), tag, passes: PhantomData }
         }));
     }
 
@@ -114,5 +202,19 @@ impl<T: Send + 'static, U: Send + 'static> Item for Later<T, U> {
         let (input, receipt) = Receipt::detach(self.message);
         discard(input);
         Job { message: receipt.attach(self.original), tag: self.tag }
+    }
+
+    #[inline]
+    fn output<'a, R: Send + 'static>(&'a self, returned: &'a R) -> &'a P::Output<U, R> {
+        P::view(&self.message.data, returned)
+    }
+
+    #[inline]
+    fn pass<R: Send + 'static>(self, returned: R, to: &mut Group<T, P::Output<U, R>>) {
+        let (data, receipt) = Receipt::detach(self.message);
+        to.push(
+            Job { message: receipt.attach(self.original), tag: self.tag },
+            P::choose(data, returned),
+        );
     }
 }

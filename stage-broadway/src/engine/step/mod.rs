@@ -2,15 +2,13 @@
 //!
 //! Messages wait in the `queue`, each as an `item`, and its `schedule` says which may start. A
 //! `worker` takes a `run` of them, as long as the `timing` of the last allows, and makes a `call`
-//! of the `handler` on each. Its `report` passes the results to the step's `output`. `workers`
-//! counts who is busy or idle. The step's own `task` spawns workers and keeps the timers. `chain`
-//! connects the steps, and `prepare` may come before the first.
+//! of the `handler` on each. Its `report` passes the results to the step's output. `workers` counts
+//! who is busy or idle. The step's own `task` spawns workers and keeps the timers. `prepare` may
+//! come before the first step.
 
 mod call;
-mod chain;
 mod handler;
 mod item;
-mod output;
 mod prepare;
 mod queue;
 mod report;
@@ -21,9 +19,10 @@ mod timing;
 mod worker;
 mod workers;
 
-pub(super) use chain::Assembly;
-pub(crate) use chain::Chain;
 pub(crate) use handler::RunProcessor;
-pub(super) use output::Output;
+pub(super) use handler::message_in;
+pub(super) use item::{Item, Later};
+pub(crate) use item::{Passes, Returned, Updated};
 pub(super) use prepare::{PrepareHook, prepare};
 pub(super) use queue::StepControl;
+pub(super) use task::{Place, start_step};

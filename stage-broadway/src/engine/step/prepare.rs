@@ -8,6 +8,7 @@ use crate::{
         settle::Held,
         wiring::Wiring,
     },
+    retry::Classifier,
 };
 use futures::{StreamExt, future::BoxFuture, stream::FuturesOrdered};
 use stage_core::{host::Receipt, isolate};
@@ -21,13 +22,15 @@ pub(crate) type PrepareHook<T> =
 /// Puts the `prepare` hook in front of the first step, whose settings it runs under.
 pub(crate) fn prepare<T: Send + 'static>(
     hook: PrepareHook<T>,
-    (config, control, next): (StepConfig, Arc<dyn StepControl>, Arc<dyn Next<T, ()>>),
+    (config, classifier): (StepConfig, Classifier),
+    (control, next): (Arc<dyn StepControl>, Arc<dyn Next<T, ()>>),
     wiring: Arc<Wiring<T>>,
     tasks: &mut JoinSet<()>,
 ) -> Arc<dyn Next<T, ()>> {
-    let (inbox, span) = (Arc::new(Inbox::new(&wiring.settle)), wiring.span.clone());
+    let (inbox, span) = (Arc::new(Inbox::new(&wiring.exit)), wiring.span.clone());
     let inline = wiring.inline.clone();
-    let task = Prepare { hook, inbox: Receiver(inbox.clone()), config, control, next, wiring };
+    let task =
+        Prepare { hook, inbox: Receiver(inbox.clone()), config, classifier, control, next, wiring };
     let run = async move {
         task.run().await;
         discard(task);
@@ -40,6 +43,7 @@ struct Prepare<T> {
     hook: PrepareHook<T>,
     inbox: Receiver<T, ()>,
     config: StepConfig,
+    classifier: Classifier,
     control: Arc<dyn StepControl>,
     next: Arc<dyn Next<T, ()>>,
     wiring: Arc<Wiring<T>>,
@@ -49,7 +53,7 @@ impl<T> Prepare<T> {
     /// Runs the hook on up to `concurrency` groups at once, and passes them on in order.
     async fn run(&self) {
         let (mut waiting, mut groups) =
-            (Held::new(&self.wiring.settle, Vec::new()), FuturesOrdered::new());
+            (Held::new(&self.wiring.exit, Vec::new()), FuturesOrdered::new());
         poll_fn(|cx| {
             loop {
                 let mut arrived = Group::default();
@@ -84,6 +88,7 @@ impl<T> Prepare<T> {
         for attempt in 1.. {
             let call = async { (self.hook)(&mut group.messages).await };
             let Err(failure) = isolate(self.config.timeout, call).await else { break };
+            let failure = self.classifier.apply(failure);
             let Some(delay) = self.config.retry.delay(attempt, &failure) else {
                 let receipts = group.messages.iter_mut().map(Receipt::of_mut);
                 receipts.for_each(|receipt| receipt.set_failure(failure.clone()));
@@ -120,6 +125,6 @@ impl<'a, T> Lent<'a, T> {
 
 impl<T> Drop for Lent<'_, T> {
     fn drop(&mut self) {
-        self.wiring.settle.abandon(self.jobs());
+        self.wiring.exit.abandon(self.jobs().collect());
     }
 }

@@ -5,11 +5,15 @@ use super::{
     item::Item,
     queue::Turn,
     run::{Run, SharedRun},
+    schedule::Wait,
     task::Step,
 };
 use crate::{
     Outcome,
-    engine::job::{Group, Job},
+    engine::{
+        job::{Group, Job},
+        wiring::Wiring,
+    },
 };
 use std::{sync::Arc, task::Waker, time::Instant};
 
@@ -28,8 +32,8 @@ pub(super) struct Report<I, U> {
     /// The keys of the messages that have left the step.
     pub(super) keys: Vec<u32>,
     pub(super) unstarted: Vec<I>,
-    /// A message to keep until then.
-    pub(super) retry: Option<(I, tokio::time::Instant)>,
+    /// A message that keeps its key, and waits.
+    pub(super) waits: Option<(I, Wait)>,
     /// How many messages would have fit the time of its last run.
     pub(super) fits: Option<usize>,
 }
@@ -49,7 +53,7 @@ pub(super) struct Reporter<'a, I: Item, H: RunProcessor<I::Data>> {
     pub(super) report: Report<I, H::Output>,
     /// Empty buffers, for the messages of a run on their way to the step's output.
     ended: Run<I, H::Output>,
-    groups: Vec<Group<I::Source, H::Output>>,
+    groups: Vec<Group<I::Source, I::Output<H::Output>>>,
     complete: Vec<Job<I::Source>>,
 }
 
@@ -65,7 +69,7 @@ impl<'a, I: Item, H: RunProcessor<I::Data>> Reporter<'a, I, H> {
             counts: Counts::default(),
             keys: Vec::new(),
             unstarted: Vec::new(),
-            retry: None,
+            waits: None,
             fits: None,
         };
         Self {
@@ -79,14 +83,19 @@ impl<'a, I: Item, H: RunProcessor<I::Data>> Reporter<'a, I, H> {
 
     /// Takes a message that has not succeeded to its settler, with those that it recalls here.
     pub(super) fn conclude(&mut self, job: Job<I::Source>, outcome: Outcome) {
-        let (settle, counts) = (&self.step.wiring.settle, &mut self.report.counts);
+        let (Wiring { exit, order, .. }, counts) = (&*self.step.wiring, &mut self.report.counts);
         let key = job.tag.key();
         *if outcome.failure().is_some() { &mut counts.failed } else { &mut counts.released } += 1;
-        settle.conclude([(job, outcome)]);
-        let recalls = key.filter(|_| settle.order().has_recalls());
+        exit.conclude(vec![(job, outcome)]);
+        let recalls = key.filter(|_| order.has_recalls());
         let behind = recalls.map_or(Vec::new(), |key| self.step.queue.withdraw(key));
         counts.released += behind.len() as u64;
-        settle.conclude(behind.into_iter().map(|item| (item.into_job(), Outcome::Released)));
+        behind.iter().for_each(|item| self.step.skip(item.tag()));
+        if !behind.is_empty() {
+            exit.conclude(
+                behind.into_iter().map(|item| (item.into_job(), Outcome::Released)).collect(),
+            );
+        }
         self.report.keys.extend(key);
     }
 
@@ -126,7 +135,7 @@ impl<'a, I: Item, H: RunProcessor<I::Data>> Reporter<'a, I, H> {
         let stolen = report.stolen.take();
         let _passing = stolen.as_ref().unwrap_or(&report.run).take(ended);
         report.unstarted = ended.sort(groups, complete);
-        let keyed = step.wiring.settle.order().is_in_use();
+        let keyed = step.wiring.order.is_in_use();
         for jobs in groups.iter().map(|group| &group.jobs).chain([&*complete]) {
             report.counts.succeeded += jobs.len() as u64;
             if keyed {
@@ -138,6 +147,8 @@ impl<'a, I: Item, H: RunProcessor<I::Data>> Reporter<'a, I, H> {
                 target.accept(group);
             }
         }
-        step.wiring.settle.succeed(complete);
+        if !complete.is_empty() {
+            step.wiring.exit.succeed(complete);
+        }
     }
 }

@@ -1,5 +1,8 @@
 use super::item::Item;
-use crate::engine::job::{Group, Job, append};
+use crate::engine::{
+    job::{Group, Job},
+    output::Route,
+};
 use parking_lot::{Mutex, MutexGuard};
 use spin::{mutex::SpinMutex, relax::Yield};
 use std::{mem, ops::DerefMut, sync::Arc};
@@ -44,16 +47,13 @@ pub(super) struct Run<I, U> {
     detours: Vec<(usize, Route)>,
 }
 
-/// The index of the target of an output. With `None`, its message is complete.
-pub(super) type Route = Option<usize>;
-
 impl<I, U> Default for Run<I, U> {
     fn default() -> Self {
         Self { items: Vec::new(), finished: 0, outputs: Vec::new(), detours: Vec::new() }
     }
 }
 
-impl<I: Item, U> Run<I, U> {
+impl<I: Item, U: Send + 'static> Run<I, U> {
     /// All its messages. A new run's are put here.
     #[inline]
     pub(super) fn items(&mut self) -> &mut Vec<I> {
@@ -103,7 +103,7 @@ impl<I: Item, U> Run<I, U> {
     #[inline]
     pub(super) fn sort(
         &mut self,
-        groups: &mut [Group<I::Source, U>],
+        groups: &mut [Group<I::Source, I::Output<U>>],
         complete: &mut Vec<Job<I::Source>>,
     ) -> Vec<I> {
         let finished = mem::take(&mut self.finished);
@@ -117,16 +117,13 @@ impl<I: Item, U> Run<I, U> {
                     match detours.next_if(|detour| detour.0 == place).map_or(usual, |it| it.1) {
                         None => complete.push(item.into_job()),
                         Some(target) => {
-                            groups[target].jobs.push(item.into_job());
-                            groups[target].outputs.extend(outputs.next());
+                            let output = outputs.next().expect("each with a target has an output");
+                            item.pass(output, &mut groups[target]);
                         }
                     }
                 }
             }
-            Some(group) => {
-                I::into_jobs(&mut self.items, &mut group.jobs);
-                append(&mut group.outputs, &mut self.outputs);
-            }
+            Some(group) => I::pass_all(&mut self.items, &mut self.outputs, group),
             None => I::into_jobs(&mut self.items, complete),
         }
         unstarted

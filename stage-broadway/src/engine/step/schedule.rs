@@ -6,11 +6,21 @@ use std::{
 };
 use tokio::time::Instant;
 
+/// What a message that has its key's turn waits for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Wait {
+    /// The time of its next try.
+    Retry(Instant),
+    /// The end of its suspension.
+    Suspended,
+}
+
 /// Which messages may start in a step: in order of arrival, and one of a key at a time.
 pub(super) struct Schedule<I> {
     ready: VecDeque<I>,
     /// Waiting for another try, by due time and serial.
     delayed: BTreeMap<(Instant, u64), I>,
+    suspended: Vec<I>,
     /// By the number of a key.
     keys: Vec<Key<I>>,
 }
@@ -25,7 +35,12 @@ struct Key<I> {
 
 impl<I: Item> Schedule<I> {
     pub(super) fn new() -> Self {
-        Self { ready: VecDeque::new(), delayed: BTreeMap::new(), keys: Vec::new() }
+        Self {
+            ready: VecDeque::new(),
+            delayed: BTreeMap::new(),
+            suspended: Vec::new(),
+            keys: Vec::new(),
+        }
     }
 
     #[inline]
@@ -96,9 +111,20 @@ impl<I: Item> Schedule<I> {
         gone
     }
 
-    /// Keeps a message that was taken, and its key, until `due`.
-    pub(super) fn delay(&mut self, item: I, due: Instant) {
-        self.delayed.insert((due, item.tag().serial), item);
+    /// Keeps a message that was taken, and its key.
+    pub(super) fn delay(&mut self, item: I, wait: Wait) {
+        match wait {
+            Wait::Retry(due) => drop(self.delayed.insert((due, item.tag().serial), item)),
+            Wait::Suspended => self.suspended.push(item),
+        }
+    }
+
+    /// Makes those of the delayed messages ready that no longer have to wait.
+    pub(super) fn review(&mut self, mut waits: impl FnMut(&mut I, Wait) -> bool) {
+        let delayed = self.delayed.extract_if(.., |&(due, _), item| !waits(item, Wait::Retry(due)));
+        let mut ready = Vec::from_iter(delayed.map(|(_, item)| item));
+        ready.extend(self.suspended.extract_if(.., |item| !waits(item, Wait::Suspended)));
+        self.put_back(ready.into_iter());
     }
 
     pub(super) fn next_due(&self) -> Option<Instant> {
@@ -116,6 +142,7 @@ impl<I: Item> Schedule<I> {
     pub(super) fn drain(&mut self) -> Vec<I> {
         let mut all = Vec::from_iter(self.ready.drain(..));
         all.extend(mem::take(&mut self.delayed).into_values());
+        all.append(&mut self.suspended);
         all.extend(self.keys.iter_mut().filter_map(|key| key.waiting.take()).flat_map(|it| *it));
         all
     }
@@ -167,13 +194,17 @@ mod tests {
                         schedule.put_back(run.drain(random.usize(..=run.len())..));
                         running.extend(run);
                     }
+                    3 if random.bool() => schedule.review(|_, _| random.bool()),
                     3 => schedule.wake_due(now + Duration::from_secs(1)),
                     _ if running.is_empty() => {}
                     _ => {
                         let job = running.swap_remove(random.usize(..running.len()));
                         let tag = job.tag;
                         if random.u8(0..5) == 0 {
-                            schedule.delay(job, now);
+                            schedule.delay(
+                                job,
+                                if random.bool() { Wait::Retry(now) } else { Wait::Suspended },
+                            );
                             continue;
                         }
                         owed.retain(|&(serial, _)| serial != tag.serial);
@@ -191,7 +222,12 @@ mod tests {
                     key.is_none() || owed.iter().find(|o| o.1 == key) == Some(&(serial, key))
                 };
                 let expected: Vec<u64> = owed.iter().filter(|o| first(o)).map(|o| o.0).collect();
-                let free = schedule.ready.iter().chain(schedule.delayed.values()).chain(&running);
+                let free = schedule
+                    .ready
+                    .iter()
+                    .chain(schedule.delayed.values())
+                    .chain(&schedule.suspended)
+                    .chain(&running);
                 let mut free: Vec<u64> = free.map(|job| job.tag.serial).collect();
                 free.sort_unstable();
                 assert_eq!(free, expected, "seed {seed}");

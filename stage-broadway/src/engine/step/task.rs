@@ -1,27 +1,57 @@
 use super::{
-    Output, StepControl, handler::RunProcessor, item::Item, queue::Queue, report::Counts,
-    worker::Worker,
+    StepControl, handler::RunProcessor, item::Item, queue::Queue, report::Counts, worker::Worker,
 };
 use crate::{
     config::{Config, StepConfig},
     engine::{
         alarm::Alarm,
-        job::discard,
+        changes::Seen,
+        intake::Quota,
+        job::{Next, Skip, Tag, discard},
         meters::{Counter, Histogram},
+        output::Output,
         tasks::poll_joined,
         wiring::Wiring,
     },
+    retry::Classifier,
 };
 use futures::FutureExt;
 use std::{future::poll_fn, sync::Arc, task::Poll};
 use tokio::task::JoinSet;
 use tracing::Span;
 
+/// Where a step stands in its chain, apart from the types.
+pub(crate) struct Place<'a> {
+    pub(crate) pipeline: &'a Config,
+    pub(crate) index: usize,
+    pub(crate) classifier: Classifier,
+    /// That of the step, flatten or stream which it feeds.
+    pub(crate) next_quota: Option<Arc<Quota>>,
+    /// The reorder that waits for each of its messages.
+    pub(crate) reorder: Option<Arc<dyn Skip>>,
+}
+
+/// Spawns a step's task. Gives its way in, and its controls.
+pub(crate) fn start_step<I: Item, H: RunProcessor<I::Data>>(
+    place: Place<'_>,
+    handler: H,
+    output: Output<I::Source, I::Output<H::Output>>,
+    wiring: Arc<Wiring<I::Source>>,
+    tasks: &mut JoinSet<()>,
+) -> (Arc<dyn Next<I::Source, I::Input>>, Arc<dyn StepControl>) {
+    let step = Step::<I, H>::new(place, handler, output, wiring);
+    let queue = step.queue.clone();
+    tasks.spawn(step.run());
+    (queue.clone(), queue)
+}
+
 /// What the workers of a step share. Only its queue changes. The handles keep the queue alone, so
 /// the user's handler is dropped when the step ends.
 pub(super) struct Step<I: Item, H: RunProcessor<I::Data>> {
     pub(super) handler: H,
-    pub(super) output: Output<I::Source, H::Output>,
+    pub(super) output: Output<I::Source, I::Output<H::Output>>,
+    pub(super) classifier: Classifier,
+    reorder: Option<Arc<dyn Skip>>,
     pub(super) queue: Arc<Queue<I, H::Output>>,
     pub(super) config: StepConfig,
     /// Its name in spans, metrics and failures. The only step of a pipeline has none there.
@@ -33,11 +63,10 @@ pub(super) struct Step<I: Item, H: RunProcessor<I::Data>> {
 }
 
 impl<I: Item, H: RunProcessor<I::Data>> Step<I, H> {
-    pub(super) fn new(
-        pipeline: &Config,
-        index: usize,
+    fn new(
+        Place { pipeline, index, classifier, next_quota, reorder }: Place<'_>,
         handler: H,
-        output: Output<I::Source, H::Output>,
+        output: Output<I::Source, I::Output<H::Output>>,
         wiring: Arc<Wiring<I::Source>>,
     ) -> Self {
         let config = pipeline.steps[index].clone();
@@ -51,7 +80,14 @@ impl<I: Item, H: RunProcessor<I::Data>> Step<I, H> {
         Self {
             handler,
             output,
-            queue: Arc::new(Queue::new(index, &config, &wiring, meters)),
+            classifier,
+            reorder,
+            queue: Arc::new(Queue::new(
+                &config,
+                (wiring.budget.quota(index), next_quota),
+                &wiring,
+                meters,
+            )),
             duration: meters.histogram("stage_process_duration_seconds", "Time in a processor"),
             config,
             label,
@@ -61,10 +97,16 @@ impl<I: Item, H: RunProcessor<I::Data>> Step<I, H> {
         }
     }
 
+    /// The span of a try, inside the message's own if it has one.
     #[inline]
-    pub(super) fn span(&self, attempt: u32) -> Span {
-        let (parent, step) = (&self.wiring.span, self.label.as_deref());
+    pub(super) fn span(&self, attempt: u32, own: Option<&Span>) -> Span {
+        let (parent, step) = (own.unwrap_or(&self.wiring.span), self.label.as_deref());
         tracing::info_span!(parent: parent, "message", step, attempt)
+    }
+
+    /// A message leaves the chain here.
+    pub(super) fn skip(&self, tag: Tag) {
+        self.reorder.iter().for_each(|reorder| reorder.skip(tag.serial));
     }
 
     /// Tells the metrics and the budget of messages that have left the step.
@@ -75,23 +117,28 @@ impl<I: Item, H: RunProcessor<I::Data>> Step<I, H> {
 
         let left = (succeeded + failed + released) as usize;
         let passed_on = if self.output.is_step() { succeeded as usize } else { 0 };
-        if self.is_first || left > passed_on {
+        if self.is_first || left > passed_on && !self.wiring.carries_parts() {
             self.wiring.budget.leave_steps(if self.is_first { left } else { 0 }, left - passed_on);
         }
     }
 
     /// The step's own task. It spawns workers as they are needed, and keeps the timers of retries
     /// and the rate limit. When the step has drained, it closes what comes next.
-    pub(super) async fn run(self) {
+    async fn run(self) {
         let step = Arc::new(self);
         let (mut workers, mut alarm, mut permit) = (JoinSet::new(), Alarm::default(), None);
+        let mut seen = Seen::default();
         poll_fn(|cx| {
+            if step.wiring.stop.changes().poll(cx, &mut seen) {
+                step.queue.review();
+            }
             let mut permitted = false;
             loop {
                 let duties = step.queue.duties(cx, permitted);
                 if duties.drained {
                     return Poll::Ready(());
                 }
+                step.handler.resize(duties.concurrency);
                 for id in duties.spawn {
                     workers.spawn(Worker::run(step.clone(), id));
                 }

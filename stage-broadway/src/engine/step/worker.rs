@@ -4,6 +4,7 @@ use super::{
     item::Item,
     queue::{STANDBY_TIME, Turn},
     report::Reporter,
+    schedule::Wait,
     task::Step,
     timing::{Slice, Timing},
 };
@@ -11,7 +12,7 @@ use crate::{
     Failure, Outcome,
     engine::{
         job::{can_go_back, discard},
-        settle::Held,
+        settle::{Held, Standing},
     },
 };
 use stage_core::host::{Receipt, after, catch_sync, requeue_task};
@@ -24,7 +25,7 @@ use std::{
     task::{Context, Poll},
     time::Duration,
 };
-use tracing::{Instrument, Span};
+use tracing::Span;
 
 /// Takes runs of messages from its step's queue, and calls the handler on each.
 pub(super) struct Worker<'a, I: Item, H: RunProcessor<I::Data>> {
@@ -47,6 +48,8 @@ enum Ending {
 enum Exception {
     /// It has not started, and waits in the queue again.
     PutBack,
+    /// It has not started, and waits for the fate of an earlier message of its key.
+    Suspend,
     /// It goes back unstarted, or its handler has settled it.
     Conclude(Outcome),
     /// This try has failed.
@@ -110,8 +113,9 @@ impl<I: Item, H: RunProcessor<I::Data>> Worker<'_, I, H> {
         if let Some(exception) = hold_back(step, first, attempt) {
             return Ending::At(exception, Span::none(), Duration::ZERO);
         }
-        let checks_all = limited || step.wiring.settle.order().has_recalls();
-        let span = InSpan::enter(step.span(attempt));
+        let mut own_span = Receipt::of(first.message()).span().cloned();
+        let checks_all = limited || step.wiring.exit.has_exceptions();
+        let mut span = InSpan::enter(step.span(attempt, own_span.as_ref()));
         let exception = loop {
             let result = 'returned: {
                 let (result, span) = {
@@ -130,8 +134,8 @@ impl<I: Item, H: RunProcessor<I::Data>> Worker<'_, I, H> {
 
                     // The run ends here. This message goes on alone, in a span of its own.
                     let (before, so_far) = timing.finish_at_wait(&step.duration);
-                    let span = Some(span.exit()).filter(|_| before == 0);
-                    let span = span.unwrap_or_else(|| step.span(attempt));
+                    let span = Some(span.exit()).filter(|_| before == 0 || own_span.is_some());
+                    let span = span.unwrap_or_else(|| step.span(attempt, None));
                     self.reporter.report.fits = Some(before);
                     if length > 1 || limited {
                         self.reporter.hand_in();
@@ -148,10 +152,18 @@ impl<I: Item, H: RunProcessor<I::Data>> Worker<'_, I, H> {
             };
             match self.take_result(result, timing.count_handler()) {
                 Ok(Some(next))
-                    if checks_all || !Receipt::of(next.message()).is_routine(attempt) =>
+                    if checks_all
+                        || own_span.is_some()
+                        || !Receipt::of(next.message()).is_routine(attempt) =>
                 {
                     if let Some(exception) = hold_back(step, next, attempt) {
                         break Some(exception);
+                    }
+                    let next_span = Receipt::of(next.message()).span();
+                    if own_span.is_some() || next_span.is_some() {
+                        drop(span);
+                        own_span = next_span.cloned();
+                        span = InSpan::enter(step.span(attempt, next_span));
                     }
                 }
                 Ok(Some(_)) => {}
@@ -181,7 +193,7 @@ impl<I: Item, H: RunProcessor<I::Data>> Worker<'_, I, H> {
             let outcome = receipt.take_failure().map_or(Outcome::Released, Outcome::Failed);
             return Err(Exception::Conclude(outcome));
         }
-        let route = self.step.output.route(receipt, &output);
+        let route = self.step.output.route(Receipt::of(item.message()), item.output(&output));
         let mut run = if let Ok(Some(_)) = route {
             let mut run = self.reporter.report.run.lock();
             run.add_output(output);
@@ -206,34 +218,54 @@ impl<I: Item, H: RunProcessor<I::Data>> Worker<'_, I, H> {
         // A blocking handler's thread keeps the message if the runtime is shutting down.
         let Some(mut item) = self.current.take() else { return std::future::pending().await };
         let attempt = item.message().attempt();
-        let failure = match exception {
+        let in_step = |failure| step.label.iter().cloned().fold(failure, Failure::in_step);
+        let outcome = match exception {
             Exception::PutBack => return reporter.report.run.lock().put_back(item),
-            Exception::Conclude(outcome) => {
-                reporter.hand_in();
-                return reporter.conclude(item.into_job(), outcome);
+            Exception::Suspend => return reporter.report.waits = Some((item, Wait::Suspended)),
+            Exception::Conclude(outcome) => Ok(outcome),
+            Exception::FailedBefore(failure) => Err(failure),
+            Exception::Failed(failure) if step.wiring.stop.is_fatal(&failure, in_step) => {
+                Ok(Outcome::Released)
             }
-            Exception::FailedBefore(failure) => failure,
-            Exception::Failed(failure) => match step.config.retry.delay(attempt, &failure) {
-                None => failure,
-                Some(delay) => {
-                    Receipt::of_mut(item.message_mut()).set_attempt(attempt + 1);
-                    reporter.report.retry = Some((item, after(tokio::time::Instant::now(), delay)));
-                    reporter.report.counts.retried += 1;
-                    return step.wiring.count_retries(1);
-                }
-            },
+            Exception::Failed(failure) => {
+                let failure = step.classifier.apply(failure);
+                let Some(delay) = step.config.retry.delay(attempt, &failure) else {
+                    return self.fail(item, failure, span).await;
+                };
+                Receipt::of_mut(item.message_mut()).set_attempt(attempt + 1);
+                let due = after(tokio::time::Instant::now(), delay);
+                reporter.report.waits = Some((item, Wait::Retry(due)));
+                reporter.report.counts.retried += 1;
+                return step.wiring.count_retries(1);
+            }
         };
+        match outcome {
+            Ok(outcome) => {
+                reporter.hand_in();
+                step.skip(item.tag());
+                reporter.conclude(item.into_job(), outcome);
+            }
+            Err(failure) => self.fail(item, failure, span).await,
+        }
+    }
+
+    /// Takes a message that has failed for good to the failure handler, and then to its exit.
+    async fn fail(&mut self, item: I, failure: Failure, span: Span) {
+        let Self { step, reporter, .. } = self;
+        let failure = step.label.iter().cloned().fold(failure, Failure::in_step);
+        step.skip(item.tag());
+        if step.wiring.carries_parts() {
+            // Its whole begins to fail before the rest of the run is offered to other workers.
+            return reporter.conclude(item.into_job(), Outcome::Failed(failure));
+        }
 
         // The failure handler may take long, so the rest of the run does not wait for it.
-        let mut held = Held::new(&step.wiring.settle, vec![item.into_job()]);
+        let mut held = Held::new(&step.wiring.exit, vec![item.into_job()]);
         reporter.hand_in();
         if step.wiring.threads.are_several() {
             requeue_task().await;
         }
-        let failure = step.label.iter().cloned().fold(failure, Failure::in_step);
-        let outcome = step.wiring.failure_handler.run(&mut held.jobs[0].message, failure);
-        let span = if span.is_none() { step.wiring.span.clone() } else { span };
-        let outcome = outcome.instrument(span).await;
+        let outcome = step.wiring.fail(&mut held.jobs[0].message, failure, &span).await;
         reporter.conclude(held.jobs.remove(0), outcome);
     }
 }
@@ -244,8 +276,10 @@ fn hold_back<I: Item, H: RunProcessor<I::Data>>(
     item: &mut I,
     attempt: u32,
 ) -> Option<Exception> {
-    if step.wiring.settle.is_withdrawn(item.message(), item.tag()) {
-        return Some(Exception::Conclude(Outcome::Released));
+    match step.queue.standing(item) {
+        Standing::Go => {}
+        Standing::Withdrawn => return Some(Exception::Conclude(Outcome::Released)),
+        Standing::Suspended => return Some(Exception::Suspend),
     }
     if let Some(failure) = Receipt::of_mut(item.message_mut()).take_failure() {
         return Some(Exception::FailedBefore(failure));
@@ -254,7 +288,7 @@ fn hold_back<I: Item, H: RunProcessor<I::Data>>(
         return Some(Exception::PutBack);
     }
     (step.queue.limiter().try_acquire(1) == 0).then(|| {
-        let waits = step.queue.throttle(can_go_back(item.message()));
+        let waits = step.queue.throttle(can_go_back(Receipt::of(item.message())));
         if waits { Exception::PutBack } else { Exception::Conclude(Outcome::Released) }
     })
 }
@@ -262,7 +296,7 @@ fn hold_back<I: Item, H: RunProcessor<I::Data>>(
 impl<I: Item, H: RunProcessor<I::Data>> Drop for Worker<'_, I, H> {
     /// It is cancelled only at a wait, when this is all that it holds.
     fn drop(&mut self) {
-        self.step.wiring.settle.abandon(self.current.take().map(I::into_job));
+        self.step.wiring.exit.abandon(Vec::from_iter(self.current.take().map(I::into_job)));
     }
 }
 

@@ -71,7 +71,7 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
     /// As with a bounded channel, an output that does not fit there keeps one worker waiting.
     #[inline]
     fn allowed(&self, state: &State<I, U>, count: usize) -> usize {
-        let Some(next) = &self.next_part else { return count };
+        let Some(next) = &self.next_quota else { return count };
         let places = || next.limit().saturating_add(state.workers.concurrency());
         let room = || places().saturating_sub(next.held() + state.taken);
         if room() < count {

@@ -8,7 +8,7 @@ use super::{
     item::Item,
     report::{Counts, Report},
     run::SharedRun,
-    schedule::Schedule,
+    schedule::{Schedule, Wait},
     timing::next_length,
     workers::{Wakers, Workers},
 };
@@ -17,16 +17,17 @@ use crate::{
     config::StepConfig,
     engine::{
         inline::left_to_tokio,
-        intake::Part,
+        intake::{Order, Quota},
         job::{Group, Next, Phase, discard},
         meters::{Gauge, Meters},
-        settle::Settle,
+        settle::{Exit, Standing},
+        stop::{Halt, Stop},
         tasks::{Threads, Waiter, wake},
         wiring::Wiring,
     },
 };
 use parking_lot::Mutex;
-use stage_core::RateLimiter;
+use stage_core::{RateLimiter, host::Receipt};
 use std::{mem, ops::Range, sync::Arc, task::Context, time::Instant};
 
 /// A run that others would wait for if it got stuck. It leaves at its first wait, so a step has
@@ -56,9 +57,11 @@ pub(super) struct Queue<I: Item, U> {
     name: Arc<str>,
     state: Mutex<State<I, U>>,
     limiter: RateLimiter,
-    part: Arc<Part>,
-    next_part: Option<Arc<Part>>,
-    settle: Arc<Settle<I::Source>>,
+    quota: Arc<Quota>,
+    next_quota: Option<Arc<Quota>>,
+    exit: Arc<dyn Exit<I::Source>>,
+    order: Arc<Order>,
+    stop: Arc<Stop>,
     threads: Threads,
     busy: Gauge,
     concurrency: Gauge,
@@ -84,6 +87,7 @@ struct State<I: Item, U> {
 
 /// What the step's task has to see to.
 pub(super) struct Duties {
+    pub(super) concurrency: usize,
     pub(super) spawn: Range<usize>,
     pub(super) next_retry: Option<tokio::time::Instant>,
     pub(super) throttled: bool,
@@ -93,8 +97,8 @@ pub(super) struct Duties {
 
 impl<I: Item, U: Send + 'static> Queue<I, U> {
     pub(super) fn new(
-        index: usize,
         config: &StepConfig,
+        (quota, next_quota): (Arc<Quota>, Option<Arc<Quota>>),
         wiring: &Wiring<I::Source>,
         meters: &Meters,
     ) -> Self {
@@ -116,9 +120,11 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
             name: config.name.clone(),
             state: Mutex::new(state),
             limiter: RateLimiter::default(),
-            part: wiring.budget.part(index).unwrap_or_default(),
-            next_part: wiring.budget.part(index + 1),
-            settle: wiring.settle.clone(),
+            quota,
+            next_quota,
+            exit: wiring.exit.clone(),
+            order: wiring.order.clone(),
+            stop: wiring.stop.clone(),
             threads: wiring.threads,
             busy: meters.gauge("stage_processors_busy", "Processors that are working"),
             concurrency: meters.gauge("stage_processors_limit", "The processors' concurrency"),
@@ -139,14 +145,14 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
         let result = change(&mut state, &mut wakers);
         let too_late = (state.phase == Phase::Ended).then(|| state.drain());
         self.call_workers(&mut state, &mut wakers);
-        self.part.set_load(state.held, state.schedule.ready());
+        self.quota.set_load(state.held, state.schedule.ready());
         drop(state);
         if !wakers.is_empty() {
             left_to_tokio();
             wake(wakers);
         }
         if let Some(items) = too_late {
-            self.settle.abandon(items.into_iter().map(I::into_job));
+            self.exit.abandon(items.into_iter().map(I::into_job).collect());
         }
         result
     }
@@ -154,7 +160,7 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
     /// Ends a run, and takes back what it has not started. Its worker stays busy.
     pub(super) fn hand_in(&self, worker: &mut Report<I, U>) {
         self.update(|state, wakers| self.take_back(state, worker, wakers));
-        self.part.offer();
+        self.quota.offer();
     }
 
     /// Like [`hand_in`](Self::hand_in), for a worker that is done. It rests only if it `may_rest`.
@@ -166,7 +172,7 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
             self.busy.set(state.workers.busy() as f64);
             may_rest.then(|| self.rest(state, worker)).flatten().unwrap_or(Turn::Yield)
         });
-        self.part.offer();
+        self.quota.offer();
         turn
     }
 
@@ -186,16 +192,60 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
             });
             worker.was_inline = true;
         });
-        self.part.offer();
+        self.quota.offer();
     }
 
     #[inline]
     fn take_back(&self, state: &mut State<I, U>, worker: &mut Report<I, U>, wakers: &mut Wakers) {
         if let Some(fits) = worker.fits.take() {
-            let share = self.part.limit().div_ceil(self.threads.0.min(state.workers.concurrency()));
+            let share =
+                self.quota.limit().div_ceil(self.threads.0.min(state.workers.concurrency()));
             state.run_length = next_length(state.run_length, fits, share);
         }
         state.hand_in(worker, wakers);
+        if let Some((item, wait)) = worker.waits.take() {
+            self.delay(state, item, wait, wakers);
+        }
+    }
+
+    /// Its standing is read under the lock, so that no review can miss it.
+    #[cold]
+    fn delay(&self, state: &mut State<I, U>, item: I, wait: Wait, wakers: &mut Wakers) {
+        state.taken -= 1;
+        if !self.waits(&item, wait) {
+            return state.schedule.put_back([item].into_iter());
+        }
+        if let Wait::Retry(due) = wait
+            && state.schedule.next_due().is_none_or(|next| due < next)
+        {
+            wakers.extend(state.task.take());
+        }
+        state.schedule.delay(item, wait);
+    }
+
+    fn waits(&self, item: &I, wait: Wait) -> bool {
+        match self.standing(item) {
+            Standing::Withdrawn => false,
+            Standing::Suspended => true,
+            Standing::Go => wait != Wait::Suspended,
+        }
+    }
+
+    #[inline]
+    pub(super) fn standing(&self, item: &I) -> Standing {
+        match self.stop.halts(Halt::Steps) {
+            true => Standing::Withdrawn,
+            false => self.exit.standing(Receipt::of(item.message()), item.tag()),
+        }
+    }
+
+    /// Some of the messages that wait may have another standing now.
+    #[cold]
+    pub(super) fn review(&self) {
+        self.update(|state, _| {
+            state.schedule.review(|item, wait| self.waits(item, wait));
+            state.throttled = false;
+        });
     }
 
     /// A message has got no permit. True if it waits for one, and false if it should go back.
@@ -214,7 +264,7 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
     #[cold]
     pub(super) fn withdraw(&self, key: u32) -> Vec<I> {
         self.update(|state, _| {
-            let goes = |item: &I| self.settle.is_withdrawn(item.message(), item.tag());
+            let goes = |item: &I| self.standing(item) == Standing::Withdrawn;
             let items = state.schedule.withdraw(key, goes);
             state.taken += items.len();
             items
@@ -223,7 +273,7 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
 
     /// For the step's task. `permitted` says that the rate limit has a permit again.
     pub(super) fn duties(&self, cx: &Context<'_>, permitted: bool) -> Duties {
-        self.next_part.iter().for_each(|next| next.register_upstream(cx));
+        self.next_quota.iter().for_each(|next| next.register_upstream(cx));
         self.update(|state, wakers| {
             state.throttled &= !permitted;
             if state.schedule.next_due().is_some() {
@@ -233,6 +283,7 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
             self.call_workers(state, wakers);
             state.task.register(cx);
             Duties {
+                concurrency: state.workers.concurrency(),
                 spawn: state.workers.take_unspawned(),
                 next_retry: state.schedule.next_due(),
                 throttled: state.throttled,
@@ -261,18 +312,12 @@ impl<I: Item, U> State<I, U> {
         let Counts { succeeded, failed, released, retried } = mem::take(&mut report.counts);
         let left = (succeeded + failed + released) as usize;
         self.held = self.held.saturating_sub(left);
-        self.taken -= left + retried as usize;
+        self.taken -= left;
         self.counts.succeeded += succeeded;
         self.counts.failed += failed;
         self.counts.released += released;
         self.counts.retried += retried;
         report.keys.drain(..).for_each(|key| self.schedule.unlock(key));
-        if let Some((item, due)) = report.retry.take() {
-            if self.schedule.next_due().is_none_or(|next| due < next) {
-                wakers.extend(self.task.take());
-            }
-            self.schedule.delay(item, due);
-        }
         if self.held == 0 && self.phase == Phase::Closed {
             wakers.extend(self.task.take());
         }
@@ -289,7 +334,7 @@ impl<I: Item, U: Send + 'static> Next<I::Source, I::Input> for Queue<I, U> {
     fn accept(&self, group: &mut Group<I::Source, I::Input>) {
         self.update(|state, _| {
             state.held += group.jobs.len();
-            state.schedule.add(group, self.settle.order().is_in_use());
+            state.schedule.add(group, self.order.is_in_use());
         });
     }
 
@@ -305,7 +350,10 @@ impl<I: Item, U: Send + 'static> StepControl for Queue<I, U> {
     fn configure(&self, config: &StepConfig) {
         let _ = self.limiter.set(config.rate_limit);
         self.concurrency.set(config.concurrency as f64);
-        self.update(|state, _| state.workers.set_concurrency(config.concurrency));
+        self.update(|state, wakers| {
+            state.workers.set_concurrency(config.concurrency);
+            wakers.extend(state.task.take());
+        });
     }
 
     fn concurrency(&self) -> usize {
@@ -325,7 +373,7 @@ impl<I: Item, U: Send + 'static> StepControl for Queue<I, U> {
         // A handler that blocks its thread cannot be cancelled, but the rest of its run goes back.
         for run in runs {
             let mut run = mem::take(&mut *run.lock());
-            self.settle.abandon(run.items().drain(..).map(I::into_job));
+            self.exit.abandon(run.items().drain(..).map(I::into_job).collect());
             discard(run);
         }
     }
@@ -341,7 +389,7 @@ impl<I: Item, U: Send + 'static> StepControl for Queue<I, U> {
             released,
             retried,
             in_flight: state.held,
-            max_in_flight: self.part.limit(),
+            max_in_flight: self.quota.limit(),
             awaiting_retry: state.schedule.delayed(),
             busy: if running { state.workers.busy() } else { 0 },
             concurrency: state.workers.concurrency(),

@@ -1,0 +1,322 @@
+use super::{
+    Exit, Held, Standing,
+    wholes::{Done, Wholes},
+};
+use crate::{
+    AckError, Failure, Outcome,
+    engine::{
+        intake::{Budget, Order},
+        job::{Job, Tag, can_go_back},
+        stop::Stop,
+        tasks::{Waiter, wake},
+        wiring::Wiring,
+    },
+};
+use futures::{StreamExt, stream::FuturesUnordered};
+use parking_lot::Mutex;
+use stage_core::host::{self, BulkSettlement, PartEnd, Receipt};
+use std::{
+    future::poll_fn,
+    mem,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst},
+    },
+    task::Poll,
+};
+use tracing::Span;
+
+/// Keeps each message while its parts go on, and passes it to its settler when they have ended.
+pub(crate) struct Join<T> {
+    /// `None` once the pipeline has given up on them.
+    wholes: Mutex<Option<Wholes<T>>>,
+    /// Some are failing, or there are none any more.
+    has_exceptions: AtomicBool,
+    failed: Mutex<Failed<T>>,
+    /// Spares an allocation for each group of messages that succeed.
+    buffer: Mutex<Vec<Job<T>>>,
+    /// Calls that are passing messages on. The task does not end before they have.
+    passing: AtomicUsize,
+    closed: AtomicBool,
+    exit: Arc<dyn Exit<T>>,
+    budget: Arc<Budget>,
+    order: Arc<Order>,
+    stop: Arc<Stop>,
+}
+
+/// Messages on their way to the failure handler, and the task that calls that.
+struct Failed<T> {
+    messages: Vec<(Held<T>, Failure)>,
+    task: Waiter,
+    task_has_ended: bool,
+}
+
+/// What those that make more parts need of the join.
+pub(crate) trait PartCounter: Send + Sync {
+    /// Counts new parts of a level, before they go on.
+    fn add(&self, level: usize, parts: &[Job<()>]);
+}
+
+impl<T: Send + 'static> Join<T> {
+    pub(crate) fn new(wiring: &Wiring<T>) -> Arc<Self> {
+        let failed =
+            Failed { messages: Vec::new(), task: Waiter::default(), task_has_ended: false };
+        Arc::new(Self {
+            wholes: Mutex::new(Some(Wholes::new())),
+            has_exceptions: false.into(),
+            failed: Mutex::new(failed),
+            buffer: Mutex::default(),
+            passing: 0.into(),
+            closed: false.into(),
+            exit: wiring.exit.clone(),
+            budget: wiring.budget.clone(),
+            order: wiring.order.clone(),
+            stop: wiring.stop.clone(),
+        })
+    }
+
+    /// The exit for the parts of a level, or with `None`, for those that no level counts any more.
+    pub(crate) fn exit(self: &Arc<Self>, level: Option<usize>) -> Arc<dyn Exit<()>> {
+        Arc::new(PartExit { join: self.clone(), level })
+    }
+
+    /// Keeps these messages, and gives a part for each. False if it is too late for that.
+    pub(crate) fn keep(&self, jobs: &mut Vec<Job<T>>, parts: &mut Vec<Job<()>>) -> bool {
+        let count = jobs.len();
+        if let Some(wholes) = &mut *self.wholes.lock() {
+            parts.extend(jobs.drain(..).map(|job| wholes.insert(job)));
+        }
+        if !jobs.is_empty() {
+            self.exit.abandon(mem::take(jobs));
+            return false;
+        }
+        self.budget.split(count);
+        true
+    }
+
+    /// No more messages will come.
+    pub(crate) fn close(&self) {
+        self.closed.store(true, SeqCst);
+        self.tell_task(Vec::new());
+    }
+
+    /// Makes a `change` in which so many `parts` of a level end, and passes on the messages that
+    /// are then done.
+    #[inline]
+    fn update(&self, parts: (usize, usize), change: impl FnOnce(&mut Wholes<T>, &mut Done<T>)) {
+        self.passing.fetch_add(1, SeqCst);
+        let mut others = self.apply(parts, change);
+        while !others.is_empty() {
+            let released = self.pass_on_others(others);
+            let resolve = |wholes: &mut Wholes<T>, done: &mut Done<T>| {
+                released.into_iter().for_each(|tag| wholes.resolve(tag, done));
+            };
+            others = self.apply((0, 0), resolve);
+        }
+        if self.passing.fetch_sub(1, SeqCst) == 1 && self.closed.load(SeqCst) {
+            self.tell_task(Vec::new());
+        }
+    }
+
+    /// Gives the messages that are done and have not succeeded.
+    #[inline]
+    fn apply(
+        &self,
+        (level, parts): (usize, usize),
+        change: impl FnOnce(&mut Wholes<T>, &mut Done<T>),
+    ) -> Vec<(Job<T>, Outcome)> {
+        let mut done = Done::new(mem::take(&mut self.buffer.lock()));
+        let mut guard = self.wholes.lock();
+        let Some(wholes) = &mut *guard else { return Vec::new() };
+        change(wholes, &mut done);
+        if self.has_exceptions.load(SeqCst) != wholes.has_failing() {
+            self.has_exceptions.store(wholes.has_failing(), SeqCst);
+        }
+        drop(guard);
+
+        self.budget.end_parts(level, parts, done.len());
+        self.exit.succeed(&mut done.succeeded);
+        *self.buffer.lock() = done.succeeded;
+        if done.changed {
+            self.stop.changes().announce();
+        }
+        done.others
+    }
+
+    /// Gives the tags of those that have gone straight to their settler.
+    #[cold]
+    fn pass_on_others(&self, others: Vec<(Job<T>, Outcome)>) -> Vec<Tag> {
+        let (mut failed, mut released) = (Vec::new(), Vec::new());
+        for (job, outcome) in others {
+            match outcome {
+                Outcome::Failed(failure) => {
+                    failed.push((Held::new(&self.exit, vec![job]), failure))
+                }
+                outcome => released.push((job, outcome)),
+            }
+        }
+        if !failed.is_empty() {
+            self.tell_task(failed);
+        }
+        let tags = released.iter().map(|(job, _)| job.tag).collect();
+        self.exit.conclude(released);
+        tags
+    }
+
+    fn conclude(&self, job: Job<T>, outcome: Outcome) {
+        let tag = job.tag;
+        self.exit.conclude(vec![(job, outcome)]);
+        self.update((0, 0), |wholes, done| wholes.resolve(tag, done));
+    }
+
+    fn tell_task(&self, mut messages: Vec<(Held<T>, Failure)>) {
+        let mut failed = self.failed.lock();
+        if !failed.task_has_ended {
+            failed.messages.append(&mut messages);
+        }
+        let task = failed.task.take();
+        drop(failed);
+        wake(task);
+    }
+
+    /// The join's task. It calls the failure handler, until every message has gone to its settler.
+    pub(crate) fn run(self: Arc<Self>, wiring: Arc<Wiring<T>>) -> impl Future<Output = ()> {
+        let owner = Owner(self, wiring);
+        async move {
+            let (Owner(join, wiring), mut calls) = (&owner, FuturesUnordered::new());
+            let call = async |(mut held, failure): (Held<T>, Failure)| {
+                let outcome = wiring.fail(&mut held.jobs[0].message, failure, &Span::none()).await;
+                join.conclude(held.jobs.remove(0), outcome);
+            };
+            poll_fn(|cx| {
+                let mut failed = join.failed.lock();
+                failed.task.register(cx);
+                let messages = mem::take(&mut failed.messages);
+                drop(failed);
+                calls.extend(messages.into_iter().map(|message| call(message)));
+                while let Poll::Ready(Some(())) = calls.poll_next_unpin(cx) {}
+                let closed = join.closed.load(SeqCst);
+                let empty = closed && join.wholes.lock().as_ref().is_none_or(Wholes::is_empty);
+                if empty && join.passing.load(SeqCst) == 0 {
+                    Poll::Ready(())
+                } else {
+                    Poll::Pending
+                }
+            })
+            .await;
+        }
+    }
+}
+
+/// The task's hold on the join. When that is cancelled, the messages are handed back.
+struct Owner<T>(Arc<Join<T>>, Arc<Wiring<T>>);
+
+impl<T> Drop for Owner<T> {
+    fn drop(&mut self) {
+        let join = &self.0;
+        let wholes = join.wholes.lock().take();
+        join.has_exceptions.store(true, SeqCst);
+        join.exit.abandon(wholes.map(Wholes::into_jobs).unwrap_or_default());
+        let mut failed = join.failed.lock();
+        failed.task_has_ended = true;
+        let messages = mem::take(&mut failed.messages);
+        drop(failed);
+        drop(messages);
+    }
+}
+
+impl<T: Send> PartCounter for Join<T> {
+    fn add(&self, level: usize, parts: &[Job<()>]) {
+        if let Some(wholes) = &mut *self.wholes.lock() {
+            for same in parts.chunk_by(|a, b| a.tag.arrival == b.tag.arrival) {
+                wholes.add_parts(same[0].tag.arrival, same.len());
+            }
+        }
+        self.budget.add_parts(level, parts.len());
+    }
+}
+
+/// Hears from the reader of a stream.
+impl<T: Send + 'static> host::Wholes for Join<T> {
+    fn end_part(&self, slot: u64, end: PartEnd, settlement: &mut BulkSettlement) {
+        let mut too_late = true;
+        self.update((0, 0), |wholes, done| {
+            too_late = false;
+            wholes.end_part(slot as u32, end, done);
+            done.receipts().for_each(|whole| settlement.wait_for(whole));
+        });
+        if too_late {
+            settlement
+                .refuse(AckError::new("its pipeline has ended, and has released the message"));
+        }
+    }
+}
+
+struct PartExit<T> {
+    join: Arc<Join<T>>,
+    level: Option<usize>,
+}
+
+impl<T> PartExit<T> {
+    fn counted(&self, parts: usize) -> (usize, usize) {
+        self.level.map_or((0, 0), |level| (level, parts))
+    }
+}
+
+fn end_part<T>(wholes: &mut Wholes<T>, part: &mut Job<()>, outcome: Outcome, done: &mut Done<T>) {
+    let slot = part.tag.arrival;
+    let end = Receipt::of_mut(&mut part.message).end_part(outcome, wholes.receipt(slot));
+    wholes.end_part(slot, end, done);
+}
+
+impl<T: Send + 'static> Exit<()> for PartExit<T> {
+    fn has_exceptions(&self) -> bool {
+        self.join.has_exceptions.load(SeqCst) || self.join.order.has_recalls()
+    }
+
+    fn standing(&self, receipt: &Receipt, tag: Tag) -> Standing {
+        if receipt.is_lost() {
+            return Standing::Withdrawn;
+        }
+        if !self.has_exceptions() {
+            return Standing::Go;
+        }
+        let Some(wholes) = &*self.join.wholes.lock() else { return Standing::Withdrawn };
+        match wholes.standing(tag.arrival) {
+            Standing::Go
+                if can_go_back(receipt) && self.join.order.is_recalled(wholes.tag(tag.arrival)) =>
+            {
+                Standing::Withdrawn
+            }
+            standing => standing,
+        }
+    }
+
+    fn succeed(&self, parts: &mut Vec<Job<()>>) {
+        if parts.is_empty() {
+            return;
+        }
+        self.join.update(self.counted(parts.len()), |wholes, done| {
+            for same in parts.chunk_by_mut(|a, b| a.tag.arrival == b.tag.arrival) {
+                if same.iter().all(|part| Receipt::of(&part.message).is_plain()) {
+                    wholes.end_parts(same[0].tag.arrival, same.len(), done);
+                } else {
+                    same.iter_mut()
+                        .for_each(|part| end_part(wholes, part, Outcome::Succeeded, done));
+                }
+            }
+        });
+        parts.clear();
+    }
+
+    fn conclude(&self, mut parts: Vec<(Job<()>, Outcome)>) {
+        self.join.update(self.counted(parts.len()), |wholes, done| {
+            parts
+                .iter_mut()
+                .for_each(|(part, outcome)| end_part(wholes, part, outcome.clone(), done));
+        });
+    }
+
+    /// Their wholes are handed back when the join's task is cancelled.
+    fn abandon(&self, _: Vec<Job<()>>) {}
+}

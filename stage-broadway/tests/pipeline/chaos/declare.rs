@@ -1,0 +1,203 @@
+//! Pipelines of random shape and settings.
+
+use super::world::{Data, KEYS, MS, STEPS, Sink, Step, World, skips_batch};
+use fastrand::Rng;
+use futures::StreamExt;
+use stage_broadway::{
+    Acker, Action, Backoff, Batch, Batcher, Outputs, Pipeline, PipelineBuilder, Producer, Retry,
+};
+use tokio::task::JoinSet;
+
+type Builder = PipelineBuilder<Data, Data>;
+
+pub struct Declared {
+    pub pipeline: Pipeline<Data>,
+    /// By step, the flattens since the one before.
+    pub flattens: Vec<u32>,
+    /// The task that reads its stream, if it has one.
+    pub reader: JoinSet<()>,
+}
+
+/// What is drawn once for a pipeline, and where its declaration stands.
+struct Shape<'a> {
+    world: &'a World,
+    random: &'a mut Rng,
+    has_parts: bool,
+    keeps_order: bool,
+    level: usize,
+    tees: usize,
+}
+
+pub async fn declare(world: &World, random: &mut Rng) -> Declared {
+    let (ordered, has_parts) = (random.bool(), random.bool());
+    let mut builder = sources(world, random);
+    if ordered {
+        builder = builder.ordered_by(|message| message.data.token % KEYS);
+    }
+    let (steps, keeps_order) = (random.usize(1..=STEPS.len()), has_parts && random.u8(..3) == 0);
+    let mut shape = Shape { world, random, has_parts, keeps_order, level: 0, tees: 0 };
+    let step = |index, flattens, level| {
+        let sink = (index == steps - 1).then(|| world.add_sink(Sink { level, accepts: |_| true }));
+        Step { world: world.clone(), index, ordered, flattens, sink }
+    };
+    let (first, mut flattens) = (step(0, 0, 0), vec![0]);
+    let mut builder = shape.tune(builder.process(async move |message| first.handle(message).await));
+    for index in 1..steps {
+        let before = shape.level;
+        builder = shape.split_and_copy(builder);
+        flattens.push((shape.level - before) as u32);
+        builder = shape.later_step(builder, step(index, flattens[index], shape.level));
+    }
+    builder = shape.split_and_copy(builder);
+    if keeps_order {
+        builder = builder.keep_order();
+    }
+
+    let (mut reader, batchers) = (JoinSet::new(), shape.random.usize(..3));
+    let streams = has_parts && batchers == 0 && shape.random.u8(..4) > 0;
+    let ends = Sink { level: shape.level, accepts: |data| !skips_batch(data) };
+    let sink = if streams || batchers > 0 { world.add_sink(ends) } else { 0 };
+    if streams {
+        let (pipeline, outputs) = builder.start_stream().await.unwrap();
+        reader.spawn(read(world.clone(), outputs, sink, keeps_order));
+        return Declared { pipeline, flattens, reader };
+    }
+    for index in 0..batchers as u64 {
+        builder = builder.batcher(
+            shape.batcher(index.to_string(), sink, move |it| it.token % 7 >= 3 - 2 * index),
+        );
+    }
+    Declared { pipeline: builder.start().await.unwrap(), flattens, reader }
+}
+
+fn sources(world: &World, random: &mut Rng) -> PipelineBuilder<Data> {
+    let sources = random.usize(1..=3);
+    let mut builder = Pipeline::builder("chaos").shutdown_timeout(MS * random.u32(..6));
+    for source in 0..sources {
+        let action = if random.bool() { Action::Reject } else { Action::Requeue };
+        let (world, acker) = (world.clone(), Acker::new(world.clone()).on_failure(action));
+        let most = if world.odds < 100 {
+            80
+        } else if world.is_stopped {
+            3000
+        } else {
+            300
+        };
+        let numbers = stage_producers::iter(0..random.usize(..most));
+        builder = builder.producer(numbers.map(move |_| world.issue(&acker, source)));
+    }
+    if random.bool() {
+        let budget = random.usize(sources..60);
+        world.books.lock().budget = Some(budget);
+        builder = builder.max_in_flight(budget);
+    }
+    if random.u8(..4) == 0 {
+        let world = world.clone();
+        builder = builder.prepare(async move |_| world.misbehave(true).await);
+    }
+    if random.bool() {
+        let world = world.clone();
+        builder = builder.failure_handler(async move |_, _| world.misbehave(true).await);
+    }
+    builder
+}
+
+impl Shape<'_> {
+    fn retry(&mut self) -> Retry {
+        Retry::attempts(self.random.u32(1..4)).backoff(Backoff::exponential(MS, MS * 2))
+    }
+
+    fn tune(&mut self, builder: Builder) -> Builder {
+        let builder =
+            builder.concurrency(self.random.usize(1..9)).max_demand(self.random.usize(1..12));
+        let builder = builder.retry(self.retry());
+        if self.random.bool() { builder.timeout(MS * 2) } else { builder }
+    }
+
+    fn later_step(&mut self, builder: Builder, step: Step) -> Builder {
+        let name = STEPS[step.index];
+        let builder = match self.random.u8(..4) {
+            0 => builder.update(name, async move |message| step.handle(message).await.map(drop)),
+            1 => builder.then_with_state(
+                name,
+                async move || Ok(step),
+                async |step, it| step.handle(it).await,
+            ),
+            _ => builder.then(name, async move |message| step.handle(message).await),
+        };
+        self.tune(builder)
+    }
+
+    /// Adds some flattens and tees, up to two and three in all.
+    fn split_and_copy(&mut self, mut builder: Builder) -> Builder {
+        loop {
+            match self.random.u8(..4) {
+                0 if self.has_parts && self.level < 2 => {
+                    self.level += 1;
+                    builder = builder.flatten();
+                }
+                1 if self.has_parts && self.tees < 3 => {
+                    let accepts = |data: &Data| data.token % 11 < 8;
+                    let sink = self.world.add_sink(Sink { level: self.level, accepts });
+                    self.tees += 1;
+                    builder = builder.tee(self.batcher(format!("tee {sink}"), sink, accepts));
+                }
+                _ => return builder,
+            }
+        }
+    }
+
+    fn batcher(
+        &mut self,
+        name: String,
+        sink: usize,
+        accepts: impl Fn(&Data) -> bool + Send + Sync + 'static,
+    ) -> Batcher<Data> {
+        let world = self.world.clone();
+        let batcher = Batcher::new(name, async move |batch: &mut Batch<Data>| {
+            world.misbehave(true).await?;
+            let items = if world.roll(8) == 0 { batch.take_items() } else { batch.to_vec() };
+            for (index, data) in items.into_iter().enumerate() {
+                match world.roll(world.odds * 4) {
+                    0 => batch.fail(index, "one item"),
+                    _ => world.handled(sink, data),
+                }
+            }
+            Ok(())
+        });
+        let (world, keeps_order) = (self.world.clone(), self.keeps_order);
+        let mut batcher = batcher.retry(self.retry()).when(move |data| {
+            if keeps_order {
+                world.reached_in_order(sink, *data);
+            }
+            accepts(data)
+        });
+        batcher = batcher.size(self.random.usize(1..20)).concurrency(self.random.usize(1..4));
+        // A pipeline that runs to its end must never have to wait for this.
+        let waits_long = !self.world.is_stopped && self.random.bool();
+        batcher = batcher.timeout(MS * if waits_long { 3_600_000 } else { self.random.u32(1..4) });
+        if self.random.bool() {
+            batcher = batcher.key(|it| it.token % 3).weight(12, |it| it.token % 14);
+        }
+        if self.random.bool() { batcher.handler_timeout(MS * 2) } else { batcher }
+    }
+}
+
+/// Settles the outputs in every way, and may drop the stream before its end.
+async fn read(world: World, mut outputs: Outputs<Data>, sink: usize, keeps_order: bool) {
+    while let Some(mut output) = outputs.next().await {
+        if keeps_order {
+            world.reached_in_order(sink, output.data);
+        }
+        let _ = match world.roll(world.odds * 8) {
+            0 => output.fail("the reader").await,
+            1 => output.release().await,
+            2 => Ok(()),
+            3 if world.is_stopped => return,
+            _ => {
+                world.handled(sink, output.data);
+                output.ack().await
+            }
+        };
+    }
+}
