@@ -39,6 +39,14 @@ fn main() {
         Contender::new("stage", move |events| pipelines::steps(events, two_micros)),
         Contender::new("pools", move |events| peers::three_pools(events, two_micros)).target(1.25),
     ];
+    let split = [
+        Contender::new("stage", pipelines::split),
+        Contender::new("pools", peers::split).target(1.25),
+    ];
+    let ordered = [
+        Contender::new("stage", move |events| pipelines::ordered(events, two_micros)),
+        Contender::new("spawn", move |events| peers::ordered(events, two_micros)).target(1.5),
+    ];
     race::run(vec![
         against_pool("trivial", Trivial),
         against_pool("json", Json),
@@ -47,5 +55,7 @@ fn main() {
         wide("json-wide", Json, [Some(0.75), None]),
         wide("2us-wide", two_micros, [None, Some(0.85)]),
         workload("steps", steps),
+        workload("split", split),
+        workload("ordered", ordered),
     ]);
 }

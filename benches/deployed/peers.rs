@@ -1,6 +1,6 @@
 //! What users would write by hand. None of it logs, times, retries or acknowledges.
 
-use crate::work::{Arithmetic, Body, Json, Numbered, Trivial, Work, store};
+use crate::work::{Arithmetic, Body, Json, Numbered, PARTS, Trivial, Work, parts, store};
 use crossfire::{MAsyncRx, mpmc};
 use std::{pin::pin, time::Duration};
 use tokio::{sync::mpsc, task::spawn_blocking};
@@ -58,6 +58,31 @@ pub async fn three_pools(events: u64, arithmetic: Arithmetic) -> u64 {
     let orders = workers!(bodies, |body| Json.apply(&body), mpmc::bounded_async(40));
     let numbers = workers!(orders, move |order| arithmetic.apply(&order), mpmc::bounded_async(40));
     store_in_batches(workers!(numbers, |n: u64| Trivial.apply(&n), mpsc::channel(400))).await
+}
+
+pub async fn split(events: u64) -> u64 {
+    let (bodies, (sender, records)) =
+        (source(40, (0..events).map(Body::new)), mpmc::bounded_async(40));
+    for _ in 0..4 {
+        let (bodies, sender) = (bodies.clone(), sender.clone());
+        tokio::spawn(async move {
+            while let Ok(body) = bodies.recv().await {
+                for part in parts(&body) {
+                    assert!(sender.send(part).await.is_ok());
+                }
+            }
+        });
+    }
+    drop(sender);
+    store_in_batches(workers!(records, |n: u64| Trivial.apply(&n), mpsc::channel(400))).await
+        / PARTS
+}
+
+pub async fn ordered(events: u64, arithmetic: Arithmetic) -> u64 {
+    let tasks =
+        (0..events).map(Body::new).map(|body| tokio::spawn(async move { arithmetic.apply(&body) }));
+    let outputs = futures::StreamExt::buffered(futures::stream::iter(tasks), 40);
+    outputs.fold(0, |count, output| count + store(&[output.unwrap()])).await
 }
 
 fn chunk(first: u64, end: u64) -> impl Iterator<Item = Body> {

@@ -1,8 +1,9 @@
 //! Stage's side: every message has a body, a token of two fields and a lease, and is acknowledged.
 
-use crate::work::{Arithmetic, Body, Json, Numbered, Trivial, Work, store};
-use stage_benches::subjects::{acked_with, key};
-use stage_broadway::{Batch, Batcher, Lease, PipelineBuilder, Retry};
+use crate::work::{Arithmetic, Body, Json, Numbered, Trivial, Work, parts, store};
+use futures::StreamExt;
+use stage_benches::subjects::{Counting, acked_with, counted, key};
+use stage_broadway::{Acker, Batch, Batcher, Lease, Message, PipelineBuilder, Retry};
 use std::time::Duration;
 
 /// Settings for the step that was declared last.
@@ -25,13 +26,13 @@ async fn run<U: Numbered>(
         store(batch);
         Ok(())
     });
-    let (batcher, lease) = (batcher.size(100).timeout(Duration::from_millis(10)), Lease::new());
-    acked_with(
-        events,
-        move |acker, n| acker.message(Body::new(n), (1_u32, n)).with_lease(lease.clone()),
-        |pipeline| steps(pipeline).batcher(batcher),
-    )
-    .await
+    let batcher = batcher.size(100).timeout(Duration::from_millis(10));
+    acked_with(events, messages(), |pipeline| steps(pipeline).batcher(batcher)).await
+}
+
+fn messages() -> impl Fn(&Acker<Counting<(u32, u64)>>, u64) -> Message<Body> {
+    let lease = Lease::new();
+    move |acker, n| acker.message(Body::new(n), (1, n)).with_lease(lease.clone())
 }
 
 pub async fn one_step(events: u64, work: impl Work<Body>, max_demand: usize) -> u64 {
@@ -49,4 +50,21 @@ pub async fn steps(events: u64, arithmetic: Arithmetic) -> u64 {
         guarded(numbers.then("trivial", async |it| Ok(Trivial.apply(&it.data))))
     })
     .await
+}
+
+pub async fn split(events: u64) -> u64 {
+    run(events, |pipeline| {
+        let records = guarded(pipeline.process(async |it| Ok(parts(&it.data)))).flatten();
+        guarded(records.then("trivial", async |it| Ok(Trivial.apply(&it.data))))
+    })
+    .await
+}
+
+pub async fn ordered(events: u64, arithmetic: Arithmetic) -> u64 {
+    let (pipeline, acks) = counted(events, messages());
+    let (pipeline, outputs) =
+        first_step(pipeline, arithmetic).keep_order().start_stream().await.unwrap();
+    let read = outputs.acked().fold(0, async |count, output| count + store(&[output])).await;
+    pipeline.join().await.unwrap();
+    acks().min(read)
 }

@@ -118,6 +118,14 @@ impl<In: Numbered> Work<In> for Arithmetic {
     }
 }
 
+/// How many parts a message is split into.
+pub const PARTS: u64 = 10;
+
+/// The records of one message.
+pub fn parts(body: &Body) -> Vec<u64> {
+    black_box(Vec::from_iter(body.number * PARTS..(body.number + 1) * PARTS))
+}
+
 /// Stands for the sink. Gives the number of outputs.
 pub fn store(batch: &[impl Numbered]) -> u64 {
     black_box(batch.iter().fold(0, |all, output| all ^ output.number()));

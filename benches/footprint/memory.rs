@@ -34,7 +34,7 @@ pub fn report_allocations() {
 
 /// A peak never falls, so each is measured in a process of its own.
 pub fn report_peaks() {
-    for keys in ["no keys", "distinct keys"] {
+    for keys in ["no keys", "distinct keys", "parts of one message"] {
         let sizes = if is_tiny() { [1000, 10_000] } else { [1_000_000, 10_000_000] };
         let [small, large] = sizes.map(|events| {
             let child = Command::new(env::current_exe().unwrap())
@@ -60,11 +60,20 @@ pub fn serve_as_child() -> bool {
         tokio::time::sleep(Duration::from_millis(1)).await;
         Ok(())
     });
-    let run = acked(events, |it| {
-        let it = doubling(it).batcher(slow_sink.size(2000));
-        if keys == "no keys" { it } else { it.ordered_by(|message| message.data) }
-    });
-    assert_eq!(runtime().build().unwrap().block_on(run), events);
+    let (runtime, slow_sink) = (runtime().build().unwrap(), slow_sink.size(2000));
+    if keys == "parts of one message" {
+        let run = acked(1, |it| {
+            let parts = it.process(async move |_| Ok(0..events)).flatten();
+            parts.then("double", async |part| Ok(part.data * 2)).concurrency(4).batcher(slow_sink)
+        });
+        assert_eq!(runtime.block_on(run), 1);
+    } else {
+        let run = acked(events, |it| {
+            let it = doubling(it).batcher(slow_sink);
+            if keys == "no keys" { it } else { it.ordered_by(|message| message.data) }
+        });
+        assert_eq!(runtime.block_on(run), events);
+    }
     let status = std::fs::read_to_string("/proc/self/status")
         .expect("peak memory is read from Linux's /proc");
     println!("{}", status.split_whitespace().skip_while(|word| *word != "VmHWM:").nth(1).unwrap());

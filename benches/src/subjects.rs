@@ -124,12 +124,20 @@ pub async fn acked_with<K: Send + 'static, T: Send + 'static, U: Send + 'static>
     message: impl Fn(&Acker<Counting<K>>, u64) -> Message<T> + Send + 'static,
     declare: impl FnOnce(PipelineBuilder<T>) -> PipelineBuilder<T, U>,
 ) -> u64 {
+    let (pipeline, acks) = counted(events, message);
+    declare(pipeline).start().await.unwrap().join().await.unwrap();
+    acks()
+}
+
+/// A pipeline whose source has the `message` of each number below `events`, and its count of acks.
+pub fn counted<K: Send + 'static, T: Send + 'static>(
+    events: u64,
+    message: impl Fn(&Acker<Counting<K>>, u64) -> Message<T> + Send + 'static,
+) -> (PipelineBuilder<T>, impl Fn() -> u64) {
     let count = Arc::new(AtomicU64::new(0));
     let acker = Acker::new(Counting(count.clone(), PhantomData));
     let source = stage_producers::iter(0..events).map(move |n| message(&acker, n));
-    let pipeline = declare(Pipeline::builder("bench").producer(source)).start().await.unwrap();
-    pipeline.join().await.unwrap();
-    count.load(Ordering::Relaxed)
+    (Pipeline::builder("bench").producer(source), move || count.load(Ordering::Relaxed))
 }
 
 /// Doubles on 4 processors, with 40 messages between them.
