@@ -1,5 +1,8 @@
-use crate::Failure;
-use pin_project::pin_project;
+use crate::{
+    Failure,
+    contain::{discard, log_panic},
+};
+use pin_project::{pin_project, pinned_drop};
 use std::{
     future::poll_fn,
     panic::{AssertUnwindSafe, catch_unwind},
@@ -14,7 +17,8 @@ use tokio::{
 
 /// Runs `work`, turning a panic or a run past `timeout` into a [`Failure`] of that kind.
 ///
-/// At the timeout `work` is dropped. Work that is ready at once costs no timer.
+/// At the timeout `work` is dropped. Work that is ready at once costs no timer. Dropping the
+/// future drops `work`, and only logs a panic in that.
 pub fn isolate<T>(
     timeout: Option<Duration>,
     work: impl Future<Output = Result<T, Failure>>,
@@ -23,7 +27,7 @@ pub fn isolate<T>(
 }
 
 /// Written out, and with its timer boxed, so that it is little more to move than its work.
-#[pin_project]
+#[pin_project(PinnedDrop)]
 struct Isolated<F> {
     #[pin]
     work: Option<F>,
@@ -51,7 +55,23 @@ impl<T, F: Future<Output = Result<T, Failure>>> Future for Isolated<F> {
         };
         // The work's destructors can panic too.
         let dropped = catch_sync(|| this.work.set(None));
-        Poll::Ready(result.and_then(|output| dropped.map(|()| output)))
+        Poll::Ready(match (result, dropped) {
+            (Ok(output), Err(panic)) => {
+                discard(output);
+                Err(panic)
+            }
+            (result, _) => result,
+        })
+    }
+}
+
+#[pinned_drop]
+impl<F> PinnedDrop for Isolated<F> {
+    #[inline]
+    fn drop(self: Pin<&mut Self>) {
+        if self.work.is_some() {
+            log_panic(|| self.project().work.set(None));
+        }
     }
 }
 

@@ -41,6 +41,7 @@
 //! | tell a source what became of its events | [`Message`], [`Acknowledger`], [`Acker`] |
 //! | run a job per event | [`WorkerPool`] |
 //! | slow down or try again | [`RateLimit`], [`Throttle`], [`Backoff`], [`Restart`] |
+//! | drop a value whose destructor may panic | [`contain`] |
 //! | build something like a pipeline | [`host`] |
 //!
 //! The feature `testing` adds the module `testing`, with probes that are driven by hand.
@@ -49,6 +50,7 @@
 mod adapters;
 mod backoff;
 mod clock;
+pub mod contain;
 mod control;
 pub mod dispatch;
 mod error;

@@ -1,5 +1,5 @@
 use super::{Dispatcher, Subscribers};
-use crate::{Failure, SettingError, SubscribeOptions, SubscriptionId};
+use crate::{Failure, SettingError, SubscribeOptions, SubscriptionId, contain::discard_each};
 use std::{collections::VecDeque, fmt};
 
 /// Gives a clone of each event to every subscriber whose selector accepts it.
@@ -48,7 +48,7 @@ impl<T: Clone + 'static> Dispatcher<T> for Broadcast<T> {
                     debug_assert!(sent.is_ok(), "everyone has demand for the whole round");
                 }
             }
-            events.drain(..count);
+            discard_each(events.drain(..count));
         }
         Ok(())
     }

@@ -102,6 +102,11 @@ impl<T> Subscribers<T> {
         fresh
     }
 
+    /// False if that shuts the window.
+    pub(crate) fn narrow(&mut self, id: SubscriptionId, running: usize, workers: usize) -> bool {
+        self.slot_mut(id).is_none_or(|slot| slot.narrow(running, workers))
+    }
+
     pub(crate) fn owed(&self, id: SubscriptionId) -> usize {
         self.slot(id).map_or(0, |slot| slot.asked.saturating_add(slot.demand + slot.queued()))
     }

@@ -6,6 +6,8 @@ use std::task::Waker;
 pub(super) struct Window<T> {
     pub(super) id: SubscriptionId,
     size: Demand,
+    /// The most events that may be outstanding now: `size.max`, or less for a busy worker pool.
+    limit: usize,
     /// Asked for by hand, and not yet let into the window.
     pub(super) asked: usize,
     /// Owed to the subscriber now.
@@ -25,7 +27,20 @@ impl<T> Window<T> {
     pub(super) fn new(id: SubscriptionId, size: Demand) -> Self {
         let (asked, demand, delivered, handling, later, cancelled, waker, hungry) =
             Default::default();
-        Self { id, size, asked, demand, delivered, handling, later, cancelled, waker, hungry }
+        let limit = size.max;
+        Self {
+            id,
+            size,
+            limit,
+            asked,
+            demand,
+            delivered,
+            handling,
+            later,
+            cancelled,
+            waker,
+            hungry,
+        }
     }
 
     /// Sent and not yet in a group.
@@ -34,11 +49,18 @@ impl<T> Window<T> {
         self.delivered.len() + self.later
     }
 
+    /// Leaves room for the `running` jobs of a pool, which may hold one event for each of its
+    /// `workers` even if the window is smaller. False if that leaves none.
+    pub(super) fn narrow(&mut self, running: usize, workers: usize) -> bool {
+        self.limit = (self.size.max.max(workers) - running).min(self.size.max);
+        self.limit > 0
+    }
+
     /// Adds to a manual ask and opens the window. Gives the new demand.
     #[inline(always)]
     pub(super) fn top_up(&mut self, ask: usize) -> usize {
         let used = self.demand + self.queued() + self.handling;
-        let room = self.size.max - used;
+        let room = self.limit.saturating_sub(used);
         let grant = if self.size.manual {
             self.asked = self.asked.saturating_add(ask);
             let grant = room.min(self.asked);

@@ -1,9 +1,12 @@
 use crate::{
     Ending, Failure, Keep, PushError, SettingError, SubscribeOptions, SubscriptionId,
+    contain::Contained,
     dispatch::{Dispatcher, Fair, Subscribers},
     isolate::catch_sync,
 };
 use std::{collections::VecDeque, mem};
+
+pub(crate) type AnyDispatcher<T> = Contained<Box<dyn Dispatcher<T>>>;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct BufferPolicy {
@@ -15,7 +18,7 @@ pub(crate) struct BufferPolicy {
 /// Where a stage's events meet its subscribers' demand. Plain state: no lock, no task.
 pub(crate) struct Exchange<T> {
     pub(crate) subscribers: Subscribers<T>,
-    dispatcher: Box<dyn Dispatcher<T>>,
+    dispatcher: AnyDispatcher<T>,
     /// The dispatcher is the default one, which has nothing to decide for a single subscriber.
     fair: bool,
     /// That single subscriber. It is served without the dispatcher, in whose turns it has no place.
@@ -37,12 +40,12 @@ pub(crate) struct Exchange<T> {
 }
 
 impl<T: 'static> Exchange<T> {
-    pub(crate) fn new(dispatcher: Option<Box<dyn Dispatcher<T>>>, policy: BufferPolicy) -> Self {
+    pub(crate) fn new(dispatcher: Option<AnyDispatcher<T>>, policy: BufferPolicy) -> Self {
         Self {
             subscribers: Subscribers::new(),
             fair: dispatcher.is_none(),
             sole: None,
-            dispatcher: dispatcher.unwrap_or_else(|| Box::new(Fair::new())),
+            dispatcher: dispatcher.unwrap_or_else(|| Contained::new(Box::new(Fair::new()))),
             buffer: VecDeque::new(),
             policy,
             paused: false,

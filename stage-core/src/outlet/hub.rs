@@ -1,6 +1,7 @@
 use super::Exchange;
 use crate::{
     PushError, SubscriptionId,
+    contain::{Contained, discard_each},
     control::{Control, Notice},
     dispatch::Fetched,
     isolate::catch_sync,
@@ -16,7 +17,7 @@ use std::{
 };
 use tokio::sync::Notify;
 
-pub(crate) type DiscardHook<T> = Box<dyn Fn(T) + Send + Sync>;
+pub(crate) type DiscardHook<T> = Contained<Box<dyn Fn(T) + Send + Sync>>;
 
 /// An [`Exchange`] behind a lock. Wakes tasks and drops events only once that is released.
 pub(crate) struct Hub<T> {
@@ -122,11 +123,10 @@ impl<T: 'static> Hub<T> {
             let reason = if ended { "the stage has ended" } else { "the buffer is full" };
             tracing::warn!(stage, count, total, reason, "events discarded");
         }
-        if let Some(hook) = &self.on_discard {
-            for event in shed {
-                if let Err(failure) = catch_sync(|| hook(event)) {
-                    self.control.abort(failure);
-                }
+        let Some(hook) = &self.on_discard else { return discard_each(shed) };
+        for event in shed {
+            if let Err(failure) = catch_sync(|| hook(event)) {
+                self.control.abort(failure);
             }
         }
     }
@@ -260,6 +260,14 @@ impl<T: Send + 'static> Link for Hub<T> {
         if self.update(|exchange| exchange.cancel(id)) {
             self.control.notify(Notice::Left(id));
         }
+    }
+
+    fn narrow(&self, id: SubscriptionId, running: usize, workers: usize) -> bool {
+        self.update(|exchange| {
+            let open = exchange.subscribers.narrow(id, running, workers);
+            exchange.top_up(id, 0);
+            open
+        })
     }
 
     fn owed(&self, id: SubscriptionId) -> usize {

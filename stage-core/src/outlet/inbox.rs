@@ -1,7 +1,7 @@
 use super::Hub;
 use crate::{
-    Ending, Outlet, SettingError, SubscribeOptions, Subscription, control::Notice,
-    dispatch::Fetched,
+    Ending, Outlet, SettingError, SubscribeOptions, Subscription, contain::discard_each,
+    control::Notice, dispatch::Fetched,
 };
 use std::{
     collections::VecDeque,
@@ -91,6 +91,7 @@ impl<T: 'static> Drop for Inbox<T> {
         if self.hub.update(|exchange| exchange.leave(id, &mut unhandled)) {
             self.hub.control.notify(Notice::Left(id));
         }
+        discard_each(unhandled);
     }
 }
 

@@ -9,7 +9,7 @@ mod hub;
 mod inbox;
 mod stream;
 
-pub(crate) use exchange::{BufferPolicy, Exchange};
+pub(crate) use exchange::{AnyDispatcher, BufferPolicy, Exchange};
 pub use handle::Outlet;
 pub(crate) use hub::{DiscardHook, Hub};
 pub use inbox::Inbox;

@@ -1,6 +1,8 @@
-use super::policy::Policy;
+use super::{load::Load, policy::Policy};
 use crate::{
     Failure,
+    contain::Contained,
+    isolate::catch_sync,
     log_limit::LogLimit,
     waker::{is_parallel, requeue_task},
 };
@@ -34,13 +36,15 @@ pub(super) struct Crew<T> {
     /// The waker that the stream is polled with, whoever polls it.
     caller: Waker,
     policy: Policy<T>,
+    /// Told of each job that ends, if the pool is a consumer.
+    load: Option<Arc<Load>>,
     log: LogLimit,
     parallel: bool,
 }
 
 struct Feed<T> {
     /// Absent once it has ended.
-    stream: Option<BoxStream<'static, T>>,
+    stream: Option<Contained<BoxStream<'static, T>>>,
     /// Every worker is hired and awake, so taking an item need not touch the roster.
     all_awake: bool,
 }
@@ -105,10 +109,11 @@ impl Wake for Caller {
 impl<T: Send + 'static> Crew<T> {
     /// Runs `job` on every item, at most `workers` at once. Workers are spawned as they are needed.
     pub(super) async fn run<J, Fut>(
-        feed: BoxStream<'static, T>,
+        feed: Contained<BoxStream<'static, T>>,
         workers: usize,
         job: Arc<J>,
         policy: Policy<T>,
+        load: Option<Arc<Load>>,
     ) -> Result<PoolReport, Failure>
     where
         J: Fn(T) -> Fut + Send + Sync + 'static,
@@ -118,7 +123,7 @@ impl<T: Send + 'static> Crew<T> {
         let caller = Arc::new(Caller(Arc::downgrade(&roster))).into();
         let feed = Mutex::new(Feed { stream: Some(feed), all_awake: false });
         let (log, parallel) = (LogLimit::new(5), workers > 1 && is_parallel());
-        let crew = Arc::new(Self { feed, workers, roster, caller, policy, log, parallel });
+        let crew = Arc::new(Self { feed, workers, roster, caller, policy, load, log, parallel });
         let (mut tasks, mut hired) = (JoinSet::new(), 0);
         let mut total = PoolReport::default();
         poll_fn(|cx| {
@@ -146,17 +151,26 @@ impl<T: Send + 'static> Crew<T> {
     {
         let (mut report, mut pause) = (PoolReport::default(), Pause::None);
         while let Some((item, woke)) = poll_fn(|cx| self.poll_item(cx, id, &mut pause)).await {
+            let item = Contained::new(item);
             if woke && self.parallel {
                 requeue_task().await;
             }
-            let Err(error) = self.policy.run(&*job, item).await else {
+            let result = self.policy.run(&*job, item).await;
+            if let Some(load) = &self.load {
+                load.finish();
+            }
+            let Err(error) = result else {
                 report.succeeded += 1;
                 continue;
             };
             report.failed += 1;
-            if let Some(suppressed) = self.log.admit() {
-                tracing::error!(%error, suppressed, "job failed");
-            }
+            // Printing and dropping the error run the user's code.
+            let _ = catch_sync(|| {
+                let error = Contained::new(error);
+                if let Some(suppressed) = self.log.admit() {
+                    tracing::error!(error = %*error, suppressed, "job failed");
+                }
+            });
         }
         report
     }

@@ -1,6 +1,7 @@
 //! A pool of workers that run one async job per item.
 
 mod crew;
+mod load;
 mod policy;
 mod worker_pool;
 

@@ -1,10 +1,11 @@
 use super::{
     crew::{Crew, PoolReport},
+    load::Load,
     policy::Policy,
 };
-use crate::{Consumer, Events, Failure, Restart, SettingError, StageContext};
+use crate::{Consumer, Events, Failure, Restart, SettingError, StageContext, contain::Contained};
 use futures::{Stream, StreamExt, stream};
-use std::{fmt, sync::Arc, time::Duration};
+use std::{fmt, future::poll_fn, sync::Arc, time::Duration};
 use tokio::{sync::mpsc, task::JoinSet};
 
 const MAX_WORKERS: usize = 1_000_000;
@@ -13,6 +14,9 @@ const MAX_WORKERS: usize = 1_000_000;
 ///
 /// A job that fails, panics or times out is logged and counted, and affects no other. Use the pool
 /// as a [`Consumer`], which ends when its last job has, or [`run`](Self::run) it on a stream.
+///
+/// As a consumer it counts running jobs against its demand. So it holds no more events of a
+/// subscription than it has workers, or than `max_demand` if that is more.
 ///
 /// ```
 /// use stage_core::{Buffer, Demand, WorkerPool};
@@ -34,13 +38,19 @@ const MAX_WORKERS: usize = 1_000_000;
 /// ```
 #[must_use = "a pool does nothing until it is started as a consumer, or run"]
 pub struct WorkerPool<T, F> {
-    job: Arc<F>,
+    job: Arc<Contained<F>>,
     workers: usize,
     policy: Policy<T>,
     /// As a consumer: the way to the workers, and their task.
-    feed: Option<mpsc::Sender<T>>,
+    feed: Option<Feed<T>>,
     crew: JoinSet<Result<PoolReport, Failure>>,
     report: PoolReport,
+}
+
+struct Feed<T> {
+    /// Bounded by `load`: an event is sent only when a worker is free for it.
+    events: mpsc::UnboundedSender<Contained<T>>,
+    load: Arc<Load>,
 }
 
 impl<T, F, Fut> WorkerPool<T, F>
@@ -54,7 +64,7 @@ where
     /// Each call uses a clone of `job`, so it can be an `async move` closure.
     pub fn new(workers: usize, job: F) -> Self {
         Self {
-            job: Arc::new(job),
+            job: Arc::new(Contained::new(job)),
             workers,
             policy: Policy { timeout: None, restart: None },
             feed: None,
@@ -104,12 +114,25 @@ where
     where
         S: Stream<Item = T> + Send + 'static,
     {
+        self.run_with(items, None)
+    }
+
+    fn run_with<S>(
+        &self,
+        items: S,
+        load: Option<Arc<Load>>,
+    ) -> impl Future<Output = Result<PoolReport, Failure>> + use<S, T, F, Fut>
+    where
+        S: Stream<Item = T> + Send + 'static,
+    {
         let (checked, workers, job) = (self.check(), self.workers, self.job.clone());
         let Policy { timeout, restart } = self.policy;
+        let items = Contained::new(items);
         async move {
             checked?;
+            let items = Contained::new(items.into_inner().boxed());
             let job = move |event| F::clone(&job)(event);
-            Crew::run(items.boxed(), workers, Arc::new(job), Policy { timeout, restart }).await
+            Crew::run(items, workers, Arc::new(job), Policy { timeout, restart }, load).await
         }
     }
 }
@@ -124,19 +147,24 @@ where
 
     async fn init(&mut self, _: &StageContext) -> Result<(), Failure> {
         self.check()?;
-        let (feed, mut events) = mpsc::channel(self.workers.min(32));
-        self.feed = Some(feed);
-        let run = self.run(stream::poll_fn(move |cx| events.poll_recv(cx)));
-        self.crew.spawn(run);
+        let (events, mut receiver) = mpsc::unbounded_channel();
+        let load = Arc::new(Load::new(self.workers));
+        self.feed = Some(Feed { events, load: load.clone() });
+        let items = stream::poll_fn(move |cx| receiver.poll_recv(cx)).map(Contained::into_inner);
+        self.crew.spawn(self.run_with(items, Some(load)));
         Ok(())
     }
 
     async fn handle_events(&mut self, mut events: Events<'_, T>) -> Result<(), Failure> {
-        let feed = self.feed.as_ref().ok_or("the pool is not running")?;
-        while events.len() > 0 {
-            let place = feed.reserve().await?;
-            events.next().into_iter().zip([place]).for_each(|(event, place)| place.send(event));
+        const NOT_RUNNING: &str = "the pool is not running";
+        let feed = self.feed.as_ref().ok_or(NOT_RUNNING)?;
+        while let wanted @ 1.. = events.len() {
+            let count = poll_fn(|cx| feed.load.poll_start(cx, wanted)).await;
+            for event in events.by_ref().take(count) {
+                feed.events.send(Contained::new(event)).map_err(|_| NOT_RUNNING)?;
+            }
         }
+        feed.load.narrow(events.subscription());
         Ok(())
     }
 

@@ -7,54 +7,55 @@ use super::{
 };
 use crate::{
     Backoff, Keep, Outlet, Restart, SettingError, StageError, SubscribeOptions,
+    contain::Contained,
     control::{Control, Reach, Share},
     dispatch::Dispatcher,
     isolate::catch_sync,
-    outlet::{BufferPolicy, DiscardHook, Exchange, Hub},
+    outlet::{AnyDispatcher, BufferPolicy, DiscardHook, Exchange, Hub},
 };
 use std::{any::type_name, fmt, sync::Arc, time::Duration};
 use tokio::sync::oneshot;
 
 /// Begins building a stage that runs a [`Producer`].
 pub fn producer<P: Producer>(producer: P) -> StageBuilder<Producing<P>> {
-    StageBuilder::new(Origin::Value(producer))
+    StageBuilder::new(Origin::Value(Contained::new(producer)))
 }
 
 /// Begins building a stage that runs a [`ProducerConsumer`].
 pub fn producer_consumer<S: ProducerConsumer>(stage: S) -> StageBuilder<Transforming<S>> {
-    StageBuilder::new(Origin::Value(stage))
+    StageBuilder::new(Origin::Value(Contained::new(stage)))
 }
 
 /// Begins building a stage that runs a [`Consumer`].
 pub fn consumer<C: Consumer>(consumer: C) -> StageBuilder<Consuming<C>> {
-    StageBuilder::new(Origin::Value(consumer))
+    StageBuilder::new(Origin::Value(Contained::new(consumer)))
 }
 
 /// Like [`producer`], but the stage [restarts](StageBuilder::restart) with a new value.
 pub fn producer_from<P: Producer>(
     factory: impl FnMut() -> P + Send + 'static,
 ) -> StageBuilder<Producing<P>> {
-    StageBuilder::new(Origin::Factory(Box::new(factory)))
+    StageBuilder::new(Origin::Factory(Contained::new(Box::new(factory))))
 }
 
 /// Like [`producer_consumer`], but the stage [restarts](StageBuilder::restart) with a new value.
 pub fn producer_consumer_from<S: ProducerConsumer>(
     factory: impl FnMut() -> S + Send + 'static,
 ) -> StageBuilder<Transforming<S>> {
-    StageBuilder::new(Origin::Factory(Box::new(factory)))
+    StageBuilder::new(Origin::Factory(Contained::new(Box::new(factory))))
 }
 
 /// Like [`consumer`], but the stage [restarts](StageBuilder::restart) with a new value.
 pub fn consumer_from<C: Consumer>(
     factory: impl FnMut() -> C + Send + 'static,
 ) -> StageBuilder<Consuming<C>> {
-    StageBuilder::new(Origin::Factory(Box::new(factory)))
+    StageBuilder::new(Origin::Factory(Contained::new(Box::new(factory))))
 }
 
 type Upstream<T> = (Outlet<T>, SubscribeOptions<T>);
 
 enum Origin<S> {
-    Value(S),
+    Value(Contained<S>),
     Factory(Factory<S>),
 }
 
@@ -67,7 +68,7 @@ pub struct StageBuilder<R: Role> {
     poll_interval: Duration,
     backoff: Option<Backoff>,
     restart: Option<Restart>,
-    dispatcher: Option<Box<dyn Dispatcher<R::Out>>>,
+    dispatcher: Option<AnyDispatcher<R::Out>>,
     buffer: BufferPolicy,
     on_discard: Option<DiscardHook<R::Out>>,
     paused: bool,
@@ -152,7 +153,7 @@ impl<R: Role> StageBuilder<R> {
         let (mut state, factory) = match self.origin {
             Origin::Value(state) => (state, None),
             Origin::Factory(mut factory) => {
-                let state = catch_sync(&mut factory);
+                let state = catch_sync(&mut *factory).map(Contained::new);
                 (state.map_err(|panic| StageError::new(&control.name, panic))?, Some(factory))
             }
         };
@@ -167,7 +168,7 @@ impl<R: Role> StageBuilder<R> {
         let (ended, ending) = tokio::sync::watch::channel(None);
         let handle = StageHandle::new(outlet, &mailbox, ending);
         let mut driver = Driver::new(mailbox, hub, self.poll_interval, self.backoff);
-        driver.init(&mut state).await.map_err(|error| StageError::new(&control.name, error))?;
+        driver.init(&mut *state).await.map_err(|error| StageError::new(&control.name, error))?;
 
         let (gate, spawn) = self.embedding.map(|place| (place.gate, place.spawn)).unzip();
         let supervisor = Supervisor {
@@ -209,7 +210,7 @@ impl<P: Producer> StageBuilder<Producing<P>> {
 impl<R: Emits> StageBuilder<R> {
     /// How events are shared among subscribers. [`Fair`](crate::dispatch::Fair) by default.
     pub fn dispatcher(mut self, dispatcher: impl Dispatcher<R::Out>) -> Self {
-        self.dispatcher = Some(Box::new(dispatcher));
+        self.dispatcher = Some(Contained::new(Box::new(dispatcher)));
         self
     }
 
@@ -236,7 +237,7 @@ impl<R: Emits> StageBuilder<R> {
     /// Gets each event that is shed, or is left over when the stage ends. A panic in it ends the
     /// stage.
     pub fn on_discard(mut self, hook: impl Fn(R::Out) + Send + Sync + 'static) -> Self {
-        self.on_discard = Some(Box::new(hook));
+        self.on_discard = Some(Contained::new(Box::new(hook)));
         self
     }
 

@@ -155,8 +155,7 @@ impl<R: Role> Driver<R> {
                         events,
                         identity(out)
                     ));
-                    self.consumed(index, count, result.is_ok());
-                    result
+                    self.consumed(index, count, result)
                 }
             };
             match result {
@@ -218,15 +217,23 @@ impl<R: Role> Driver<R> {
 
     /// Counts what a callback has taken of a group of `count`. After a success the rest is dropped.
     #[inline]
-    fn consumed(&mut self, index: usize, count: usize, succeeded: bool) {
+    fn consumed(
+        &mut self,
+        index: usize,
+        count: usize,
+        mut result: Result<(), Failure>,
+    ) -> Result<(), Failure> {
         let fetched = &mut self.inputs.list[index].inbox.fetched;
-        if succeeded && let Some(last) = fetched.group_len().checked_sub(1) {
-            fetched.events.nth(last);
+        if result.is_ok() && fetched.group_len() > 0 {
+            // One at a time, so that a panic leaves the others in the group.
+            let left = fetched.group_len();
+            result = catch_sync(|| (0..left).for_each(|_| drop(fetched.events.next())));
         }
         // This task is the only writer.
         let received = self.control.received.load(Ordering::Relaxed);
         let taken = (count - fetched.group_len()) as u64;
         self.control.received.store(received + taken, Ordering::Relaxed);
+        result
     }
 
     fn rest_for(&mut self, delay: Duration) {
@@ -279,7 +286,7 @@ impl<R: Role> Driver<R> {
         let calls = self.mailbox.0.lock().calls.len();
         for _ in 0..calls {
             let Some(call) = self.mailbox.0.lock().calls.pop_front() else { break };
-            catch_sync(|| call(state))?;
+            catch_sync(|| call.into_inner()(state))?;
             // The call may have given an idle producer something to emit.
             if self.failures == 0 {
                 self.rest = None;

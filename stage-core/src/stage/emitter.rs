@@ -1,5 +1,5 @@
 use super::StageContext;
-use crate::{control::Control, outlet::Hub};
+use crate::{contain::discard_each, control::Control, outlet::Hub};
 use std::{fmt, future::poll_fn, mem, pin::pin, sync::Arc, task::Poll};
 
 /// Where an emitter's events go when it is flushed.
@@ -121,6 +121,12 @@ fn append<T>(staged: &mut Vec<T>, mut events: impl Iterator<Item = T>) {
     }
     drop(buffer);
     staged.extend(events);
+}
+
+impl<T> Drop for Emitter<T> {
+    fn drop(&mut self) {
+        discard_each(self.staged.drain(..));
+    }
 }
 
 impl<T> Extend<T> for Emitter<T> {

@@ -2,10 +2,11 @@ use super::{
     inputs::Input,
     mailbox::{Line, Mailbox},
     role::{Emits, Receives, Role},
+    supervise::State,
 };
 use crate::{
-    CallError, Outlet, StageError, StageStats, SubscribeOptions, Subscription, control::Control,
-    outlet::Inbox,
+    CallError, Outlet, StageError, StageStats, SubscribeOptions, Subscription, contain::Contained,
+    control::Control, outlet::Inbox,
 };
 use parking_lot::Mutex;
 use std::{fmt, ops::Deref, sync::Arc, time::Duration};
@@ -21,7 +22,7 @@ type EndingReceiver = watch::Receiver<Option<Result<(), StageError>>>;
 /// as it is connected to anything.
 pub struct Stage<R: Role> {
     pub(super) handle: StageHandle<R>,
-    pub(super) result: oneshot::Receiver<Result<R::State, StageError>>,
+    pub(super) result: oneshot::Receiver<Result<State<R>, StageError>>,
 }
 
 impl<R: Role> Stage<R> {
@@ -37,7 +38,7 @@ impl<R: Role> Stage<R> {
         let Self { handle, result } = self;
         let control = handle.control().clone();
         drop(handle);
-        result.await.unwrap_or_else(|_| Err(cancelled(&control)))
+        result.await.unwrap_or_else(|_| Err(cancelled(&control))).map(Contained::into_inner)
     }
 
     /// Requests a stop, then [joins](Self::join).
@@ -120,13 +121,13 @@ impl<R: Role> StageHandle<R> {
         timeout: Duration,
     ) -> Result<T, CallError> {
         // Whoever takes the closure out first decides: the stage runs it, or the caller gives up.
-        let claim = Arc::new(Mutex::new(Some(f)));
+        let claim = Arc::new(Mutex::new(Some(Contained::new(f))));
         let (reply, mut result) = oneshot::channel();
         let offered = claim.clone();
         self.cast(move |state| {
             let f = offered.lock().take_if(|_| !reply.is_closed());
             if let Some(f) = f {
-                let _ = reply.send(f(state));
+                let _ = reply.send(Contained::new(f.into_inner()(state)));
             }
         })?;
         let result = match tokio::time::timeout(timeout, &mut result).await {
@@ -134,14 +135,14 @@ impl<R: Role> StageHandle<R> {
             Err(_) if claim.lock().take().is_some() => return Err(CallError::Busy),
             Err(_) => result.await,
         };
-        result.map_err(|_| CallError::Ended)
+        result.map(Contained::into_inner).map_err(|_| CallError::Ended)
     }
 
     /// Has `f` run on the stage's state between two callbacks, without waiting for that.
     ///
     /// At most 10,000 closures wait for one stage.
     pub fn cast(&self, f: impl FnOnce(&mut R::State) + Send + 'static) -> Result<(), CallError> {
-        self.line.mailbox.post(Box::new(f))?;
+        self.line.mailbox.post(Contained::new(Box::new(f)))?;
         self.control().interrupt();
         Ok(())
     }

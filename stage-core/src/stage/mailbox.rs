@@ -1,12 +1,12 @@
 use super::{inputs::Input, role::Role};
-use crate::{CallError, control::Control};
+use crate::{CallError, contain::Contained, control::Control};
 use parking_lot::Mutex;
 use std::{collections::VecDeque, mem, sync::Arc};
 
 /// The most closures that may wait for a stage.
 const MAX_CALLS: usize = 10_000;
 
-pub(super) type Call<S> = Box<dyn FnOnce(&mut S) + Send>;
+pub(super) type Call<S> = Contained<Box<dyn FnOnce(&mut S) + Send>>;
 
 /// The requests to a stage's task that depend on its types: calls and new subscriptions.
 pub(super) struct Mailbox<R: Role>(pub(super) Mutex<Mail<R>>);

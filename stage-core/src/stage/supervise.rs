@@ -5,9 +5,10 @@ use super::{
 };
 use crate::{
     Ending, Failure, FailureKind, Restart, StageError, Status,
+    contain::Contained,
     isolate::{catch_sync, isolate},
 };
-use futures::future::BoxFuture;
+use futures::{FutureExt, future::BoxFuture};
 use std::{
     collections::VecDeque, future::poll_fn, pin::pin, sync::atomic::Ordering, task::Poll,
     time::Duration,
@@ -17,7 +18,10 @@ use tokio::time::sleep;
 /// How long `terminate` may take, however near or past the deadline is.
 const LAST_CHANCE: Duration = Duration::from_secs(1);
 
-pub(super) type Factory<S> = Box<dyn FnMut() -> S + Send>;
+pub(super) type Factory<S> = Contained<Box<dyn FnMut() -> S + Send>>;
+
+/// The user's value.
+pub(super) type State<R> = Contained<<R as Role>::State>;
 
 /// A stage's life after `init`: running, restarting, draining and ending.
 pub(super) struct Supervisor<R: Role> {
@@ -30,12 +34,12 @@ pub(super) struct Supervisor<R: Role> {
 }
 
 impl<R: Role> Supervisor<R> {
-    pub(super) async fn run(mut self, state: R::State) -> Result<R::State, StageError> {
+    pub(super) async fn run(mut self, state: State<R>) -> Result<State<R>, StageError> {
         let control = self.driver.control.clone();
         let mut state = Some(state);
         let mut timers = Timers::new(control.clone(), self.shutdown_timeout, !R::RECEIVES);
         let outcome = {
-            let mut life = pin!(self.live(&mut state));
+            let mut life = pin!(isolate(None, self.live(&mut state).map(Ok)));
             poll_fn(|cx| {
                 let overdue = timers.poll(cx);
                 match life.as_mut().poll(cx) {
@@ -49,8 +53,9 @@ impl<R: Role> Supervisor<R> {
         let outcome = outcome.unwrap_or_else(|| {
             let timeout = self.shutdown_timeout;
             let text = format!("cut off at the `shutdown_timeout` of {timeout:?}");
-            Err(StageError::new(&control.name, Failure::new(FailureKind::Timeout, text.into())))
+            Err(Failure::new(FailureKind::Timeout, text.into()))
         });
+        let outcome = outcome.unwrap_or_else(|cause| Err(StageError::new(&control.name, cause)));
         let fault = control.requests.lock().fault.take();
         let mut outcome = fault.map_or(outcome, |fault| Err(StageError::new(&control.name, fault)));
 
@@ -74,14 +79,14 @@ impl<R: Role> Supervisor<R> {
     }
 
     /// Ends a stage whose start failed after `init`.
-    pub(super) async fn give_up(mut self, mut state: R::State, error: StageError) -> StageError {
+    pub(super) async fn give_up(mut self, mut state: State<R>, error: StageError) -> StageError {
         let ending = Ending::Failed(error.clone());
         self.driver.close(ending.clone());
         self.driver.discard(&mut state, ending, self.shutdown_timeout).await;
         error
     }
 
-    async fn live(&mut self, state: &mut Option<R::State>) -> Result<(), StageError> {
+    async fn live(&mut self, state: &mut Option<State<R>>) -> Result<(), StageError> {
         let control = self.driver.control.clone();
         let result = self.run_with_restarts(state).await;
         if result.is_err() {
@@ -89,13 +94,13 @@ impl<R: Role> Supervisor<R> {
             control.stop();
             self.driver.return_inputs();
         }
-        let drained = self.drain(state.as_mut().filter(|_| result.is_ok())).await;
+        let drained = self.drain(state.as_deref_mut().filter(|_| result.is_ok())).await;
         result.and(drained).map_err(|failure| StageError::new(&control.name, failure))?;
         self.driver.inputs.failure.take().map_or(Ok(()), Err)
     }
 
     /// `slot` holds a state from the success of its `init` until its `terminate`.
-    async fn run_with_restarts(&mut self, slot: &mut Option<R::State>) -> Result<(), Failure> {
+    async fn run_with_restarts(&mut self, slot: &mut Option<State<R>>) -> Result<(), Failure> {
         let (driver, mut recent) = (&mut self.driver, VecDeque::new());
         let control = driver.control.clone();
         let mut failure = None;
@@ -120,7 +125,7 @@ impl<R: Role> Supervisor<R> {
             }
             control.record_restart();
             tracing::info!(stage = &*control.name, "stage restarted");
-            match catch_sync(factory) {
+            match catch_sync(&mut **factory).map(Contained::new) {
                 Ok(mut state) => match driver.init(&mut state).await {
                     Ok(()) => *slot = Some(state),
                     Err(error) => failure = Some(error),

@@ -47,6 +47,8 @@ pub enum Ending {
 pub(crate) trait Link: Send + Sync {
     fn ask(&self, id: SubscriptionId, count: usize);
     fn cancel(&self, id: SubscriptionId);
+    /// Counts `running` jobs of a pool of `workers` against the window. False if that shuts it.
+    fn narrow(&self, id: SubscriptionId, running: usize, workers: usize) -> bool;
     fn owed(&self, id: SubscriptionId) -> usize;
     fn name(&self) -> &str;
 }

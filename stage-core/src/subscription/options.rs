@@ -1,5 +1,4 @@
-use crate::SettingError;
-
+use crate::{SettingError, contain::Contained};
 use std::{fmt, sync::Arc};
 
 /// The highest `max_demand`.
@@ -126,7 +125,8 @@ impl<T> SubscribeOptions<T> {
     /// See [`Demand::selector`]. It runs under the producer's lock, as a dispatcher does.
     #[must_use]
     pub fn selector(mut self, selector: impl Fn(&T) -> bool + Send + Sync + 'static) -> Self {
-        self.selector = Some(Arc::new(selector));
+        let selector = Contained::new(selector);
+        self.selector = Some(Arc::new(move |event| selector(event)));
         self
     }
 

@@ -126,3 +126,18 @@ pub fn recorder(delay: Duration) -> (stage_core::Acker<Recorder>, Log<String>) {
     let calls = Log::new();
     (stage_core::Acker::new(Recorder { calls: calls.clone(), delay }), calls)
 }
+
+/// Panics when it is dropped.
+#[derive(Clone, Debug)]
+pub struct PanicsOnDrop;
+
+impl Drop for PanicsOnDrop {
+    fn drop(&mut self) {
+        std::panic::resume_unwind(Box::new("in a destructor"));
+    }
+}
+
+/// Fails instead of hanging. Time is paused, so the wait takes none.
+pub async fn soon<F: Future>(future: F) -> F::Output {
+    tokio::time::timeout(3600 * SECOND, future).await.expect("it hangs")
+}
