@@ -214,6 +214,16 @@ impl Control {
         }
     }
 
+    #[cold]
+    pub(crate) fn record_map_panic(&self, panic: &Failure) {
+        self.count_discarded(1);
+        let error = panic.to_string();
+        if let Some(suppressed) = self.log.admit() {
+            tracing::error!(stage = &*self.name, error, suppressed, "`map` lost an event");
+        }
+        self.stats.lock().last_error = Some(error);
+    }
+
     pub(crate) fn record_lost_leases(&self, count: usize) {
         self.lost_leases.fetch_add(count as u64, Ordering::Relaxed);
     }

@@ -36,7 +36,7 @@ pub struct StageStats {
     pub received: u64,
     /// Events that it has emitted, or that were pushed into it.
     pub emitted: u64,
-    /// Events that were shed, or left over at its end.
+    /// Events that were shed, lost to a panic in `map`, or left over at its end.
     pub discarded: u64,
     /// Messages that their source took back before the stage had emitted them.
     pub lost_leases: u64,

@@ -22,7 +22,7 @@ impl<T: Send + 'static> Sink<T> for Hub<T> {
 pub struct Emitter<T> {
     pub(super) staged: Vec<T>,
     pub(crate) sink: Arc<dyn Sink<T>>,
-    context: StageContext,
+    pub(super) context: StageContext,
     /// The callback flushed or was interrupted, so it is not idling.
     pub(crate) active: bool,
 }

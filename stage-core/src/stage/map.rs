@@ -1,5 +1,9 @@
 use super::{Emitter, Flow, Producer, StageContext, emitter::Sink};
-use crate::{Ending, Failure, SubscriptionId, isolate::catch};
+use crate::{
+    Ending, Failure, SubscriptionId,
+    control::Control,
+    isolate::{catch, catch_sync},
+};
 use parking_lot::Mutex;
 use std::{fmt, mem, sync::Arc};
 
@@ -14,12 +18,28 @@ pub struct Map<P: Producer, F> {
 struct MappingSink<F, U> {
     f: Arc<Mutex<F>>,
     outer: Arc<dyn Sink<U>>,
+    control: Arc<Control>,
 }
 
 impl<T, U, F: FnMut(T) -> U + Send> Sink<T> for MappingSink<F, U> {
     fn accept(&self, events: &mut Vec<T>) {
-        let mut mapped = events.drain(..).map(&mut *self.f.lock()).collect();
+        let mut mapped = Vec::new();
+        map_all(events, &mut *self.f.lock(), &mut mapped, &self.control);
         self.outer.accept(&mut mapped);
+    }
+}
+
+/// Moves all `events` through `f`. One that it panics on is counted as discarded.
+#[inline]
+fn map_all<T, U>(
+    events: &mut Vec<T>,
+    f: &mut impl FnMut(T) -> U,
+    mapped: &mut Vec<U>,
+    control: &Control,
+) {
+    let mut events = events.drain(..);
+    while let Err(panic) = catch_sync(|| mapped.extend(events.by_ref().map(&mut *f))) {
+        control.record_map_panic(&panic);
     }
 }
 
@@ -46,7 +66,8 @@ where
     fn split(&mut self, out: &mut Emitter<U>) -> (&mut P, &mut Emitter<P::Event>) {
         out.flush();
         let inner = self.inner.get_or_insert_with(|| {
-            let sink = MappingSink { f: self.f.clone(), outer: out.sink.clone() };
+            let control = out.context().control.clone();
+            let sink = MappingSink { f: self.f.clone(), outer: out.sink.clone(), control };
             Emitter::new(Arc::new(sink), out.context().clone())
         });
         (&mut self.producer, inner)
@@ -55,7 +76,7 @@ where
     fn forward(&mut self, out: &mut Emitter<U>) {
         if let Some(inner) = &mut self.inner {
             out.active |= mem::take(&mut inner.active);
-            out.staged.extend(inner.staged.drain(..).map(&mut *self.f.lock()));
+            map_all(&mut inner.staged, &mut *self.f.lock(), &mut out.staged, &out.context.control);
         }
     }
 }
@@ -111,7 +132,8 @@ where
     }
 
     async fn terminate(&mut self, ending: &Ending) -> Result<(), Failure> {
-        self.inner = None;
+        // A callback that was cut off has left its events here, and in any `Map` further in.
+        self.inner.take().into_iter().for_each(|mut inner| inner.flush());
         self.producer.terminate(ending).await
     }
 }

@@ -78,6 +78,9 @@ pub trait Producer: Send + 'static {
     }
 
     /// Turns each event into another. `.map(Message::new)` lets any producer feed a pipeline.
+    ///
+    /// If `f` panics, that event is logged and counted as [discarded](crate::StageStats::discarded),
+    /// and the stage goes on.
     fn map<U, F>(self, f: F) -> Map<Self, F>
     where
         Self: Sized,

@@ -9,6 +9,7 @@ mod dispatchers;
 mod endings;
 mod fixtures;
 mod hooks;
+mod map;
 mod messages;
 mod model;
 mod pool;
