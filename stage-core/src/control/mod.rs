@@ -5,5 +5,5 @@ mod shared;
 mod stats;
 
 pub use share::Share;
-pub(crate) use shared::{Control, Notice, Reach};
+pub(crate) use shared::{Control, Notice};
 pub use stats::{StageStats, Status};

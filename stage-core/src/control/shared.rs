@@ -49,16 +49,6 @@ pub(crate) struct Requests {
     task: Option<Waker>,
 }
 
-/// Shared by all handles to a stage. Without any, nobody can connect to it again.
-pub(crate) struct Reach(pub(crate) Arc<Control>);
-
-impl Drop for Reach {
-    fn drop(&mut self) {
-        self.0.unreachable.store(true, Ordering::SeqCst);
-        self.0.interrupt();
-    }
-}
-
 impl Control {
     pub(crate) fn new(name: &str, share: Share) -> Self {
         Self {
@@ -242,6 +232,10 @@ impl Control {
         let mut stats = self.stats.lock();
         stats.status = if text.is_some() { Status::Failed } else { Status::Finished };
         stats.last_error = text.or(stats.last_error.take());
+    }
+
+    pub(crate) fn has_ended(&self) -> bool {
+        matches!(self.stats.lock().status, Status::Finished | Status::Failed)
     }
 
     pub(crate) fn stats(&self) -> StageStats {

@@ -1,5 +1,5 @@
-use super::{EventStream, Hub, Inbox};
-use crate::{PushError, SettingError, StageStats, SubscribeOptions, control::Reach};
+use super::{EventStream, Hub, Inbox, Reach};
+use crate::{PushError, SettingError, StageStats, SubscribeOptions};
 use std::{fmt, sync::Arc};
 
 /// The emitting side of a running stage: subscribe to it, push into it, pause it.
@@ -60,22 +60,15 @@ impl<T: Send + 'static> Outlet<T> {
     }
 
     /// Holds events back and hides demand from the stage. Asks add up meanwhile.
+    ///
+    /// Dropping the last handle to the stage lifts the pause.
     pub fn pause(&self) {
-        self.set_paused(true);
+        self.hub.set_paused(true);
     }
 
     /// Undoes [`pause`](Self::pause).
     pub fn resume(&self) {
-        self.set_paused(false);
-    }
-
-    fn set_paused(&self, paused: bool) {
-        self.hub.update(|exchange| {
-            exchange.paused = paused;
-            self.hub.control.set_paused(paused);
-            exchange.dispatch();
-        });
-        self.hub.control.interrupt();
+        self.hub.set_paused(false);
     }
 }
 

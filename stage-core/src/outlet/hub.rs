@@ -234,6 +234,15 @@ impl<T: 'static> Hub<T> {
         })
     }
 
+    pub(crate) fn set_paused(&self, paused: bool) {
+        self.update(|exchange| {
+            exchange.paused = paused;
+            self.control.set_paused(paused);
+            exchange.dispatch();
+        });
+        self.control.interrupt();
+    }
+
     pub(crate) async fn push(&self, mut event: T) -> Result<(), PushError<T>> {
         let _turn = self.turnstile.lock().await;
         loop {

@@ -7,10 +7,12 @@ mod exchange;
 mod handle;
 mod hub;
 mod inbox;
+mod reach;
 mod stream;
 
 pub(crate) use exchange::{AnyDispatcher, BufferPolicy, Exchange};
 pub use handle::Outlet;
 pub(crate) use hub::{DiscardHook, Hub};
 pub use inbox::Inbox;
+pub(crate) use reach::Reach;
 pub use stream::EventStream;

@@ -8,10 +8,10 @@ use super::{
 use crate::{
     Backoff, Keep, Outlet, Restart, SettingError, StageError, SubscribeOptions,
     contain::Contained,
-    control::{Control, Reach, Share},
+    control::{Control, Share},
     dispatch::Dispatcher,
     isolate::catch_sync,
-    outlet::{AnyDispatcher, BufferPolicy, DiscardHook, Exchange, Hub},
+    outlet::{AnyDispatcher, BufferPolicy, DiscardHook, Exchange, Hub, Reach},
 };
 use std::{any::type_name, fmt, sync::Arc, time::Duration};
 use tokio::sync::oneshot;
@@ -161,7 +161,7 @@ impl<R: Role> StageBuilder<R> {
         let exchange = Exchange::new(self.dispatcher, self.buffer);
         let hub = Arc::new(Hub::new(exchange, control.clone(), self.on_discard));
         let mailbox = Arc::new(Mailbox::new());
-        let outlet = Outlet { hub: hub.clone(), reach: Arc::new(Reach(control.clone())) };
+        let outlet = Outlet { hub: hub.clone(), reach: Arc::new(Reach::new(hub.clone())) };
         if self.paused {
             outlet.pause();
         }
@@ -241,7 +241,7 @@ impl<R: Emits> StageBuilder<R> {
         self
     }
 
-    /// Starts paused, until [`Outlet::resume`].
+    /// Starts paused, until [`Outlet::resume`] or until its last handle is dropped.
     pub fn paused(mut self) -> Self {
         self.paused = true;
         self

@@ -178,10 +178,13 @@ impl<R: Role> Driver<R> {
     }
 }
 
-/// If the task is dropped, as when its runtime shuts down, its neighbours still hear of it.
+/// If the task is dropped, as when its runtime shuts down, its handles and neighbours still hear of it.
 impl<R: Role> Drop for Driver<R> {
     fn drop(&mut self) {
         let error = StageError::new(&self.control.name, "its task was cancelled");
+        if !self.control.has_ended() {
+            self.control.record_end(Some(error.failure()));
+        }
         self.close(Ending::Failed(error));
         self.control.unregister();
     }

@@ -1,5 +1,6 @@
 //! Tests of `stage-core` through its public API, one module per concern.
 
+mod abandoned;
 mod adapters;
 mod buffer;
 mod calls;
