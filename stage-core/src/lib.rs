@@ -94,5 +94,5 @@ pub use stage::{
     producer_consumer_from, producer_from, role,
 };
 pub use subscription::{
-    CancelMode, Demand, Ending, SubscribeOptions, Subscription, SubscriptionId,
+    CancelMode, CancelReason, Demand, Ending, SubscribeOptions, Subscription, SubscriptionId,
 };

@@ -1,5 +1,5 @@
 use super::{Share, StageStats, Status};
-use crate::{Failure, SubscriptionId, log_limit::LogLimit, waker::remember};
+use crate::{CancelReason, Failure, SubscriptionId, log_limit::LogLimit, waker::remember};
 use parking_lot::Mutex;
 use std::{
     collections::VecDeque,
@@ -14,10 +14,10 @@ use tokio::{sync::Notify, time::Instant};
 /// Past this many waiting notices, a subscriber that came and went is not announced.
 const NOTICE_BACKLOG: usize = 1024;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Notice {
     Joined(SubscriptionId),
-    Left(SubscriptionId),
+    Left(SubscriptionId, CancelReason),
 }
 
 /// The requests to a stage, and its status.
@@ -116,9 +116,9 @@ impl Control {
     /// Leaves a notice without waking anyone, so it may be called under the outlet's lock.
     pub(crate) fn queue(&self, notice: Notice) {
         let notices = &mut self.requests.lock().notices;
-        if let Notice::Left(id) = notice
+        if let Notice::Left(id, _) = notice
             && notices.len() > NOTICE_BACKLOG
-            && let Some(joined) = notices.iter().rposition(|&known| known == Notice::Joined(id))
+            && let Some(joined) = notices.iter().rposition(|known| *known == Notice::Joined(id))
         {
             notices.remove(joined);
         } else {

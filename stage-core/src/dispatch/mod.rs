@@ -98,6 +98,12 @@ pub trait Dispatcher<T>: Send + 'static {
         0
     }
 
+    /// How many of the [held](Self::held) events wait for a subscriber that is not there. A stage
+    /// that nobody can subscribe to any more does not put off its end for them.
+    fn unclaimed(&self) -> usize {
+        0
+    }
+
     /// Gives up a held event: a newest one for [`Keep::First`], an oldest for [`Keep::Last`].
     fn evict(&mut self, keep: Keep) -> Option<T> {
         let _ = keep;

@@ -18,14 +18,17 @@ pub struct Partition<T> {
     index_of: Box<dyn Fn(&T) -> usize + Send>,
     lanes: BTreeMap<usize, Lane<T>>,
     partition_of: BTreeMap<SubscriptionId, usize>,
-    /// Partitions whose subscriber has new demand.
+    /// Partitions whose subscriber has new demand, or whose backlog is to be discarded.
     due: Vec<usize>,
     held: usize,
+    discards_cancelled: bool,
 }
 
 struct Lane<T> {
     subscriber: Option<SubscriptionId>,
     waiting: VecDeque<T>,
+    /// Its subscriber has left, and its events are discarded until the next comes.
+    discarding: bool,
 }
 
 impl<T> Partition<T> {
@@ -45,7 +48,18 @@ impl<T> Partition<T> {
             partition_of: BTreeMap::new(),
             due: Vec::new(),
             held: 0,
+            discards_cancelled: false,
         }
+    }
+
+    /// Discards a partition's events from when its subscriber leaves until it has another: its
+    /// backlog, what the subscriber left unhandled, and those that come meanwhile.
+    ///
+    /// They are counted and logged. Resubscribing counts as leaving, unless the stage is paused.
+    #[must_use]
+    pub fn discard_cancelled(mut self) -> Self {
+        self.discards_cancelled = true;
+        self
     }
 
     fn lane(&mut self, index: usize) -> Result<&mut Lane<T>, SettingError> {
@@ -53,7 +67,11 @@ impl<T> Partition<T> {
             let problem = format!("is {index}, but the partitions are 0 to {}", self.count - 1);
             return Err(SettingError::new("partition", problem));
         }
-        Ok(self.lanes.entry(index).or_insert(Lane { subscriber: None, waiting: VecDeque::new() }))
+        Ok(self.lanes.entry(index).or_insert(Lane {
+            subscriber: None,
+            waiting: VecDeque::new(),
+            discarding: false,
+        }))
     }
 }
 
@@ -64,12 +82,24 @@ impl<T: Send + 'static> Dispatcher<T> for Partition<T> {
         to: &mut Subscribers<T>,
     ) -> Result<(), Failure> {
         while let Some(index) = self.due.pop() {
-            if let Lane { subscriber: Some(id), waiting } = self.lane(index)? {
-                self.held -= to.send_many(*id, waiting, usize::MAX);
-            }
+            self.held -= match self.lane(index)? {
+                Lane { subscriber: Some(id), waiting, .. } => {
+                    to.send_many(*id, waiting, usize::MAX)
+                }
+                Lane { discarding: true, waiting, .. } => {
+                    let count = waiting.len();
+                    waiting.drain(..).for_each(|event| to.discard(event));
+                    count
+                }
+                _ => 0,
+            };
         }
         while let Some(event) = events.front() {
             let lane = self.lane((self.index_of)(event))?;
+            if lane.discarding {
+                events.pop_front().into_iter().for_each(|event| to.discard(event));
+                continue;
+            }
             // A lane with events waiting has no demand, so this overtakes nothing.
             if lane.subscriber.is_none_or(|id| to.send_many(id, events, 1) == 0) {
                 lane.waiting.extend(events.pop_front());
@@ -97,7 +127,7 @@ impl<T: Send + 'static> Dispatcher<T> for Partition<T> {
             let problem = format!("{index} has a subscriber; cancel that or choose another");
             return Err(SettingError::new("partition", problem));
         }
-        lane.subscriber = Some(id);
+        (lane.subscriber, lane.discarding) = (Some(id), false);
         self.partition_of.insert(id, index);
         Ok(())
     }
@@ -109,12 +139,21 @@ impl<T: Send + 'static> Dispatcher<T> for Partition<T> {
     fn cancel(&mut self, id: SubscriptionId) {
         if let Some(index) = self.partition_of.remove(&id) {
             self.due.retain(|&due| due != index);
-            self.lanes.entry(index).and_modify(|lane| lane.subscriber = None);
+            let discarding = self.discards_cancelled;
+            self.due.extend(discarding.then_some(index));
+            self.lanes
+                .entry(index)
+                .and_modify(|lane| (lane.subscriber, lane.discarding) = (None, discarding));
         }
     }
 
     fn held(&self) -> usize {
         self.held
+    }
+
+    fn unclaimed(&self) -> usize {
+        let absent = self.lanes.values().filter(|lane| lane.subscriber.is_none());
+        absent.map(|lane| lane.waiting.len()).sum()
     }
 
     /// Takes from the longest queue, so that a stuck partition does not cost the others.

@@ -12,6 +12,8 @@ pub struct Subscribers<T> {
     active: usize,
     /// To be woken once the stage's lock is released.
     pub(crate) wakers: SmallVec<[Waker; 2]>,
+    /// Given up by the dispatcher, and not yet counted.
+    pub(crate) discarded: Vec<T>,
 }
 
 impl<T> Subscribers<T> {
@@ -52,6 +54,12 @@ impl<T> Subscribers<T> {
         count
     }
 
+    /// Gives an event to nobody. It is counted, logged and passed to
+    /// [`on_discard`](crate::StageBuilder::on_discard).
+    pub fn discard(&mut self, event: T) {
+        self.discarded.push(event);
+    }
+
     fn spend(&mut self, id: SubscriptionId, wanted: usize) -> Option<(&mut Vec<T>, usize)> {
         let slot = self.slots.get_mut(id.slot()).filter(|slot| slot.id == id)?;
         let count = slot.demand.min(wanted);
@@ -77,7 +85,13 @@ impl<T> Subscribers<T> {
 /// The demand accounting behind each subscription.
 impl<T> Subscribers<T> {
     pub(crate) fn new() -> Self {
-        Self { slots: Slab::new(), total_demand: 0, active: 0, wakers: SmallVec::new() }
+        Self {
+            slots: Slab::new(),
+            total_demand: 0,
+            active: 0,
+            wakers: SmallVec::new(),
+            discarded: Vec::new(),
+        }
     }
 
     pub(crate) fn active(&self) -> usize {

@@ -6,6 +6,11 @@ use crate::{
 };
 use std::{collections::VecDeque, mem};
 
+// Why events are discarded, for the log.
+const FULL: &str = "the buffer is full";
+const ENDED: &str = "the stage has ended";
+const UNWANTED: &str = "the dispatcher has no subscriber for them";
+
 pub(crate) type AnyDispatcher<T> = Contained<Box<dyn Dispatcher<T>>>;
 
 #[derive(Clone, Copy, Debug)]
@@ -35,6 +40,8 @@ pub(crate) struct Exchange<T> {
     pub(crate) fault: Option<Failure>,
     /// Discarded events, to be handed to the hook once the lock is released.
     pub(crate) shed: Vec<T>,
+    /// Why the latest of them was discarded.
+    pub(crate) shed_reason: &'static str,
     pub(crate) emitted: u64,
     pub(crate) discarded: u64,
 }
@@ -54,6 +61,7 @@ impl<T: 'static> Exchange<T> {
             ending: None,
             fault: None,
             shed: Vec::new(),
+            shed_reason: FULL,
             emitted: 0,
             discarded: 0,
         }
@@ -100,6 +108,11 @@ impl<T: 'static> Exchange<T> {
 
     pub(crate) fn buffered(&self) -> usize {
         self.buffer.len() + self.dispatcher.held()
+    }
+
+    /// How many of the buffered events only a new subscriber could take.
+    pub(crate) fn unclaimed(&mut self) -> usize {
+        self.guarded(|this| Ok(this.dispatcher.unclaimed())).unwrap_or(0)
     }
 
     /// How many events the stage should produce now.
@@ -173,7 +186,7 @@ impl<T: 'static> Exchange<T> {
         unhandled.extend(self.subscribers.remove(id));
         if !unhandled.is_empty() && self.dispatcher.redispatches() {
             if self.ending.is_some() {
-                self.discard(unhandled.drain(..));
+                self.discard(unhandled.drain(..), ENDED);
             } else {
                 // Held events are newer, so they queue again behind the returned ones.
                 unhandled.extend(std::iter::from_fn(|| self.dispatcher.evict(Keep::Last)));
@@ -188,7 +201,7 @@ impl<T: 'static> Exchange<T> {
     pub(crate) fn emit(&mut self, events: &mut Vec<T>) {
         self.emitted += events.len() as u64;
         if self.ending.is_some() {
-            return self.discard(events.drain(..));
+            return self.discard(events.drain(..), ENDED);
         }
         if self.buffer.is_empty() {
             *events = mem::replace(&mut self.buffer, mem::take(events).into()).into();
@@ -224,20 +237,24 @@ impl<T: 'static> Exchange<T> {
             match self.sole {
                 Some(id) => _ = self.subscribers.send_many(id, &mut self.buffer, usize::MAX),
                 None => {
-                    _ = self
-                        .guarded(|it| it.dispatcher.dispatch(&mut it.buffer, &mut it.subscribers))
+                    self.guarded(|it| it.dispatcher.dispatch(&mut it.buffer, &mut it.subscribers));
+                    if !self.subscribers.discarded.is_empty() {
+                        let unwanted = mem::take(&mut self.subscribers.discarded);
+                        self.discard(unwanted, UNWANTED);
+                    }
                 }
             }
         }
         if let Some(keep) = self.policy.keep {
             for _ in self.policy.size..self.buffered() {
                 let event = keep.evict(&mut self.buffer).or_else(|| self.dispatcher.evict(keep));
-                self.discard(event);
+                self.discard(event, FULL);
             }
         }
     }
 
-    fn discard(&mut self, events: impl IntoIterator<Item = T>) {
+    fn discard(&mut self, events: impl IntoIterator<Item = T>, reason: &'static str) {
+        self.shed_reason = reason;
         let before = self.shed.len();
         self.shed.extend(events);
         self.discarded += (self.shed.len() - before) as u64;
@@ -257,7 +274,7 @@ impl<T: 'static> Exchange<T> {
             let mut left: VecDeque<T> =
                 std::iter::from_fn(|| self.dispatcher.evict(Keep::Last)).collect();
             left.append(&mut self.buffer);
-            self.discard(left);
+            self.discard(left, ENDED);
             self.subscribers.wake_all();
         }
     }

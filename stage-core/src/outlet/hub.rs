@@ -1,6 +1,6 @@
 use super::Exchange;
 use crate::{
-    PushError, SubscriptionId,
+    CancelReason, PushError, SubscriptionId,
     contain::{Contained, discard_each},
     control::{Control, Notice},
     dispatch::Fetched,
@@ -107,7 +107,7 @@ impl<T: 'static> Hub<T> {
         let exchange = &mut state.exchange;
         let wakers = mem::take(&mut exchange.subscribers.wakers);
         let (shed, fault) = (mem::take(&mut exchange.shed), exchange.fault.clone());
-        let (total, ended) = (exchange.discarded, exchange.ending.is_some());
+        let (total, reason) = (exchange.discarded, exchange.shed_reason);
         self.control.count_discarded(shed.len());
         drop(state);
 
@@ -120,7 +120,6 @@ impl<T: 'static> Hub<T> {
         }
         let (stage, count) = (&*self.control.name, shed.len());
         if count > 0 && self.discard_log.admit().is_some() {
-            let reason = if ended { "the stage has ended" } else { "the buffer is full" };
             tracing::warn!(stage, count, total, reason, "events discarded");
         }
         let Some(hook) = &self.on_discard else { return discard_each(shed) };
@@ -220,12 +219,13 @@ impl<T: 'static> Hub<T> {
         &self,
         cx: &mut Context<'_>,
         stopping: bool,
-        wait_for_subscriber: bool,
+        unreachable: bool,
     ) -> Poll<()> {
         self.locked(self.state.lock(), |state| {
             state.exchange.close(stopping);
-            let deserted = state.exchange.subscribers.active() == 0 && !wait_for_subscriber;
-            if deserted || state.exchange.buffered() == 0 {
+            let deserted = state.exchange.subscribers.active() == 0 && (stopping || unreachable);
+            let unclaimed = if unreachable { state.exchange.unclaimed() } else { 0 };
+            if deserted || state.exchange.buffered() <= unclaimed {
                 return Poll::Ready(());
             }
             state.draining = true;
@@ -265,9 +265,9 @@ impl<T: Send + 'static> Link for Hub<T> {
         self.update(|exchange| exchange.top_up(id, count));
     }
 
-    fn cancel(&self, id: SubscriptionId) {
+    fn cancel(&self, id: SubscriptionId, reason: &CancelReason) {
         if self.update(|exchange| exchange.cancel(id)) {
-            self.control.notify(Notice::Left(id));
+            self.control.notify(Notice::Left(id, reason.clone()));
         }
     }
 

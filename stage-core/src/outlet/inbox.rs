@@ -1,7 +1,7 @@
 use super::Hub;
 use crate::{
-    Ending, Outlet, SettingError, SubscribeOptions, Subscription, contain::discard_each,
-    control::Notice, dispatch::Fetched,
+    CancelReason, Ending, Outlet, SettingError, SubscribeOptions, Subscription,
+    contain::discard_each, control::Notice, dispatch::Fetched,
 };
 use std::{
     collections::VecDeque,
@@ -42,7 +42,7 @@ impl<T: Send + 'static> Inbox<T> {
             Ok(id)
         })?;
         hub.control.wake();
-        let subscription = Subscription { id, link: hub.clone() };
+        let subscription = Subscription::new(id, hub.clone());
         Ok(Self { hub: hub.clone(), subscription, fetched: Fetched::new() })
     }
 
@@ -89,7 +89,8 @@ impl<T: 'static> Drop for Inbox<T> {
         let id = self.subscription.id;
         let mut unhandled = VecDeque::from_iter(mem::take(&mut self.fetched.events));
         if self.hub.update(|exchange| exchange.leave(id, &mut unhandled)) {
-            self.hub.control.notify(Notice::Left(id));
+            let reason = self.subscription.cancel_reason().cloned();
+            self.hub.control.notify(Notice::Left(id, reason.unwrap_or(CancelReason::Dropped)));
         }
         discard_each(unhandled);
     }

@@ -265,7 +265,7 @@ impl<R: Role> Driver<R> {
             let notice = self.control.requests.lock().notices.pop_front();
             let hook = match notice {
                 Some(Notice::Joined(id)) => Hook::Joined(id),
-                Some(Notice::Left(id)) => Hook::Left(id),
+                Some(Notice::Left(id, reason)) => Hook::Left(id, reason),
                 None => break,
             };
             self.hook(state, hook).await?;
@@ -286,7 +286,9 @@ impl<R: Role> Driver<R> {
         let calls = self.mailbox.0.lock().calls.len();
         for _ in 0..calls {
             let Some(call) = self.mailbox.0.lock().calls.pop_front() else { break };
-            catch_sync(|| call.into_inner()(state))?;
+            let result = catch_sync(|| call.into_inner()(state, &mut self.out));
+            self.out.flush();
+            result?;
             // The call may have given an idle producer something to emit.
             if self.failures == 0 {
                 self.rest = None;

@@ -1,4 +1,5 @@
 use super::{
+    Emitter,
     inputs::Input,
     mailbox::{Line, Mailbox},
     role::{Emits, Receives, Role},
@@ -120,14 +121,24 @@ impl<R: Role> StageHandle<R> {
         f: impl FnOnce(&mut R::State) -> T + Send + 'static,
         timeout: Duration,
     ) -> Result<T, CallError> {
+        self.request(|state, _| f(state), timeout).await
+    }
+
+    async fn request<T: Send + 'static>(
+        &self,
+        f: impl FnOnce(&mut R::State, &mut Emitter<R::Out>) -> T + Send + 'static,
+        timeout: Duration,
+    ) -> Result<T, CallError> {
         // Whoever takes the closure out first decides: the stage runs it, or the caller gives up.
         let claim = Arc::new(Mutex::new(Some(Contained::new(f))));
         let (reply, mut result) = oneshot::channel();
         let offered = claim.clone();
-        self.cast(move |state| {
+        self.post(move |state, out| {
             let f = offered.lock().take_if(|_| !reply.is_closed());
             if let Some(f) = f {
-                let _ = reply.send(Contained::new(f.into_inner()(state)));
+                let output = Contained::new(f.into_inner()(state, out));
+                out.flush();
+                let _ = reply.send(output);
             }
         })?;
         let result = match tokio::time::timeout(timeout, &mut result).await {
@@ -142,6 +153,13 @@ impl<R: Role> StageHandle<R> {
     ///
     /// At most 10,000 closures wait for one stage.
     pub fn cast(&self, f: impl FnOnce(&mut R::State) + Send + 'static) -> Result<(), CallError> {
+        self.post(|state, _| f(state))
+    }
+
+    fn post(
+        &self,
+        f: impl FnOnce(&mut R::State, &mut Emitter<R::Out>) + Send + 'static,
+    ) -> Result<(), CallError> {
         self.line.mailbox.post(Contained::new(Box::new(f)))?;
         self.control().interrupt();
         Ok(())
@@ -168,7 +186,12 @@ impl<R: Role> StageHandle<R> {
         let subscription = opened.as_ref().map(|inbox| inbox.subscription.clone());
         let subscription = subscription.map_err(|error| refused(error.clone().into()));
         let after = replaces.map(Subscription::id);
-        let input = opened.ok().map(|inbox| Input { inbox, mode: options.mode, after });
+        let input = opened.ok().map(|inbox| Input {
+            inbox,
+            mode: options.mode,
+            stays: options.stays,
+            after,
+        });
 
         let mut mail = mailbox.lock();
         mail.connecting -= 1;
@@ -185,6 +208,26 @@ impl<R: Emits> StageHandle<R> {
     /// The stage's emitting side.
     pub fn outlet(&self) -> Outlet<R::Out> {
         self.outlet.clone()
+    }
+
+    /// Like [`call`](Self::call), and `f` can emit. Its events are sent or buffered before the
+    /// reply comes.
+    ///
+    /// As with any callback's events, a full buffer does not hold them back. To wait for room, use
+    /// [`Outlet::push`].
+    pub async fn call_emitting<T: Send + 'static>(
+        &self,
+        f: impl FnOnce(&mut R::State, &mut Emitter<R::Out>) -> T + Send + 'static,
+    ) -> Result<T, CallError> {
+        self.request(f, CALL_TIMEOUT).await
+    }
+
+    /// Like [`cast`](Self::cast), and `f` can emit as in [`call_emitting`](Self::call_emitting).
+    pub fn cast_emitting(
+        &self,
+        f: impl FnOnce(&mut R::State, &mut Emitter<R::Out>) + Send + 'static,
+    ) -> Result<(), CallError> {
+        self.post(f)
     }
 }
 

@@ -5,6 +5,8 @@ use std::task::{Context, Poll};
 pub(super) struct Input<T: 'static> {
     pub(super) inbox: Inbox<T>,
     pub(super) mode: CancelMode,
+    /// The producer's finishing does not end this stage.
+    pub(super) stays: bool,
     /// The subscription that this one replaces, whose events come first.
     pub(super) after: Option<SubscriptionId>,
 }
@@ -71,11 +73,11 @@ impl<T: Send + 'static> Inputs<T> {
 
     #[cold]
     pub(super) fn remove(&mut self, index: usize) -> (Subscription, Ending) {
-        let Input { inbox, mode, .. } = self.list.remove(index);
+        let Input { inbox, mode, stays, .. } = self.list.remove(index);
         let ending = inbox.ending();
         let replaced = self.list.iter().any(|input| input.after == Some(inbox.subscription.id()));
         match (&ending, mode) {
-            (Ending::Finished, _) => self.concluded = true,
+            (Ending::Finished, _) => self.concluded |= !stays,
             (Ending::Cancelled, CancelMode::Permanent) => self.concluded |= !replaced,
             (Ending::Failed(error), CancelMode::Permanent | CancelMode::Transient) => {
                 self.failure.get_or_insert_with(|| error.clone());

@@ -1,4 +1,4 @@
-use super::{inputs::Input, role::Role};
+use super::{Emitter, inputs::Input, role::Role};
 use crate::{CallError, contain::Contained, control::Control};
 use parking_lot::Mutex;
 use std::{collections::VecDeque, mem, sync::Arc};
@@ -6,13 +6,13 @@ use std::{collections::VecDeque, mem, sync::Arc};
 /// The most closures that may wait for a stage.
 const MAX_CALLS: usize = 10_000;
 
-pub(super) type Call<S> = Contained<Box<dyn FnOnce(&mut S) + Send>>;
+pub(super) type Call<S, Out> = Contained<Box<dyn FnOnce(&mut S, &mut Emitter<Out>) + Send>>;
 
 /// The requests to a stage's task that depend on its types: calls and new subscriptions.
 pub(super) struct Mailbox<R: Role>(pub(super) Mutex<Mail<R>>);
 
 pub(super) struct Mail<R: Role> {
-    pub(super) calls: VecDeque<Call<R::State>>,
+    pub(super) calls: VecDeque<Call<R::State, R::Out>>,
     pub(super) inputs: VecDeque<Input<R::In>>,
     /// Subscriptions being made. The stage must not conclude that it has none left.
     pub(super) connecting: usize,
@@ -42,7 +42,7 @@ impl<R: Role> Mailbox<R> {
         Self(Mutex::new(Mail { calls, inputs, connecting, sealed, abandoned, closed }))
     }
 
-    pub(super) fn post(&self, call: Call<R::State>) -> Result<(), CallError> {
+    pub(super) fn post(&self, call: Call<R::State, R::Out>) -> Result<(), CallError> {
         let mut mail = self.0.lock();
         if mail.closed {
             return Err(CallError::Ended);

@@ -1,6 +1,6 @@
 use super::{Emitter, Flow, Producer, StageContext, emitter::Sink};
 use crate::{
-    Ending, Failure, SubscriptionId,
+    CancelReason, Ending, Failure, SubscriptionId,
     control::Control,
     isolate::{catch, catch_sync},
 };
@@ -121,6 +121,14 @@ where
 
     async fn handle_cancel(&mut self, subscriber: SubscriptionId) -> Result<(), Failure> {
         self.producer.handle_cancel(subscriber).await
+    }
+
+    async fn handle_cancel_with(
+        &mut self,
+        subscriber: SubscriptionId,
+        reason: &CancelReason,
+    ) -> Result<(), Failure> {
+        self.producer.handle_cancel_with(subscriber, reason).await
     }
 
     async fn handle_pause(&mut self) -> Result<(), Failure> {

@@ -4,7 +4,7 @@
 //! `StageHandle<role::Producing<MyProducer>>`.
 
 use super::{Consumer, Emitter, Events, Flow, Producer, ProducerConsumer, StageContext};
-use crate::{Ending, Failure, Subscription, SubscriptionId};
+use crate::{CancelReason, Ending, Failure, Subscription, SubscriptionId};
 use private::{Callbacks, Hook};
 use std::{convert::Infallible, marker::PhantomData};
 
@@ -45,7 +45,7 @@ pub(super) mod private {
         Subscribed(Subscription),
         Unsubscribed(Subscription, Ending),
         Joined(SubscriptionId),
-        Left(SubscriptionId),
+        Left(SubscriptionId, CancelReason),
         Timer,
         Paused,
         Resumed,
@@ -97,7 +97,7 @@ impl<P: Producer> Callbacks<P, Infallible, P::Event> for Producing<P> {
         match hook {
             Hook::Init(context) => state.init(&context).await,
             Hook::Joined(id) => state.handle_subscribe(id).await,
-            Hook::Left(id) => state.handle_cancel(id).await,
+            Hook::Left(id, reason) => state.handle_cancel_with(id, &reason).await,
             Hook::Timer => state.handle_timer(out).await,
             Hook::Paused => state.handle_pause().await,
             Hook::Resumed => state.handle_resume().await,
@@ -134,7 +134,7 @@ impl<S: ProducerConsumer> Callbacks<S, S::In, S::Out> for Transforming<S> {
             Hook::Timer => state.handle_timer(out).await,
             Hook::Drain => state.prepare_for_draining(out).await,
             Hook::Terminate(ending) => state.terminate(&ending).await,
-            Hook::Joined(_) | Hook::Left(_) | Hook::Paused | Hook::Resumed => Ok(()),
+            Hook::Joined(_) | Hook::Left(..) | Hook::Paused | Hook::Resumed => Ok(()),
         }
     }
 
@@ -166,7 +166,7 @@ impl<C: Consumer> Callbacks<C, C::Event, Infallible> for Consuming<C> {
             Hook::Timer => state.handle_timer().await,
             Hook::Drain => state.prepare_for_draining().await,
             Hook::Terminate(ending) => state.terminate(&ending).await,
-            Hook::Joined(_) | Hook::Left(_) | Hook::Paused | Hook::Resumed => Ok(()),
+            Hook::Joined(_) | Hook::Left(..) | Hook::Paused | Hook::Resumed => Ok(()),
         }
     }
 

@@ -149,8 +149,8 @@ impl<R: Role> Supervisor<R> {
             if control.requests.lock().fault.is_some() {
                 return Poll::Ready(Ok(()));
             }
-            let expected = !stopping && !control.unreachable.load(Ordering::SeqCst);
-            hub.poll_drained(cx, stopping, expected).map(Ok)
+            let unreachable = control.unreachable.load(Ordering::SeqCst);
+            hub.poll_drained(cx, stopping, unreachable).map(Ok)
         })
         .await
     }

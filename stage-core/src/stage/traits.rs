@@ -1,5 +1,5 @@
 use super::{Emitter, Events, StageContext};
-use crate::{Ending, Failure, Map, Subscription, SubscriptionId};
+use crate::{CancelReason, Ending, Failure, Map, Subscription, SubscriptionId};
 
 /// Whether a producer may have more events.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -55,6 +55,17 @@ pub trait Producer: Send + 'static {
         /// A consumer has cancelled or gone.
         handle_cancel(subscriber: SubscriptionId)
     }
+
+    /// Like [`handle_cancel`](Self::handle_cancel), with the reason. By default it calls that.
+    fn handle_cancel_with(
+        &mut self,
+        subscriber: SubscriptionId,
+        reason: &CancelReason,
+    ) -> impl Future<Output = Result<(), Failure>> + Send {
+        let _ = reason;
+        self.handle_cancel(subscriber)
+    }
+
     hook! {
         /// The timer set with [`StageContext::set_timer`] is due.
         handle_timer(out: &mut Emitter<Self::Event>)

@@ -1,8 +1,8 @@
-use crate::StageError;
+use crate::{CancelReason, StageError};
 use std::{
     fmt,
     sync::{
-        Arc,
+        Arc, OnceLock,
         atomic::{AtomicU64, Ordering},
     },
 };
@@ -46,7 +46,7 @@ pub enum Ending {
 /// A producer's side of a subscription, with the event type erased.
 pub(crate) trait Link: Send + Sync {
     fn ask(&self, id: SubscriptionId, count: usize);
-    fn cancel(&self, id: SubscriptionId);
+    fn cancel(&self, id: SubscriptionId, reason: &CancelReason);
     /// Counts `running` jobs of a pool of `workers` against the window. False if that shuts it.
     fn narrow(&self, id: SubscriptionId, running: usize, workers: usize) -> bool;
     fn owed(&self, id: SubscriptionId) -> usize;
@@ -60,9 +60,14 @@ pub(crate) trait Link: Send + Sync {
 pub struct Subscription {
     pub(crate) id: SubscriptionId,
     pub(crate) link: Arc<dyn Link>,
+    reason: Arc<OnceLock<CancelReason>>,
 }
 
 impl Subscription {
+    pub(crate) fn new(id: SubscriptionId, link: Arc<dyn Link>) -> Self {
+        Self { id, link, reason: Arc::default() }
+    }
+
     /// This subscription's id.
     pub fn id(&self) -> SubscriptionId {
         self.id
@@ -86,7 +91,20 @@ impl Subscription {
 
     /// Takes no more events. Those already sent are still handled.
     pub fn cancel(&self) {
-        self.link.cancel(self.id);
+        self.link.cancel(self.id, self.reason.get_or_init(|| CancelReason::Requested));
+    }
+
+    /// [Cancels](Self::cancel), and says why. Only the first cancel's reason counts.
+    ///
+    /// The producer gets it in [`handle_cancel_with`](crate::Producer::handle_cancel_with).
+    pub fn cancel_with(&self, reason: impl Into<Arc<str>>) {
+        let reason = CancelReason::Given(reason.into());
+        self.link.cancel(self.id, self.reason.get_or_init(|| reason));
+    }
+
+    /// The reason of the first cancel, if there was one.
+    pub fn cancel_reason(&self) -> Option<&CancelReason> {
+        self.reason.get()
     }
 }
 

@@ -2,7 +2,9 @@
 
 mod handle;
 mod options;
+mod reason;
 
 pub(crate) use handle::Link;
 pub use handle::{Ending, Subscription, SubscriptionId};
 pub use options::{CancelMode, Demand, SubscribeOptions};
+pub use reason::CancelReason;

@@ -41,6 +41,12 @@ impl Demand {
         SubscribeOptions::from(self).cancel_mode(mode)
     }
 
+    /// Has the consumer go on after the producer has finished, in any [`CancelMode`]. It waits to
+    /// be subscribed again, for as long as a handle to it exists.
+    pub fn stay_after_finish<T>(self) -> SubscribeOptions<T> {
+        SubscribeOptions::from(self).stay_after_finish()
+    }
+
     /// Subscribes to one partition of a [`Partition`](crate::dispatch::Partition) dispatcher.
     pub fn partition<T>(self, index: usize) -> SubscribeOptions<T> {
         SubscribeOptions::from(self).partition(index)
@@ -84,7 +90,8 @@ impl Default for Demand {
 /// | the producer failed | fails | fails | goes on |
 ///
 /// A consumer that is *done* ends once it has no other subscription. One that *goes on* waits to
-/// be subscribed again, for as long as a handle to it exists.
+/// be subscribed again, for as long as a handle to it exists. [`Demand::stay_after_finish`] makes
+/// the first row *goes on*.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum CancelMode {
@@ -101,6 +108,7 @@ pub enum CancelMode {
 pub struct SubscribeOptions<T> {
     pub(crate) demand: Demand,
     pub(crate) mode: CancelMode,
+    pub(crate) stays: bool,
     partition: Option<usize>,
     selector: Option<Selector<T>>,
 }
@@ -112,6 +120,13 @@ impl<T> SubscribeOptions<T> {
     #[must_use]
     pub fn cancel_mode(mut self, mode: CancelMode) -> Self {
         self.mode = mode;
+        self
+    }
+
+    /// See [`Demand::stay_after_finish`].
+    #[must_use]
+    pub fn stay_after_finish(mut self) -> Self {
+        self.stays = true;
         self
     }
 
@@ -153,7 +168,7 @@ impl<T> SubscribeOptions<T> {
 
 impl<T> From<Demand> for SubscribeOptions<T> {
     fn from(demand: Demand) -> Self {
-        Self { demand, mode: CancelMode::default(), partition: None, selector: None }
+        Self { demand, mode: CancelMode::default(), stays: false, partition: None, selector: None }
     }
 }
 
@@ -168,6 +183,7 @@ impl<T> fmt::Debug for SubscribeOptions<T> {
         f.debug_struct("SubscribeOptions")
             .field("demand", &self.demand)
             .field("mode", &self.mode)
+            .field("stay_after_finish", &self.stays)
             .field("partition", &self.partition)
             .finish_non_exhaustive()
     }

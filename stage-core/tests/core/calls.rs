@@ -77,3 +77,47 @@ async fn a_panic_in_a_call_ends_the_stage_and_later_calls_say_so() {
     assert_eq!(sink.ended().await.unwrap_err().failure().kind(), FailureKind::Panic);
     assert_eq!(sink.call(|_| ()).await, Err(CallError::Ended));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_call_emits_before_it_replies_and_within_demand() {
+    let (sender, input) = mpsc::unbounded_channel();
+    let source = producer(Waiting { input, offset: 5, makes_way: true }).start().await.unwrap();
+    let mut probe = ConsumerProbe::new(&source);
+    probe.ask(2);
+    sender.send(0).unwrap();
+    quiesce().await;
+    let reply = source.call_emitting(|state, out| {
+        out.extend([state.offset + 1, state.offset + 2]);
+        "sent"
+    });
+    assert_eq!((reply.await, source.buffered()), (Ok("sent"), 1));
+    source.cast_emitting(|_, out| out.push(8)).unwrap();
+    probe.expect([5, 6]).await;
+    probe.expect_silence().await;
+    probe.ask(2);
+    probe.expect([7, 8]).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_call_emits_while_the_stage_drains_and_up_to_its_panic() {
+    let last = stage_core::producer_fn(|_, out| {
+        out.extend([1, 2]);
+        Ok(Flow::Done)
+    });
+    let source = producer(last).start().await.unwrap();
+    let mut probe = ConsumerProbe::new(&source);
+    probe.ask(1);
+    probe.expect([1]).await;
+    source.call_emitting(|_, out| out.push(3)).await.unwrap();
+    probe.ask(2);
+    probe.expect([2, 3]).await;
+
+    let source = producer(stage_core::Buffer::new()).start().await.unwrap();
+    let mut probe = ConsumerProbe::with_options(&source, Demand::default()).unwrap();
+    let panicked = source.call_emitting(|_, out| {
+        out.push(4);
+        panic!("after emitting");
+    });
+    assert_eq!(panicked.await, Err::<(), _>(CallError::Ended));
+    probe.expect([4]).await;
+}

@@ -136,3 +136,63 @@ async fn a_failing_dispatcher_ends_the_stage_not_the_pusher() {
         assert_eq!(source.join().await.unwrap_err().failure().kind(), kind);
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_backlog_that_nobody_can_claim_does_not_hold_up_the_end() {
+    let discarded = Log::new();
+    let log = discarded.clone();
+    let source = producer(numbers(0..6)).dispatcher(Partition::by_index(2, |n| *n as usize % 2));
+    let source = source.on_discard(move |n| log.push(n)).start().await.unwrap();
+    let mut even = ConsumerProbe::with_options(&source, Demand::default().partition(0)).unwrap();
+    let odd = ConsumerProbe::with_options(&source, Demand::manual().partition(1)).unwrap();
+    even.expect([0, 2, 4]).await;
+    odd.cancel();
+    even.expect_silence().await;
+    drop(source);
+    assert!(matches!(even.expect_ending().await, Ending::Finished));
+    assert_eq!(discarded.take(), [1, 3, 5]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_cancelled_partition_can_discard_until_its_next_subscriber() {
+    let partition = Partition::by_index(2, |n: &usize| n % 2).discard_cancelled();
+    let source = producer(Buffer::new()).dispatcher(partition).buffer_size(3);
+    let source = source.start().await.unwrap();
+    let subscribe =
+        |i| ConsumerProbe::with_options(&source, Demand::manual().partition(i)).unwrap();
+    let push = |events: &[usize]| events.iter().for_each(|&n| source.try_push(n).unwrap());
+
+    // A partition that has had no subscriber yet keeps its events.
+    push(&[0, 1, 3]);
+    let (mut even, mut odd) = (subscribe(0), subscribe(1));
+    odd.ask(2);
+    odd.expect([1]).await;
+    push(&[5]);
+    let log = logged(async { drop(odd) }).await;
+    assert!(log.contains("the dispatcher"), "{log}");
+    assert_eq!((source.stats().discarded, source.buffered()), (2, 1));
+
+    push(&[7, 9, 11, 13, 2]);
+    even.ask(2);
+    even.expect([0, 2]).await;
+    let mut odd = subscribe(1);
+    push(&[15]);
+    odd.ask(9);
+    odd.expect([15]).await;
+    assert_eq!(source.stats().discarded, 6);
+}
+
+#[tokio::test(start_paused = true)]
+async fn discarding_a_cancelled_partition_lets_the_others_go_on() {
+    let partition = Partition::by_index(2, |n| *n as usize % 2).discard_cancelled();
+    let source = producer(numbers(0..100)).buffer_size(4).dispatcher(partition);
+    let source = source.start().await.unwrap();
+    let mut even = ConsumerProbe::with_options(&source, Demand::up_to(4).partition(0)).unwrap();
+    let odd = ConsumerProbe::with_options(&source, Demand::manual().partition(1)).unwrap();
+    even.expect([0, 2, 4, 6]).await;
+    even.expect_silence().await;
+    odd.cancel();
+    even.expect((8..100).step_by(2)).await;
+    assert!(matches!(even.expect_ending().await, Ending::Finished));
+    assert_eq!(source.stats().discarded, 50);
+}

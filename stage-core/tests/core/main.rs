@@ -4,6 +4,7 @@ mod abandoned;
 mod adapters;
 mod buffer;
 mod calls;
+mod cancelling;
 mod demand;
 mod destructors;
 mod dispatchers;
