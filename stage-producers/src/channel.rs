@@ -4,7 +4,10 @@ use crate::{
     PushError,
     queue::{Ends, QueueSink, Shared, block_on},
 };
-use stage_core::{Emitter, Failure, Flow, Message, PendingOutcome, Producer, SubscriptionId};
+use stage_core::{
+    Emitter, Ending, Failure, Flow, Message, PendingOutcome, Producer, StageContext,
+    SubscriptionId, contain::discard_each,
+};
 use std::{fmt, sync::Arc, time::Duration};
 
 /// A sender, and the producer that it feeds.
@@ -15,7 +18,7 @@ use std::{fmt, sync::Arc, time::Duration};
 pub fn channel<T>(capacity: usize) -> (Sender<T>, ChannelProducer<T>) {
     let shared = Arc::new(Shared::new(capacity));
     let ends = Ends { shared: shared.clone(), closes: true };
-    (Sender(Arc::new(ends)), ChannelProducer { shared, items: Vec::new() })
+    (Sender(Arc::new(ends)), ChannelProducer { shared, items: Vec::new(), context: None })
 }
 
 /// The sending side of a [`channel`]. Cheap to clone. Waiting senders are served oldest first.
@@ -80,6 +83,7 @@ fn unwrap_message<T>(refused: PushError<Message<T>>) -> PushError<T> {
 pub struct ChannelProducer<T> {
     shared: Arc<Shared<T>>,
     items: Vec<T>,
+    context: Option<StageContext>,
 }
 
 impl<T> ChannelProducer<T> {
@@ -97,6 +101,11 @@ impl<T> ChannelProducer<T> {
 
 impl<T: Send + 'static> Producer for ChannelProducer<T> {
     type Event = T;
+
+    async fn init(&mut self, context: &StageContext) -> Result<(), Failure> {
+        self.context = Some(context.clone());
+        Ok(())
+    }
 
     async fn handle_demand(
         &mut self,
@@ -120,11 +129,21 @@ impl<T: Send + 'static> Producer for ChannelProducer<T> {
         out.extend(self.close());
         Ok(())
     }
+
+    /// A stage that fails does not drain, so items can be left.
+    async fn terminate(&mut self, _: &Ending) -> Result<(), Failure> {
+        let left = self.close();
+        if let Some(context) = self.context.take().filter(|_| !left.is_empty()) {
+            context.report_discarded(left.len());
+        }
+        discard_each(left);
+        Ok(())
+    }
 }
 
 impl<T> Drop for ChannelProducer<T> {
     fn drop(&mut self) {
-        self.close();
+        discard_each(self.close());
     }
 }
 

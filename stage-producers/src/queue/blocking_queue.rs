@@ -1,4 +1,4 @@
-use super::{AckingProducer, Ends, QueueProducer, QueueSink, Shared, block_on};
+use super::{AckingProducer, Ends, QueueProducer, QueueSink, Shared, Waiter, block_on};
 use crate::PushError;
 use futures::{Stream, StreamExt, stream};
 use stage_core::SettingError;
@@ -100,14 +100,18 @@ impl<T> BlockingQueue<T> {
 
     /// A [`Sink`](futures::Sink) that pushes into this queue.
     pub fn sink(&self) -> QueueSink<T> {
-        QueueSink::new(Arc::new(Ends { shared: self.0.clone(), closes: false }))
+        QueueSink::new(Arc::new(self.hold()))
     }
 
     /// Takes an item, waiting for one. Gives `None` once the queue is closed and empty.
     /// Cancelling it takes nothing.
     pub async fn pop(&self) -> Option<T> {
+        self.pop_as(Waiter::Future).await
+    }
+
+    async fn pop_as(&self, waiter: Waiter) -> Option<T> {
         let mut item = None;
-        self.0.pop(1, false, |entry| item = Some(entry.1)).await;
+        self.0.pop(waiter, 1, false, |entry| item = Some(entry.1)).await;
         item
     }
 
@@ -134,12 +138,21 @@ impl<T> BlockingQueue<T> {
     /// Waits for an item, then adds up to `limit` to `buffer` and returns how many. That is 0 only
     /// if the queue is closed and empty, or `limit` is 0. Cancelling it takes nothing.
     pub async fn pop_many(&self, buffer: &mut Vec<T>, limit: usize) -> usize {
-        if limit == 0 { 0 } else { self.0.pop(limit, false, |entry| buffer.push(entry.1)).await }
+        if limit == 0 {
+            0
+        } else {
+            self.0.pop(Waiter::Future, limit, false, |entry| buffer.push(entry.1)).await
+        }
     }
 
     /// A stream that pops an item each time one is asked of it.
+    ///
+    /// It takes an item only while it is polled, so a cancelled `next` holds none. While a stream is
+    /// the oldest waiter, an item goes to whoever looks first.
     pub fn pop_stream(&self) -> impl Stream<Item = T> + Unpin + use<T> {
-        Box::pin(stream::unfold(self.clone(), |queue| async { Some((queue.pop().await?, queue)) }))
+        Box::pin(stream::unfold(self.clone(), |queue| async {
+            Some((queue.pop_as(Waiter::Kept).await?, queue))
+        }))
     }
 
     /// Refuses further pushes, and wakes all who wait. What is in the queue can still be popped.
@@ -169,7 +182,7 @@ impl<T> BlockingQueue<T> {
 
     /// A producer that pops items on demand, and ends when the queue is closed and empty.
     pub fn producer(&self) -> QueueProducer<T> {
-        QueueProducer(self.0.clone())
+        QueueProducer(self.hold())
     }
 
     /// A producer of messages, each with a clone of its item. One that is requeued or dropped
@@ -180,7 +193,11 @@ impl<T> BlockingQueue<T> {
     where
         T: Clone + Send + 'static,
     {
-        AckingProducer::new(self.0.clone())
+        AckingProducer::new(self.hold())
+    }
+
+    fn hold(&self) -> Ends<T> {
+        Ends { shared: self.0.clone(), closes: false }
     }
 }
 

@@ -1,6 +1,6 @@
 //! A queue in memory for many pushers and poppers: [`BlockingQueue`].
 
-// The `store` holds the items and those who wait, and `shared` puts it behind a lock. The
+// The `store` holds the items and the `waiters`, and `shared` puts it behind a lock. The
 // `blocking_queue`, its `producers` and its `sink` are ways to that. A channel is the same queue,
 // closed by its `ends`.
 
@@ -10,12 +10,14 @@ mod producers;
 mod shared;
 mod sink;
 mod store;
+mod waiters;
 
 pub use blocking_queue::{BlockingQueue, PopError};
 pub(crate) use ends::Ends;
 pub use producers::{AckingProducer, QueueProducer};
 pub(crate) use shared::Shared;
 pub use sink::QueueSink;
+use waiters::Waiter;
 
 /// Runs a queue's future on this thread. Tokio's budget must not make it yield: nobody would resume
 /// it.

@@ -1,7 +1,8 @@
-use super::{Shared, store::Entry};
+use super::{Ends, Shared, Waiter, store::Entry};
 use crate::MAX_PER_CALL;
 use stage_core::{
     AckError, Acker, Acknowledger, Action, Emitter, Failure, Flow, Message, Producer, async_trait,
+    contain::discard_each,
 };
 use std::{fmt, sync::Arc, time::Duration};
 
@@ -27,13 +28,14 @@ impl<T> Shared<T> {
         into: &mut Vec<V>,
         keep: fn(Entry<T>) -> V,
     ) -> Flow {
-        let popped = self.pop(demand.min(MAX_PER_CALL), lending, |entry| into.push(keep(entry)));
+        let popped = self
+            .pop(Waiter::Future, demand.min(MAX_PER_CALL), lending, |entry| into.push(keep(entry)));
         if out.until_interrupted(popped).await == Some(0) { Flow::Done } else { Flow::Continue }
     }
 }
 
 /// The producer that [`BlockingQueue::producer`](crate::BlockingQueue::producer) makes.
-pub struct QueueProducer<T>(pub(super) Arc<Shared<T>>);
+pub struct QueueProducer<T>(pub(super) Ends<T>);
 
 impl<T: Send + 'static> Producer for QueueProducer<T> {
     type Event = T;
@@ -43,7 +45,7 @@ impl<T: Send + 'static> Producer for QueueProducer<T> {
         demand: usize,
         out: &mut Emitter<T>,
     ) -> Result<Flow, Failure> {
-        Ok(self.0.emit(demand, out, &mut Vec::new()).await)
+        Ok(self.0.shared.emit(demand, out, &mut Vec::new()).await)
     }
 }
 
@@ -51,11 +53,11 @@ impl<T: Send + 'static> Producer for QueueProducer<T> {
 /// makes.
 pub struct AckingProducer<T: Send + 'static>(Acker<Lender<T>>);
 
-struct Lender<T>(Arc<Shared<T>>);
+struct Lender<T>(Arc<Ends<T>>);
 
 impl<T: Send + 'static> AckingProducer<T> {
-    pub(super) fn new(shared: Arc<Shared<T>>) -> Self {
-        Self(Acker::new(Lender(shared)))
+    pub(super) fn new(queue: Ends<T>) -> Self {
+        Self(Acker::new(Lender(Arc::new(queue))))
     }
 
     /// What happens to a message that succeeded. By default it is acked.
@@ -78,11 +80,10 @@ impl<T: Clone + Send + 'static> Producer for AckingProducer<T> {
         out: &mut Emitter<Message<T>>,
     ) -> Result<Flow, Failure> {
         let mut entries = Vec::new();
-        let flow =
-            self.0.acknowledger().0.fetch(demand, true, out, &mut entries, |entry| entry).await;
+        let queue = &self.0.acknowledger().0;
+        let flow = queue.shared.fetch(demand, true, out, &mut entries, |entry| entry).await;
         // Until its message has it, the loan returns an item by itself, should a `clone` panic.
-        let shared = &self.0.acknowledger().0;
-        let loans: Vec<_> = entries.into_iter().map(|it| Loan(Some(it), shared.clone())).collect();
+        let loans: Vec<_> = entries.into_iter().map(|it| Loan(Some(it), queue.clone())).collect();
         for loan in loans {
             if let Some((place, item)) = loan.0.clone() {
                 out.push(self.0.message(item, loan).with_redelivered(place & 1 == 1));
@@ -93,11 +94,11 @@ impl<T: Clone + Send + 'static> Producer for AckingProducer<T> {
 }
 
 /// An item that is out with a message. Dropping it returns the item to the queue.
-struct Loan<T>(Option<Entry<T>>, Arc<Shared<T>>);
+struct Loan<T>(Option<Entry<T>>, Arc<Ends<T>>);
 
 impl<T> Drop for Loan<T> {
     fn drop(&mut self) {
-        self.1.update(|store| {
+        self.1.shared.update(|store| {
             store.lent -= 1;
             self.0.take().into_iter().for_each(|entry| store.restore(entry));
         });
@@ -109,7 +110,7 @@ impl<T: Send + 'static> Acknowledger for Lender<T> {
     type Token = Loan<T>;
 
     async fn ack(&self, mut loans: Vec<Loan<T>>) -> Result<(), AckError> {
-        loans.iter_mut().for_each(|loan| loan.0 = None);
+        discard_each(loans.iter_mut().map(|loan| loan.0.take()));
         Ok(())
     }
 

@@ -1,4 +1,7 @@
-use super::store::{Entry, Store};
+use super::{
+    Waiter,
+    store::{Entry, Store},
+};
 use crate::PushError;
 #[cfg(test)]
 use loom::sync::Mutex;
@@ -93,6 +96,7 @@ impl<T> Shared<T> {
     pub(super) fn poll_push(
         &self,
         cx: &mut Context<'_>,
+        waiter: Waiter,
         ticket: &mut Option<usize>,
         item: &mut Option<T>,
     ) -> Poll<()> {
@@ -100,12 +104,11 @@ impl<T> Shared<T> {
         ready!(self.update(|store| {
             if store.closed {
                 store.pushers.leave(ticket);
-            } else if store.pushers.collect(ticket).is_some()
-                || ticket.is_none() && store.has_room()
-            {
+            } else if store.pushers.collect(ticket).is_some() || store.has_room() {
+                store.pushers.leave(ticket);
                 item.take().into_iter().for_each(|item| store.push(item));
             } else {
-                store.pushers.wait(ticket, cx.waker());
+                store.pushers.wait(ticket, waiter, cx.waker());
                 return Poll::Pending;
             }
             Poll::Ready(())
@@ -117,7 +120,7 @@ impl<T> Shared<T> {
     #[inline]
     async fn offer(&self, item: &mut Option<T>) {
         let mut ticket = Ticket { shared: self, slot: None, pushing: true };
-        poll_fn(|cx| self.poll_push(cx, &mut ticket.slot, item)).await;
+        poll_fn(|cx| self.poll_push(cx, Waiter::Future, &mut ticket.slot, item)).await;
     }
 
     #[inline]
@@ -138,6 +141,7 @@ impl<T> Shared<T> {
     #[inline]
     pub(crate) async fn pop(
         &self,
+        waiter: Waiter,
         max: usize,
         lending: bool,
         mut take: impl FnMut(Entry<T>),
@@ -146,17 +150,15 @@ impl<T> Shared<T> {
         poll_fn(|cx| {
             let budget = ready!(poll_proceed(cx));
             let count = ready!(self.update(|store| {
-                let first = match ticket.slot {
-                    Some(_) => store.poppers.collect(&mut ticket.slot),
-                    None => store.next(),
-                };
+                let first = store.poppers.collect(&mut ticket.slot).or_else(|| store.next());
                 let Some(first) = first else {
                     if store.is_over(lending) {
                         return Poll::Ready(0);
                     }
-                    store.poppers.wait(&mut ticket.slot, cx.waker());
+                    store.poppers.wait(&mut ticket.slot, waiter, cx.waker());
                     return Poll::Pending;
                 };
+                store.poppers.leave(&mut ticket.slot);
                 take(first);
                 let count =
                     1 + std::iter::from_fn(|| store.next()).take(max - 1).map(&mut take).count();
@@ -174,14 +176,14 @@ impl<T> Shared<T> {
 /// Every interleaving of a few threads, under loom.
 #[cfg(test)]
 mod tests {
-    use super::Shared;
+    use super::{Shared, Waiter};
     use futures::FutureExt;
     use loom::{future::block_on, thread};
     use std::sync::Arc;
 
     async fn pop(shared: &Shared<u8>) -> Option<u8> {
         let mut item = None;
-        shared.pop(1, false, |entry| item = Some(entry.1)).await;
+        shared.pop(Waiter::Future, 1, false, |entry| item = Some(entry.1)).await;
         item
     }
 
@@ -203,6 +205,18 @@ mod tests {
             shared.close();
             let got = [cancelled.join().unwrap(), patient.join().unwrap()];
             assert!(got == [Some(7), None] || got == [None, Some(7)]);
+        });
+    }
+
+    #[test]
+    fn a_kept_waiter_holds_up_no_pop() {
+        loom::model(|| {
+            let shared = Arc::new(Shared::new(1));
+            let mut kept = Box::pin(shared.pop(Waiter::Kept, 1, false, drop));
+            assert_eq!(kept.as_mut().now_or_never(), None);
+            let patient = spawn(&shared, |shared| block_on(pop(shared)));
+            shared.try_push(7).unwrap();
+            assert_eq!(patient.join().unwrap(), Some(7));
         });
     }
 

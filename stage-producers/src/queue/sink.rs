@@ -1,6 +1,7 @@
-use super::Ends;
+use super::{Ends, Waiter};
 use crate::PushError;
 use futures::Sink;
+use stage_core::contain::discard;
 use std::{
     fmt,
     pin::Pin,
@@ -9,6 +10,8 @@ use std::{
 };
 
 /// A [`Sink`] into a queue or a channel. Closing it flushes it, and leaves the queue open.
+///
+/// After a cancelled `send` it keeps the item for its next flush, and holds no room meanwhile.
 #[must_use = "a sink does nothing until items are sent into it"]
 pub struct QueueSink<T> {
     ends: Arc<Ends<T>>,
@@ -30,7 +33,7 @@ impl<T> Sink<T> for QueueSink<T> {
     fn poll_ready(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<(), Self::Error>> {
         let Self { ends, item, ticket } = self.get_mut();
         if item.is_some() {
-            ready!(ends.shared.poll_push(cx, ticket, item));
+            ready!(ends.shared.poll_push(cx, Waiter::Kept, ticket, item));
         }
         Poll::Ready(item.take().map(PushError::Closed).map_or(Ok(()), Err))
     }
@@ -55,6 +58,7 @@ impl<T> Sink<T> for QueueSink<T> {
 impl<T> Drop for QueueSink<T> {
     fn drop(&mut self) {
         self.ends.shared.leave(&mut self.ticket, true);
+        discard(self.item.take());
     }
 }
 

@@ -1,60 +1,8 @@
-use slab::Slab;
-use smallvec::SmallVec;
-use std::{collections::VecDeque, task::Waker};
+use super::waiters::{Waiters, Wakers};
+use std::collections::VecDeque;
 
 /// An item, and its place in the order of pushing. The place is even, until the item is requeued.
 pub(crate) type Entry<T> = (u64, T);
-
-/// Those who wait for one thing, oldest first. Once served, each keeps what it got until it looks.
-pub(super) struct Waiters<G> {
-    slots: Slab<(Option<Waker>, Option<G>)>,
-    order: VecDeque<usize>,
-    served: usize,
-}
-
-impl<G> Waiters<G> {
-    fn new() -> Self {
-        Self { slots: Slab::new(), order: VecDeque::new(), served: 0 }
-    }
-
-    /// Joins the queue, or keeps the place that `ticket` has in it.
-    pub(super) fn wait(&mut self, ticket: &mut Option<usize>, waker: &Waker) {
-        let slot = *ticket.get_or_insert_with(|| {
-            self.order.push_back(self.slots.vacant_key());
-            self.slots.insert((None, None))
-        });
-        self.slots[slot].0 = Some(waker.clone());
-    }
-
-    /// If the waiter has been served, takes it out and gives what it got.
-    pub(super) fn collect(&mut self, ticket: &mut Option<usize>) -> Option<G> {
-        let slot = ticket.take_if(|slot| self.slots[*slot].1.is_some())?;
-        self.served -= 1;
-        self.slots.remove(slot).1
-    }
-
-    /// Takes the waiter out, and gives what it got, if anything.
-    pub(super) fn leave(&mut self, ticket: &mut Option<usize>) -> Option<G> {
-        let got = self.collect(ticket);
-        if let Some(slot) = ticket.take() {
-            self.slots.remove(slot);
-            let place = self.order.iter().position(|&waiting| waiting == slot);
-            place.and_then(|place| self.order.remove(place));
-        }
-        got
-    }
-
-    fn serve(&mut self, gift: G) -> Option<Waker> {
-        let slot = &mut self.slots[self.order.pop_front()?];
-        slot.1 = Some(gift);
-        self.served += 1;
-        slot.0.take()
-    }
-
-    fn wakers(&mut self) -> impl Iterator<Item = Waker> {
-        self.slots.iter_mut().filter_map(|(_, slot)| slot.0.take())
-    }
-}
 
 /// A queue's items and waiters. Plain state: no lock, no task.
 pub(crate) struct Store<T> {
@@ -93,13 +41,18 @@ impl<T> Store<T> {
 
     /// An item that a waiting popper was given counts until it has looked, as it may be cancelled.
     pub(crate) fn len(&self) -> usize {
-        self.items.len() + self.poppers.served
+        self.items.len() + self.poppers.served()
     }
 
     /// Whether there is room that no waiting pusher was promised.
     #[inline]
     pub(super) fn has_room(&self) -> bool {
-        self.len() + self.pushers.served < self.capacity.saturating_add(self.credit)
+        self.room() > 0
+    }
+
+    #[inline]
+    fn room(&self) -> usize {
+        self.capacity.saturating_add(self.credit).saturating_sub(self.len() + self.pushers.served())
     }
 
     pub(crate) fn is_over(&self, counting_lent: bool) -> bool {
@@ -128,24 +81,26 @@ impl<T> Store<T> {
     }
 
     /// Serves the waiters that can be, and gives their wakers. Called after every change, so a
-    /// newcomer finds an item or room only if nobody is waiting for it.
+    /// newcomer finds an item or room only if nobody is waiting for it, or a kept waiter is first.
     #[inline]
-    pub(super) fn serve(&mut self) -> Option<SmallVec<[Waker; 2]>> {
-        let pop = !self.poppers.order.is_empty() && !self.items.is_empty();
-        let push = !self.pushers.order.is_empty() && self.has_room();
+    pub(super) fn serve(&mut self) -> Option<Wakers> {
+        let pop = self.poppers.any_waiting() && !self.items.is_empty();
+        let push = self.pushers.any_waiting() && self.has_room();
         (pop || push || self.closed).then(|| self.serve_all())
     }
 
-    fn serve_all(&mut self) -> SmallVec<[Waker; 2]> {
-        let mut wakers = SmallVec::new();
-        while !self.poppers.order.is_empty()
+    fn serve_all(&mut self) -> Wakers {
+        let mut wakers = Wakers::new();
+        while self.poppers.can_serve()
             && let Some(entry) = self.next()
         {
             wakers.extend(self.poppers.serve(entry));
         }
-        while !self.pushers.order.is_empty() && self.has_room() {
+        while self.pushers.can_serve() && self.has_room() {
             wakers.extend(self.pushers.serve(()));
         }
+        self.poppers.invite(self.items.len(), &mut wakers);
+        self.pushers.invite(self.room(), &mut wakers);
         let endings = (self.is_over(false), self.is_over(true));
         if self.closed && self.announced.replace(endings) != Some(endings) {
             wakers.extend(self.pushers.wakers().chain(self.poppers.wakers()));

@@ -145,6 +145,11 @@ impl<T, R> Backlog<T, R> {
         self.wait(&self.idle, State::is_idle).await;
     }
 
+    /// A blocking job can outlast the queue's task, if that is dropped with its runtime.
+    pub(super) async fn wait_ended(&self) {
+        self.wait(&self.idle, |state| state.ended && state.is_idle()).await;
+    }
+
     /// Waits for a state that only `update` brings about.
     pub(super) async fn wait_until(&self, done: fn(&State<T, R>) -> bool) {
         self.wait(&self.changed, done).await;
@@ -193,7 +198,7 @@ impl<T, R> Backlog<T, R> {
             status: match state {
                 State { ended: true, .. } => Status::Finished,
                 State { closed: true, .. } => Status::Draining,
-                State { paused: true, .. } => Status::Paused,
+                State { paused: true, detached: false, .. } => Status::Paused,
                 _ => Status::Running,
             },
             queued: state.waiting.len(),

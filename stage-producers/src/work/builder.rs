@@ -4,7 +4,11 @@ use super::{
     entrance::Entry,
     registry::{Registration, register},
 };
-use stage_core::{Failure, RateLimit, RateLimiter, SettingError, WorkerPool, isolate};
+use stage_core::{
+    Failure, RateLimit, RateLimiter, SettingError, WorkerPool,
+    contain::{Contained, discard_each},
+    isolate,
+};
 use std::{sync::Arc, time::Duration};
 use tokio::runtime::Handle;
 
@@ -123,7 +127,8 @@ impl WorkQueueBuilder {
         self.launch(move |Entry { item, reply }, busy: Busy<T, R>| {
             let queue = WorkQueue::for_a_job(busy.0.clone());
             async move {
-                let result = isolate(timeout, async move { Ok(worker(item, queue).await) }).await;
+                let work = async move { Ok(Contained::new(worker(item, queue).await)) };
+                let result = isolate(timeout, work).await;
                 let failure = result.as_ref().err().cloned();
                 drop(busy);
                 reply.map(|reply| reply.send(result));
@@ -174,9 +179,10 @@ struct Ending<T, R> {
 impl<T, R> Drop for Ending<T, R> {
     fn drop(&mut self) {
         self.name = None;
-        self.backlog.update(|state| {
+        let waiting = self.backlog.update(|state| {
             (state.closed, state.ended) = (true, true);
             std::mem::take(&mut state.waiting)
         });
+        discard_each(waiting);
     }
 }

@@ -1,21 +1,24 @@
 use pin_project::pin_project;
-use stage_core::{Failure, FailureKind, isolate};
+use stage_core::{Failure, FailureKind, contain::Contained, isolate};
 use std::{
     fmt,
     future::poll_fn,
     panic::{AssertUnwindSafe, catch_unwind},
     pin::Pin,
-    task::{Context, Poll},
+    task::{Context, Poll, ready},
     time::Duration,
 };
-use tokio::sync::oneshot;
+use tokio::{sync::oneshot, task::JoinError};
 
-pub(super) type Reply<R> = oneshot::Sender<Result<R, Failure>>;
+pub(super) type Reply<R> = oneshot::Sender<Output<R>>;
+
+/// Nobody may be left to take a result, so it can be dropped in any task.
+type Output<R> = Result<Contained<R>, Failure>;
 
 /// Resolves to a job's output, or to its panic, timeout or cancellation.
 ///
 /// Dropping it does not affect the job.
-pub struct JobHandle<R>(oneshot::Receiver<Result<R, Failure>>);
+pub struct JobHandle<R>(oneshot::Receiver<Output<R>>);
 
 /// A job gave no output.
 #[derive(Clone, Debug)]
@@ -23,7 +26,7 @@ pub struct JobHandle<R>(oneshot::Receiver<Result<R, Failure>>);
 pub enum JobError {
     /// It panicked or timed out, as [`Failure::kind`] tells.
     Failed(Failure),
-    /// Its queue was stopped at once.
+    /// Its queue was stopped at once, or the runtime was dropped.
     Cancelled,
 }
 
@@ -50,14 +53,18 @@ impl<R> Future for JobHandle<R> {
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let reply = Pin::new(&mut self.0).poll(cx);
-        reply.map(|reply| reply.map_err(|_| JobError::Cancelled)?.map_err(JobError::Failed))
+        reply.map(|reply| {
+            let output = reply.map_err(|_| JobError::Cancelled)?;
+            output.map(Contained::into_inner).map_err(JobError::Failed)
+        })
     }
 }
 
 /// A future or a blocking closure that waits in a [`WorkQueue`](crate::WorkQueue).
 pub struct Job {
-    task: Pin<Box<dyn AnyTask>>,
-    blocking: bool,
+    task: Contained<Pin<Box<dyn AnyTask>>>,
+    /// For a blocking job: takes what its thread holds until the closure has returned.
+    thread: Option<oneshot::Sender<Box<dyn Send>>>,
 }
 
 trait AnyTask: Send {
@@ -67,18 +74,24 @@ trait AnyTask: Send {
 }
 
 #[pin_project]
-struct Task<F, R> {
+struct Task<F, M, R> {
     #[pin]
     work: Option<F>,
-    output: Option<R>,
+    /// Makes the output of what `work` gives.
+    finish: M,
+    output: Option<Contained<R>>,
     reply: Option<Reply<R>>,
 }
 
-impl<F: Future<Output = Result<R, Failure>> + Send, R: Send> AnyTask for Task<F, R> {
+impl<F: Future + Send, M: Fn(F::Output) -> Output<R> + Send, R: Send> AnyTask for Task<F, M, R> {
     fn poll_work(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<(), Failure>> {
-        let this = self.project();
-        let Some(work) = this.work.as_pin_mut() else { return Poll::Ready(Ok(())) };
-        work.poll(cx).map_ok(|output| *this.output = Some(output))
+        let mut this = self.project();
+        if let Some(work) = this.work.as_mut().as_pin_mut() {
+            *this.output = Some((this.finish)(ready!(work.poll(cx)))?);
+            // A panic in its destructor is the job's own.
+            this.work.set(None);
+        }
+        Poll::Ready(Ok(()))
     }
 
     fn cancel(self: Pin<&mut Self>) {
@@ -95,13 +108,35 @@ impl<F: Future<Output = Result<R, Failure>> + Send, R: Send> AnyTask for Task<F,
 }
 
 impl Job {
-    pub(super) fn new<R: Send + 'static>(
-        work: impl Future<Output = Result<R, Failure>> + Send + 'static,
-        blocking: bool,
+    pub(super) fn from_future<F>(work: F) -> (Self, JobHandle<F::Output>)
+    where
+        F: Future<Output: Send> + Send + 'static,
+    {
+        Self::new(work, |output| Ok(Contained::new(output)), None)
+    }
+
+    pub(super) fn from_closure<R: Send + 'static>(
+        work: impl FnOnce() -> R + Send + 'static,
+    ) -> (Self, JobHandle<R>) {
+        let (work, (thread, held)) = (Contained::new(work), oneshot::channel());
+        let work = move || {
+            let _held = held;
+            Contained::new(work.into_inner()())
+        };
+        let failure =
+            |error: JoinError| error.try_into_panic().map_or_else(Failure::from, Failure::panic);
+        let work = async move { tokio::task::spawn_blocking(work).await };
+        Self::new(work, move |ended| ended.map_err(failure), Some(thread))
+    }
+
+    fn new<F: Future + Send + 'static, R: Send + 'static>(
+        work: F,
+        finish: impl Fn(F::Output) -> Output<R> + Send + 'static,
+        thread: Option<oneshot::Sender<Box<dyn Send>>>,
     ) -> (Self, JobHandle<R>) {
         let (reply, handle) = JobHandle::new();
-        let task = Box::pin(Task { work: Some(work), output: None, reply: Some(reply) });
-        (Self { task, blocking }, handle)
+        let task = Task { work: Some(work), finish, output: None, reply: Some(reply) };
+        (Self { task: Contained::new(Box::pin(task)), thread }, handle)
     }
 
     /// Runs a job that [`stop_now`](crate::WorkQueue::stop_now) gave back, with no timeout. Its
@@ -110,16 +145,20 @@ impl Job {
         let _ = self.run_holding(None, ()).await;
     }
 
-    /// `worker` is dropped before the handle hears, so that the queue's `info` is never behind.
+    /// `worker` is dropped once the work is gone, also if this is cancelled. Otherwise that is
+    /// before the handle hears, so that the queue's `info` is never behind.
     pub(super) async fn run_holding(
-        mut self,
+        self,
         timeout: Option<Duration>,
-        worker: impl Sized,
+        worker: impl Send + 'static,
     ) -> Result<(), Failure> {
-        let task = &mut self.task;
+        // Declared in this order, so that a cancel drops the task first.
+        let mut worker = Some(worker);
+        let Self { mut task, thread } = self;
+        let blocking = thread.map(|thread| thread.send(Box::new(worker.take()))).is_some();
         let result = isolate(timeout, poll_fn(|cx| task.as_mut().poll_work(cx))).await;
         let failure = result.as_ref().err();
-        if self.blocking && failure.is_some_and(|it| it.kind() == FailureKind::Timeout) {
+        if blocking && failure.is_some_and(|it| it.kind() == FailureKind::Timeout) {
             // A thread cannot be cancelled, so it keeps its worker until it returns.
             task.as_mut().answer(failure.cloned());
             let _ = poll_fn(|cx| task.as_mut().poll_work(cx)).await;
@@ -134,7 +173,7 @@ impl Job {
 
 impl fmt::Debug for Job {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Job").field("blocking", &self.blocking).finish_non_exhaustive()
+        f.debug_struct("Job").field("blocking", &self.thread.is_some()).finish_non_exhaustive()
     }
 }
 

@@ -1,7 +1,6 @@
 use super::{Info, Job, JobHandle, LookupError, backlog::Backlog, entrance::Entry, registry};
 use crate::{PushError, queue::block_on};
-use futures::FutureExt;
-use stage_core::{Failure, RateLimit, SettingError};
+use stage_core::{RateLimit, SettingError};
 use std::{fmt, sync::Arc, time::Duration};
 
 /// A first-in, first-out queue with a pool of workers. Cheap to clone.
@@ -52,18 +51,14 @@ fn future<F>(work: F) -> (Entry<Job, ()>, JobHandle<F::Output>)
 where
     F: Future<Output: Send> + Send + 'static,
 {
-    let (item, handle) = Job::new(work.map(Ok), false);
+    let (item, handle) = Job::from_future(work);
     (Entry { item, reply: None }, handle)
 }
 
 fn closure<V: Send + 'static>(
     work: impl FnOnce() -> V + Send + 'static,
 ) -> (Entry<Job, ()>, JobHandle<V>) {
-    let thread = async move {
-        let ended = tokio::task::spawn_blocking(work).await;
-        ended.map_err(|error| error.try_into_panic().map_or_else(Failure::from, Failure::panic))
-    };
-    let (item, handle) = Job::new(thread, true);
+    let (item, handle) = Job::from_closure(work);
     (Entry { item, reply: None }, handle)
 }
 
@@ -201,7 +196,7 @@ impl<T, R> WorkQueue<T, R> {
     /// Waits until the queue has been stopped and its last job has ended. Cancelling it loses
     /// nothing.
     pub async fn join(&self) {
-        self.backlog.wait_until(|state| state.ended).await;
+        self.backlog.wait_ended().await;
     }
 
     /// Requests a [stop](Self::stop), then [joins](Self::join).
@@ -213,6 +208,9 @@ impl<T, R> WorkQueue<T, R> {
     }
 
     /// Refuses further jobs, cancels the running ones, and gives back those that were waiting.
+    ///
+    /// A blocking job cannot be cancelled. Its handle says that it was, and [`join`](Self::join)
+    /// waits for it to return.
     pub fn stop_now(&self) -> Vec<T> {
         let waiting = self.backlog.update(|state| {
             (state.closed, state.cancelled) = (true, true);

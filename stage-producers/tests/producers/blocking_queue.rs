@@ -159,3 +159,11 @@ async fn a_dropped_message_returns_to_its_old_place() {
     quiesce().await;
     assert_eq!([(); 3].map(|()| queue.try_pop().ok()), [Some(0), Some(2), None]);
 }
+
+#[test]
+fn a_queue_may_outlive_what_its_items_borrow() {
+    let queue = BlockingQueue::unbounded();
+    let text = String::from("declared later");
+    queue.try_push(text.as_str()).unwrap();
+    assert_eq!(queue.len(), 1);
+}

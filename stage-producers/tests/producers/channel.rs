@@ -65,3 +65,13 @@ async fn a_stop_delivers_what_was_accepted() {
     probe.ask(10);
     probe.expect(0..3).await;
 }
+
+#[tokio::test(start_paused = true)]
+async fn what_a_failed_stage_leaves_in_its_channel_is_counted() {
+    let (sender, producer) = channel(10);
+    let stage = stage_core::producer(producer).start().await.unwrap();
+    (0..3).for_each(|n| sender.try_send(n).unwrap());
+    stage.cast(|_| panic!("in a call")).unwrap();
+    stage.ended().await.unwrap_err();
+    assert_eq!((stage.stats().discarded, sender.is_closed()), (3, true));
+}

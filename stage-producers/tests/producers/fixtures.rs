@@ -34,3 +34,18 @@ impl Count {
         self.add(0)
     }
 }
+
+/// Panics when it is dropped.
+#[derive(Clone, Debug)]
+pub struct PanicsOnDrop;
+
+impl Drop for PanicsOnDrop {
+    fn drop(&mut self) {
+        std::panic::resume_unwind(Box::new("in a destructor"));
+    }
+}
+
+/// Fails instead of hanging. Time is paused, so the wait takes none.
+pub async fn soon<F: Future>(future: F) -> F::Output {
+    tokio::time::timeout(3600 * SECOND, future).await.expect("it hangs")
+}

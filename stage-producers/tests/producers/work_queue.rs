@@ -223,3 +223,49 @@ async fn a_job_that_panics_as_its_timeout_cancels_it_reports_the_timeout() {
     assert!(matches!(failure, JobError::Failed(it) if it.kind() == FailureKind::Timeout));
     assert_eq!(queue.info().available, 10);
 }
+
+#[tokio::test(start_paused = true)]
+async fn join_waits_for_a_blocking_job_that_stopping_at_once_cannot_cancel() {
+    let queue = WorkQueue::builder().workers(1).start().unwrap();
+    let (started, start) = tokio::sync::oneshot::channel();
+    let (release, released) = std::sync::mpsc::channel::<()>();
+    let finished = Count::default();
+    let count = finished.clone();
+    let job = queue.enqueue_blocking(move || (started.send(()), released.recv(), count.add(1)));
+    let job = job.await.unwrap();
+    start.await.unwrap();
+
+    queue.stop_now();
+    assert!(matches!(job.await, Err(JobError::Cancelled)));
+    for _ in 0..10 {
+        tokio::task::yield_now().await;
+    }
+    assert_eq!((queue.info().status, queue.info().available), (Status::Draining, 0));
+    assert_eq!(futures::FutureExt::now_or_never(queue.join()), None);
+    drop(release);
+    queue.join().await;
+    assert_eq!((finished.get(), queue.info().available), (1, 1));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_cancelled_job_keeps_its_worker_until_it_is_dropped() {
+    struct Look(WorkQueue, Count);
+
+    impl Drop for Look {
+        fn drop(&mut self) {
+            self.1.add(1 - self.0.info().available);
+        }
+    }
+
+    let (queue, busy) = (WorkQueue::builder().workers(1).start().unwrap(), Count::default());
+    let look = Look(queue.clone(), busy.clone());
+    let job = async move {
+        let _look = look;
+        pending::<()>().await;
+    };
+    queue.enqueue(job).await.unwrap();
+    quiesce().await;
+    queue.stop_now();
+    queue.join().await;
+    assert_eq!(busy.get(), 1);
+}
