@@ -1,6 +1,7 @@
 use super::{Emitter, Flow, Producer, StageContext, emitter::Sink};
 use crate::{
     CancelReason, Ending, Failure, SubscriptionId,
+    contain::Contained,
     control::Control,
     isolate::{catch, catch_sync},
 };
@@ -10,13 +11,13 @@ use std::{fmt, mem, sync::Arc};
 /// A producer whose events pass through a function. Made by [`Producer::map`].
 pub struct Map<P: Producer, F> {
     producer: P,
-    f: Arc<Mutex<F>>,
+    f: Arc<Mutex<Contained<F>>>,
     inner: Option<Emitter<P::Event>>,
 }
 
 /// Where the inner producer's events go if it flushes in the middle of a callback.
 struct MappingSink<F, U> {
-    f: Arc<Mutex<F>>,
+    f: Arc<Mutex<Contained<F>>>,
     outer: Arc<dyn Sink<U>>,
     control: Arc<Control>,
 }
@@ -24,7 +25,7 @@ struct MappingSink<F, U> {
 impl<T, U, F: FnMut(T) -> U + Send> Sink<T> for MappingSink<F, U> {
     fn accept(&self, events: &mut Vec<T>) {
         let mut mapped = Vec::new();
-        map_all(events, &mut *self.f.lock(), &mut mapped, &self.control);
+        map_all(events, &mut **self.f.lock(), &mut mapped, &self.control);
         self.outer.accept(&mut mapped);
     }
 }
@@ -50,7 +51,7 @@ where
     F: FnMut(P::Event) -> U + Send + 'static,
 {
     pub(crate) fn new(producer: P, f: F) -> Self {
-        Self { producer, f: Arc::new(Mutex::new(f)), inner: None }
+        Self { producer, f: Arc::new(Mutex::new(Contained::new(f))), inner: None }
     }
 
     /// The producer inside.
@@ -76,7 +77,7 @@ where
     fn forward(&mut self, out: &mut Emitter<U>) {
         if let Some(inner) = &mut self.inner {
             out.active |= mem::take(&mut inner.active);
-            map_all(&mut inner.staged, &mut *self.f.lock(), &mut out.staged, &out.context.control);
+            map_all(&mut inner.staged, &mut **self.f.lock(), &mut out.staged, &out.context.control);
         }
     }
 }

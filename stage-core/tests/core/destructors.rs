@@ -3,8 +3,8 @@
 use crate::fixtures::*;
 use futures::{StreamExt, stream};
 use stage_core::{
-    Buffer, CallError, Consumer, Demand, Ending, Events, Failure, FailureKind, Keep, Restart,
-    Status, WorkerPool, consumer, consumer_fn, consumer_from,
+    Buffer, CallError, Consumer, Demand, Ending, Events, Failure, FailureKind, Keep, Producer,
+    Restart, Status, WorkerPool, consumer, consumer_fn, consumer_from,
     dispatch::{Broadcast, Partition},
     isolate, producer,
     testing::{ConsumerProbe, ProducerProbe},
@@ -192,4 +192,13 @@ async fn a_pool_that_is_cut_off_drops_its_jobs_and_their_events() {
     assert_eq!(soon(pool.shutdown()).await.unwrap_err().failure().kind(), FailureKind::Timeout);
     quiesce().await;
     assert_eq!(source.buffered(), 4);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_mapped_producer_ends_past_each_of_its_functions() {
+    let [first, second] = [PanicsOnDrop, PanicsOnDrop].map(|held| move |n| n + size_of_val(&held));
+    let source = producer(Buffer::<usize>::new().map(first).map(second)).start().await.unwrap();
+    source.cast(|_| panic!("in a call")).unwrap();
+    let error = soon(source.ended()).await.unwrap_err();
+    assert_eq!(error.failure().to_string(), "panicked: in a call");
 }

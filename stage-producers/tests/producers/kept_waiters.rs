@@ -1,7 +1,7 @@
 //! Streams and sinks that are kept after a wait on them was cancelled.
 
 use crate::fixtures::*;
-use futures::{FutureExt, SinkExt, StreamExt};
+use futures::{FutureExt, SinkExt, StreamExt, future::try_join_all, stream};
 use stage_producers::{BlockingQueue, channel};
 
 #[tokio::test(start_paused = true)]
@@ -83,4 +83,34 @@ async fn a_kept_sink_holds_none_of_a_channels_demand() {
     probe.ask(1);
     soon(sender.send(1)).await.unwrap();
     probe.expect([1]).await;
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn streams_sinks_pops_and_pushes_on_two_threads_pass_each_item_once() {
+    let queue = BlockingQueue::bounded(2).unwrap();
+    let mut kept = queue.pop_stream();
+    assert_eq!(kept.next().now_or_never(), None);
+    let poppers = [true, false, true, false].map(|streams| {
+        let queue = queue.clone();
+        let pops = stream::unfold(queue.clone(), async |it| Some((it.pop().await?, it)));
+        let items = if streams { queue.pop_stream().boxed() } else { pops.boxed() };
+        tokio::spawn(items.collect::<Vec<u32>>())
+    });
+    let pushers = (0..4).map(|n| {
+        let (queue, items) = (queue.clone(), stream::iter(n * 2000..(n + 1) * 2000));
+        tokio::spawn(async move {
+            match n % 2 {
+                0 => items.map(Ok).forward(queue.sink()).await.unwrap(),
+                _ => queue.push_stream(items).await.unwrap(),
+            }
+        })
+    });
+    let passed = async {
+        try_join_all(pushers).await.unwrap();
+        queue.close();
+        try_join_all(poppers).await.unwrap().concat()
+    };
+    let mut got = tokio::time::timeout(60 * SECOND, passed).await.expect("it hangs");
+    got.sort();
+    assert!(got.into_iter().eq(0..8000));
 }
