@@ -58,3 +58,12 @@ impl Load {
         stage.into_iter().for_each(Waker::wake);
     }
 }
+
+/// Subscriptions outlive a pool whose stage restarts, and its cancelled jobs never finish.
+impl Drop for Load {
+    fn drop(&mut self) {
+        for subscription in &self.state.get_mut().blocked {
+            subscription.link.narrow(subscription.id, 0, self.workers);
+        }
+    }
+}

@@ -13,7 +13,7 @@ use std::{future::pending, mem::forget};
 
 /// A consumer with a destructor that panics. It fails on each event.
 #[derive(Debug)]
-struct Failing(#[expect(dead_code)] PanicsOnDrop);
+struct Failing(PanicsOnDrop);
 
 impl Consumer for Failing {
     type Event = u8;

@@ -65,3 +65,15 @@ async fn a_full_pool_answers_calls_and_goes_on_with_each_of_its_producers() {
     sleep(70 * SECOND).await;
     assert_eq!(soon(pool.shutdown()).await.unwrap().report().succeeded, 7);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_full_pool_that_restarts_asks_again() {
+    let source = ProducerProbe::start().await;
+    source.emit([600, 1, 1]);
+    let pool = stage_core::consumer_from(|| WorkerPool::new(1, wait));
+    let pool = pool.subscribe_to(&source, Demand::up_to(1)).start().await.unwrap();
+    quiesce().await;
+    pool.cast(|_| panic!("in a call")).unwrap();
+    sleep(60 * SECOND).await;
+    assert_eq!(soon(pool.shutdown()).await.unwrap().report().succeeded, 2);
+}
