@@ -178,7 +178,7 @@ impl<R: Role> Driver<R> {
     }
 }
 
-/// If the task is dropped, as when its runtime shuts down, its handles and neighbours still hear of it.
+/// If the task is dropped, as with its runtime, its handles and neighbours still hear of it.
 impl<R: Role> Drop for Driver<R> {
     fn drop(&mut self) {
         let error = StageError::new(&self.control.name, "its task was cancelled");

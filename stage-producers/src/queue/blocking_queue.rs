@@ -111,7 +111,7 @@ impl<T> BlockingQueue<T> {
 
     async fn pop_as(&self, waiter: Waiter) -> Option<T> {
         let mut item = None;
-        self.0.pop(waiter, 1, false, |entry| item = Some(entry.1)).await;
+        self.0.pop_as(waiter, 1, false, |entry| item = Some(entry.1)).await;
         item
     }
 
@@ -138,11 +138,7 @@ impl<T> BlockingQueue<T> {
     /// Waits for an item, then adds up to `limit` to `buffer` and returns how many. That is 0 only
     /// if the queue is closed and empty, or `limit` is 0. Cancelling it takes nothing.
     pub async fn pop_many(&self, buffer: &mut Vec<T>, limit: usize) -> usize {
-        if limit == 0 {
-            0
-        } else {
-            self.0.pop(Waiter::Future, limit, false, |entry| buffer.push(entry.1)).await
-        }
+        if limit == 0 { 0 } else { self.0.pop(limit, false, |entry| buffer.push(entry.1)).await }
     }
 
     /// A stream that pops an item each time one is asked of it.

@@ -1,4 +1,4 @@
-use super::{Ends, Shared, Waiter, store::Entry};
+use super::{Ends, Shared, store::Entry};
 use crate::MAX_PER_CALL;
 use stage_core::{
     AckError, Acker, Acknowledger, Action, Emitter, Failure, Flow, Message, Producer, async_trait,
@@ -28,8 +28,7 @@ impl<T> Shared<T> {
         into: &mut Vec<V>,
         keep: fn(Entry<T>) -> V,
     ) -> Flow {
-        let popped = self
-            .pop(Waiter::Future, demand.min(MAX_PER_CALL), lending, |entry| into.push(keep(entry)));
+        let popped = self.pop(demand.min(MAX_PER_CALL), lending, |entry| into.push(keep(entry)));
         if out.until_interrupted(popped).await == Some(0) { Flow::Done } else { Flow::Continue }
     }
 }

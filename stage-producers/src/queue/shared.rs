@@ -139,7 +139,18 @@ impl<T> Shared<T> {
     /// Waits for an item, then gives `take` up to `max`, under the lock. It returns how many, which
     /// is 0 only at the end. With `lending` they count as lent, and the end waits for all that are.
     #[inline]
-    pub(crate) async fn pop(
+    pub(crate) fn pop(
+        &self,
+        max: usize,
+        lending: bool,
+        take: impl FnMut(Entry<T>),
+    ) -> impl Future<Output = usize> {
+        self.pop_as(Waiter::Future, max, lending, take)
+    }
+
+    /// [`pop`](Self::pop), for any kind of waiter.
+    #[inline]
+    pub(super) async fn pop_as(
         &self,
         waiter: Waiter,
         max: usize,
@@ -183,7 +194,7 @@ mod tests {
 
     async fn pop(shared: &Shared<u8>) -> Option<u8> {
         let mut item = None;
-        shared.pop(Waiter::Future, 1, false, |entry| item = Some(entry.1)).await;
+        shared.pop(1, false, |entry| item = Some(entry.1)).await;
         item
     }
 
@@ -212,7 +223,7 @@ mod tests {
     fn a_kept_waiter_holds_up_no_pop() {
         loom::model(|| {
             let shared = Arc::new(Shared::new(1));
-            let mut kept = Box::pin(shared.pop(Waiter::Kept, 1, false, drop));
+            let mut kept = Box::pin(shared.pop_as(Waiter::Kept, 1, false, drop));
             assert_eq!(kept.as_mut().now_or_never(), None);
             let patient = spawn(&shared, |shared| block_on(pop(shared)));
             shared.try_push(7).unwrap();

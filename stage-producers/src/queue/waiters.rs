@@ -6,7 +6,7 @@ pub(super) type Wakers = SmallVec<[Waker; 2]>;
 
 /// What waits on a queue.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Waiter {
+pub(super) enum Waiter {
     /// It is dropped when its wait is cancelled, and then gives back what it was handed.
     Future,
     /// A stream or a sink. It may be kept and never polled again, so it is handed nothing.
