@@ -64,7 +64,6 @@ impl Quota {
     #[inline]
     pub(crate) fn remove(&self, count: usize) {
         self.held.fetch_sub(count, SeqCst);
-        self.offer();
     }
 
     /// Wakes the task that feeds this, if it has asked for that.

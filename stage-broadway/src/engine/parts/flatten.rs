@@ -225,6 +225,7 @@ impl<I: IntoIterator> Flatten<I> {
         self.waiting = others;
         self.waiting.push_back(input);
         self.waiting.extend(behind);
+        self.shared.quota.offer();
         self.in_turn = 0;
     }
 
@@ -241,8 +242,13 @@ impl<I: IntoIterator> Flatten<I> {
         if !self.parts.jobs.is_empty() {
             self.next.accept(&mut self.parts);
         }
+        // Beside a backlog, the step before is woken only for a run that is worth its while.
+        let quota = &self.shared.quota;
         if gone > 0 {
-            self.shared.quota.remove(gone);
+            quota.remove(gone);
+            if quota.held() <= quota.limit() / 4 {
+                quota.offer();
+            }
         }
     }
 }

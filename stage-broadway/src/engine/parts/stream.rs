@@ -82,6 +82,7 @@ impl<U> Buffer<U> {
 
     fn count_out(&self, count: usize) {
         self.quota.remove(count);
+        self.quota.offer();
         self.budget.end_parts(self.level, count, 0);
     }
 
