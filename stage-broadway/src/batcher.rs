@@ -1,11 +1,15 @@
 use crate::{
-    Batch, BatchHandler, Failure, FailureClass, Retry, SendFn, SendStateFn,
+    Batch, BatchHandler, CircuitBreaker, Failure, FailureClass, Retry, SendFn, SendStateFn,
     config::BatcherConfig,
     engine::{Async, BatcherPlan, Blocking, KeyTable, RunBatchHandler, Stateful},
     handler::BatchFn,
     retry::Classifier,
 };
-use std::{fmt, hash::Hash, time::Duration};
+use std::{
+    fmt,
+    hash::{BuildHasher, Hash},
+    time::Duration,
+};
 
 /// Collects the last step's outputs into batches, and hands each to a handler.
 ///
@@ -113,6 +117,7 @@ impl<U: Send + 'static> Batcher<U> {
         let plan = BatcherPlan {
             handler,
             when: None,
+            order_key: None,
             classifier: Classifier::default(),
             rules: Default::default(),
         };
@@ -156,6 +161,8 @@ impl<U: Send + 'static> Batcher<U> {
     }
 
     /// How long a batch stays open after its first item. 1 s by default.
+    ///
+    /// If no handler is free by then, the batch goes on filling until one is.
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.config.timeout = timeout;
         self
@@ -163,9 +170,33 @@ impl<U: Send + 'static> Batcher<U> {
 
     /// How many batches are handled at once. 1 by default.
     ///
-    /// Batches that share an order key still run one after the other.
+    /// Batches that share an order key still run one after the other. If that leaves handlers
+    /// idle, the batcher fills a separate batch for each handler, dividing the keys among them.
     pub fn concurrency(mut self, concurrency: usize) -> Self {
-        self.config.concurrency = concurrency;
+        (self.config.concurrency, self.config.regulation.adaptive) = (concurrency, None);
+        self
+    }
+
+    /// Does [`adaptive_concurrency`](crate::PipelineBuilder::adaptive_concurrency) for batches.
+    pub fn adaptive_concurrency(mut self, min: usize, max: usize) -> Self {
+        self.config.regulation.adaptive = Some((min, max));
+        self
+    }
+
+    /// Holds the batches after a run of them has failed transiently as a whole, until a probe
+    /// succeeds. Off by default.
+    pub fn circuit_breaker(mut self, breaker: CircuitBreaker) -> Self {
+        self.config.regulation.circuit_breaker = Some(breaker);
+        self
+    }
+
+    /// Gives the items an order key for this batcher, in place of their messages' own.
+    ///
+    /// Batches that share one run one after the other, and its items keep the order in which they
+    /// have reached the batcher.
+    pub fn ordered_by<K: Hash>(mut self, key: impl Fn(&U) -> K + Send + 'static) -> Self {
+        let hasher = foldhash::quality::RandomState::default();
+        self.plan.order_key = Some(Box::new(move |item| hasher.hash_one(key(item))));
         self
     }
 

@@ -1,6 +1,6 @@
 //! Every numeric and policy setting, with its default and its limits.
 
-use crate::{RateLimit, Restart, Retry, SettingError, settings::suggest};
+use crate::{CircuitBreaker, RateLimit, Restart, Retry, SettingError, settings::suggest};
 use std::{num::NonZero, sync::Arc, time::Duration};
 
 /// The name of the step that `process` declares.
@@ -16,6 +16,10 @@ pub(crate) struct Config {
     /// In the order declared. The first is there before its handler is.
     pub(crate) steps: Vec<StepConfig>,
     pub(crate) max_in_flight: Option<usize>,
+    pub(crate) max_waiting: usize,
+    /// Set if, and only if, the code weighs messages.
+    pub(crate) max_in_flight_weight: Option<u64>,
+    pub(crate) failure_handler_timeout: Option<Duration>,
     /// How many producers the factory makes, if there is one.
     pub(crate) producers: Option<usize>,
     pub(crate) restart: Restart,
@@ -49,6 +53,34 @@ pub(crate) struct StepConfig {
     pub(crate) timeout: Option<Duration>,
     pub(crate) retry: Retry,
     pub(crate) rate_limit: Option<RateLimit>,
+    pub(crate) regulation: Regulation,
+}
+
+/// How a step or a batcher follows the state of what it calls.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Regulation {
+    pub(crate) circuit_breaker: Option<CircuitBreaker>,
+    /// The least and the most concurrency, which then count instead of the fixed one.
+    pub(crate) adaptive: Option<(usize, usize)>,
+}
+
+impl Regulation {
+    /// The least and the most concurrency, if the setting of that name is `fixed`.
+    pub(crate) fn bounds(&self, fixed: usize) -> (usize, usize) {
+        self.adaptive.unwrap_or((fixed, fixed))
+    }
+
+    fn check(&self, key: impl Fn(&'static str) -> String) -> Result<(), SettingError> {
+        self.circuit_breaker.map_or(Ok(()), |it| it.check(&key("circuit_breaker")))?;
+        let Some((min, max)) = self.adaptive else { return Ok(()) };
+        SettingError::check_count(&key("adaptive_concurrency.min"), min, MAX_CONCURRENCY)?;
+        SettingError::check_count(&key("adaptive_concurrency.max"), max, MAX_CONCURRENCY)?;
+        if min > max {
+            let problem = format!("runs from {min} to {max}; set `min` to no more than `max`");
+            return Err(SettingError::new(key("adaptive_concurrency"), problem));
+        }
+        Ok(())
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -62,6 +94,7 @@ pub(crate) struct BatcherConfig {
     pub(crate) open_batches: usize,
     pub(crate) handler_timeout: Option<Duration>,
     pub(crate) retry: Retry,
+    pub(crate) regulation: Regulation,
 }
 
 impl Config {
@@ -70,6 +103,9 @@ impl Config {
             name: name.into(),
             steps: vec![StepConfig::new(FIRST_STEP.into())],
             max_in_flight: None,
+            max_waiting: 0,
+            max_in_flight_weight: None,
+            failure_handler_timeout: None,
             producers: None,
             restart: Restart::default(),
             max_consecutive_failures: 0,
@@ -96,6 +132,11 @@ impl Config {
             }
         }
         SettingError::check_count("max_in_flight", self.max_in_flight.unwrap_or(1), MAX_BUDGET)?;
+        SettingError::check_count("max_waiting", self.max_waiting.max(1), MAX_BUDGET)?;
+        if self.max_in_flight_weight == Some(0) {
+            return Err(SettingError::new("max_in_flight_weight", "is 0; set it to at least 1"));
+        }
+        check_timeout("failure_handler_timeout", self.failure_handler_timeout)?;
         SettingError::check_count("producers", self.producers.unwrap_or(1), MAX_PRODUCERS)?;
         SettingError::check_duration("stall_timeout", self.stall_timeout)?;
         self.restart.check()?;
@@ -121,6 +162,15 @@ impl Config {
             let problem = format!("names no step; {}", suggest(name, names()));
             SettingError::new(format!("steps.{name}"), problem)
         })
+    }
+
+    /// The same with every adaptive concurrency at one of its bounds.
+    pub(crate) fn with_concurrency(&self, choose: fn((usize, usize)) -> usize) -> Self {
+        let mut config = self.clone();
+        let steps = config.steps.iter_mut().map(|it| (&mut it.concurrency, it.regulation));
+        let batchers = config.batchers.iter_mut().map(|it| (&mut it.concurrency, it.regulation));
+        steps.chain(batchers).for_each(|(own, regulation)| *own = choose(regulation.bounds(*own)));
+        config
     }
 
     /// Each link with its level, which is the number of flattens before it.
@@ -160,6 +210,7 @@ impl StepConfig {
             timeout: None,
             retry: Retry::default(),
             rate_limit: None,
+            regulation: Regulation::default(),
         }
     }
 
@@ -174,6 +225,7 @@ impl StepConfig {
         SettingError::check_count(&key("max_demand"), self.max_demand, MAX_CONCURRENCY)?;
         check_timeout(&key("timeout"), self.timeout)?;
         self.retry.check(&key("retry"))?;
+        self.regulation.check(key)?;
         self.rate_limit.map_or(Ok(()), |limit| limit.check(&key("rate_limit")))
     }
 }
@@ -189,14 +241,20 @@ impl BatcherConfig {
             concurrency: 1,
             open_batches: 16,
             handler_timeout: None,
+            regulation: Regulation::default(),
             retry: Retry::default(),
         }
     }
 
-    /// The items that it takes to fill its open batches while its handlers run.
+    /// The batches that the default budget has room for: the open ones, and those being handled.
+    pub(crate) fn planned_batches(&self) -> (usize, usize) {
+        (if self.keyed { self.open_batches } else { 1 }, self.concurrency)
+    }
+
+    /// The items that it takes to fill those.
     pub(crate) fn need(&self) -> usize {
-        let open = if self.keyed { self.open_batches } else { 1 };
-        self.size.saturating_mul(open + self.concurrency)
+        let (open, running) = self.planned_batches();
+        self.size.saturating_mul(open + running)
     }
 
     fn check(&self) -> Result<(), SettingError> {
@@ -209,6 +267,7 @@ impl BatcherConfig {
         }
         SettingError::check_duration(&key("timeout"), self.timeout)?;
         check_timeout(&key("handler_timeout"), self.handler_timeout)?;
+        self.regulation.check(key)?;
         self.retry.check(&key("retry"))
     }
 }

@@ -33,6 +33,7 @@
 //! | To | See |
 //! |---|---|
 //! | declare a pipeline | [`PipelineBuilder`], [`Batcher`], [`Retry`] |
+//! | get through an outage | [`CircuitBreaker`] |
 //! | read its outputs | [`Outputs`] |
 //! | pause, resize or stop it | [`Pipeline`] |
 //! | write a source | [`Producer`], [`Acknowledger`], [`Acker`] |
@@ -49,6 +50,7 @@
 mod batch;
 mod batcher;
 mod builder;
+mod circuit_breaker;
 mod config;
 mod engine;
 mod handler;
@@ -65,6 +67,7 @@ mod topology;
 pub use batch::{Batch, Trigger};
 pub use batcher::Batcher;
 pub use builder::{PipelineBuilder, Unprocessed};
+pub use circuit_breaker::CircuitBreaker;
 pub use handler::{BatchHandler, Processor, SendFn, SendFn2, SendStateFn};
 pub use outputs::{Acked, Outputs};
 pub use pipeline::Pipeline;

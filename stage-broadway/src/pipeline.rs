@@ -7,7 +7,8 @@ use std::{fmt, sync::Arc};
 /// A running pipeline. Cheap to clone.
 ///
 /// Its methods that are not async answer at once, also from inside a handler. Dropping every
-/// handle detaches the pipeline and lifts a pause; one with no source then ends, as nothing can be pushed any more.
+/// handle detaches the pipeline and lifts a pause. One with no source then ends, as nothing can be
+/// pushed any more.
 pub struct Pipeline<T>(Arc<Attached<T>>);
 
 struct Attached<T>(Arc<Running<T>>);
@@ -45,6 +46,12 @@ impl<T> Pipeline<T> {
         self.running().stop();
     }
 
+    /// Has the deadline of a [stop](Self::stop) come now: handlers are cancelled, and every
+    /// unfinished message is handed back. Use [`join`](Self::join) to wait for that.
+    pub fn abort(&self) {
+        self.running().abort();
+    }
+
     /// Requests a [stop](Self::stop), then [joins](Self::join).
     ///
     /// Inside a handler use `stop`, as this would wait for that handler until the deadline.
@@ -64,7 +71,7 @@ impl<T> Pipeline<T> {
     }
 
     /// Changes how many messages the first step handles at once, and with it the default budget.
-    /// Running handlers are not interrupted.
+    /// Running handlers are not interrupted. An adaptive concurrency becomes this fixed one.
     pub fn set_concurrency(&self, concurrency: usize) -> Result<(), SettingError> {
         self.set_step_concurrency(FIRST_STEP, concurrency)
     }

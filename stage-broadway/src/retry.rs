@@ -1,5 +1,5 @@
 use crate::{Backoff, Failure, SettingError};
-use stage_core::host::catch_sync;
+use stage_core::{contain::Contained, host::catch_sync};
 use std::{sync::Arc, time::Duration};
 
 /// How often work that failed transiently is tried. The default is once: no retry.
@@ -60,7 +60,7 @@ pub enum FailureClass {
     RetryAfter(Duration),
 }
 
-type Classify = dyn Fn(&Failure) -> FailureClass + Send + Sync;
+type Classify = Contained<Box<dyn Fn(&Failure) -> FailureClass + Send + Sync>>;
 
 /// The user's `classify`, if there is one.
 #[derive(Clone, Default)]
@@ -68,7 +68,7 @@ pub(crate) struct Classifier(Option<Arc<Classify>>);
 
 impl Classifier {
     pub(crate) fn new(classify: impl Fn(&Failure) -> FailureClass + Send + Sync + 'static) -> Self {
-        Self(Some(Arc::new(classify)))
+        Self(Some(Arc::new(Contained::new(Box::new(classify)))))
     }
 
     /// A failure stays as it is if its handler has classed it, or if `classify` panics.

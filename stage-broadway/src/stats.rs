@@ -31,6 +31,12 @@ pub struct Stats {
     pub in_flight: usize,
     /// The budget for those.
     pub max_in_flight: usize,
+    /// Room beside that, for those that wait for a retry or their key.
+    pub max_waiting: usize,
+    /// What those in flight weigh, if the pipeline weighs messages.
+    pub in_flight_weight: u64,
+    /// The budget for that.
+    pub max_in_flight_weight: Option<u64>,
     /// Those in flight that are in a step, before any `flatten` or `tee`.
     pub processing: usize,
     /// Those in flight that wait for their parts or copies, for their turn, or for the stream's
@@ -86,14 +92,20 @@ pub struct StepStats {
     pub retried: u64,
     /// The messages that it holds.
     pub in_flight: usize,
-    /// Its part of the budget. Once it holds that many, whatever comes before it waits.
+    /// Its part of the budget. With that many that are running or ready, the step before it waits.
     pub max_in_flight: usize,
     /// Those of its messages that wait for another try.
     pub awaiting_retry: usize,
+    /// Those that wait for an earlier one of their key.
+    pub awaiting_key: usize,
     /// Workers that have a message.
     pub busy: usize,
     /// How many may have.
     pub concurrency: usize,
+    /// The least and the most that this may become, if it is adaptive.
+    pub adaptive_concurrency: Option<(usize, usize)>,
+    /// Its circuit breaker is open.
+    pub circuit_open: bool,
     /// Its rate limit is holding up a message.
     pub rate_limited: bool,
 }
@@ -124,10 +136,18 @@ pub struct BatcherStats {
     pub in_flight: usize,
     /// Those of them in batches that are still open.
     pub open: usize,
+    /// Those that wait for another try.
+    pub awaiting_retry: usize,
+    /// Those that wait beside a free handler, for an earlier one of their key.
+    pub awaiting_key: usize,
     /// Batches being handled.
     pub busy: usize,
     /// How many may be.
     pub concurrency: usize,
+    /// The least and the most that this may become, if it is adaptive.
+    pub adaptive_concurrency: Option<(usize, usize)>,
+    /// Its circuit breaker is open.
+    pub circuit_open: bool,
     /// Batches closed so far.
     pub batches: u64,
     /// The items in those.
@@ -147,13 +167,13 @@ pub enum Step {
     Source,
     /// The first step's rate limit.
     RateLimit,
-    /// The first step, with the `prepare` hook and the waits for retries and keys.
+    /// The first step, with the `prepare` hook.
     Processors,
     /// The batcher of this name.
     Batcher(String),
     /// A source's acknowledger.
     Acknowledger,
-    /// The later step of this name, with its waits for retries and keys.
+    /// The later step of this name.
     Named(String),
     /// The rate limit of the later step of this name.
     NamedRateLimit(String),
@@ -163,6 +183,12 @@ pub enum Step {
     KeepOrder,
     /// The reader of the [stream](crate::PipelineBuilder::start_stream).
     Stream,
+    /// Messages that wait for another try, in the step or batcher of this name.
+    Retries(String),
+    /// Messages that wait for an earlier one of their key, in the step or batcher of this name.
+    OrderKeys(String),
+    /// The open circuit breaker of the step or batcher of this name.
+    CircuitBreaker(String),
 }
 
 impl Step {
@@ -185,6 +211,9 @@ impl fmt::Display for Step {
             Self::Flatten => f.pad("flatten"),
             Self::KeepOrder => f.pad("keep order"),
             Self::Stream => f.pad("stream"),
+            Self::Retries(name) => f.pad(&format!("retries in `{name}` (see `max_waiting`)")),
+            Self::OrderKeys(name) => f.pad(&format!("order keys in `{name}` (see `max_waiting`)")),
+            Self::CircuitBreaker(name) => f.pad(&format!("circuit breaker of `{name}`")),
             Self::Acknowledger => f.pad("acknowledger"),
             Self::Named(name) => f.pad(&format!("step `{name}`")),
             Self::NamedRateLimit(name) => f.pad(&format!("rate limit of step `{name}`")),
@@ -196,7 +225,8 @@ impl fmt::Display for Step {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct Health {
-    /// It is running, is not stalled, and no source is recovering from an error.
+    /// It is running and not stalled, no circuit breaker is open, and no source is recovering from
+    /// an error.
     pub ready: bool,
     /// If not, why.
     pub problems: Vec<String>,
@@ -213,6 +243,11 @@ impl Stats {
         let is_limit = |step: &&Step| matches!(step, Step::RateLimit | Step::NamedRateLimit(_));
         if let Some(step) = self.stalled.as_ref().filter(|step| !is_limit(step)) {
             problems.push(format!("no progress for {:.0?} in: {step}", self.since_progress));
+        }
+        let steps = self.steps.iter().map(|it| (&it.name, it.circuit_open));
+        for (name, open) in steps.chain(self.batchers.iter().map(|it| (&it.name, it.circuit_open)))
+        {
+            problems.extend(open.then(|| format!("the circuit breaker of `{name}` is open")));
         }
         for source in &self.sources {
             if matches!(source.status, Status::Starting | Status::Recovering | Status::Failed) {

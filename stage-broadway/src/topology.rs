@@ -1,6 +1,6 @@
 use crate::{
     Stats, Step,
-    config::{Config, Link},
+    config::{Config, Link, Regulation},
 };
 use serde::Serialize;
 use std::fmt::Write;
@@ -46,7 +46,7 @@ impl Topology {
                     }
                     let (kind, detail) = (
                         Step::handlers_of(index, &step.name),
-                        format!("concurrency {}", step.concurrency),
+                        describe(step.concurrency, step.regulation),
                     );
                     latest = vec![topology.add(&latest, kind, &step.name, detail)];
                     if config.keeps_order
@@ -85,8 +85,12 @@ impl Topology {
     fn add_batcher(&mut self, before: &[usize], config: &Config, index: usize) -> usize {
         let (it, copies) =
             (&config.batchers[index], if config.is_tee(index) { "copies, " } else { "" });
-        let detail =
-            format!("{copies}size {}, {:?}, concurrency {}", it.size, it.timeout, it.concurrency);
+        let detail = format!(
+            "{copies}size {}, {:?}, {}",
+            it.size,
+            it.timeout,
+            describe(it.concurrency, it.regulation)
+        );
         self.add(before, Step::Batcher(it.name.to_string()), &it.name, detail)
     }
 
@@ -102,6 +106,14 @@ impl Topology {
             let _ = writeln!(chart, "    n{from} --> n{to}");
         }
         chart + "  end\n"
+    }
+}
+
+fn describe(concurrency: usize, regulation: Regulation) -> String {
+    let breaker = if regulation.circuit_breaker.is_some() { ", circuit breaker" } else { "" };
+    match regulation.adaptive {
+        Some((min, max)) => format!("concurrency {min} to {max}{breaker}"),
+        None => format!("concurrency {concurrency}{breaker}"),
     }
 }
 

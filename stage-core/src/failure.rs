@@ -1,3 +1,4 @@
+use crate::contain::Contained;
 use std::{
     any::{Any, type_name},
     error::Error,
@@ -31,6 +32,15 @@ struct Inner {
     permanent: bool,
     retry_delay: Option<Duration>,
     step: Option<Arc<str>>,
+}
+
+/// The user's error, which is dropped wherever the last clone of its failure is.
+struct Cause<R>(Contained<R>);
+
+impl<R: AsRef<dyn Error + Send + Sync>> AsRef<dyn Error + Send + Sync> for Cause<R> {
+    fn as_ref(&self) -> &(dyn Error + Send + Sync + 'static) {
+        (*self.0).as_ref()
+    }
 }
 
 /// How a [`Failure`] came about.
@@ -72,7 +82,7 @@ impl Failure {
         report: impl AsRef<dyn Error + Send + Sync> + Send + Sync + 'static,
     ) -> Self {
         Self(Arc::new(Inner {
-            cause: Arc::new(report),
+            cause: Arc::new(Cause(Contained::new(report))),
             kind: FailureKind::Error,
             is_report: true,
             permanent: false,
@@ -88,6 +98,7 @@ impl Failure {
 
     /// The transient failure of work that panicked with `payload`.
     pub fn panic(payload: Box<dyn Any + Send>) -> Self {
+        let payload = Contained::new(payload);
         let text = payload
             .downcast_ref::<&str>()
             .copied()

@@ -4,7 +4,7 @@
 //!
 //! | A host | With |
 //! |---|---|
-//! | starts a producer as a part of itself | [`Embedding`], [`Share`] |
+//! | starts a producer as a part of itself | [`Embedding`], [`Share`], [`cut_off`] |
 //! | asks it for events, and takes them in groups | [`Inbox`], [`losses`] |
 //! | reads and keeps notes on a message | [`Receipt`] |
 //! | splits a message, and hears of its parts | [`Receipt::part`], [`Wholes`], [`PartEnd`] |
@@ -27,4 +27,9 @@ pub use crate::{
 /// [`Outlet::stats`](crate::Outlet::stats) has both too. This takes no lock.
 pub fn losses<T>(stage: &crate::Outlet<T>) -> (u64, u64) {
     stage.hub.control.losses()
+}
+
+/// Stops a stage as if its `shutdown_timeout` had just passed.
+pub fn cut_off<T>(stage: &crate::Outlet<T>) {
+    stage.hub.control.cut_off();
 }

@@ -82,7 +82,8 @@ pub use error::{CallError, PushError, SettingError, StageError};
 pub use failure::{Failure, FailureKind};
 pub use isolate::isolate;
 pub use message::{
-    AckError, Acker, Acknowledger, Action, Lease, Message, Outcome, PendingOutcome, Settlement,
+    AckError, Acker, Acknowledger, Action, FetchMark, Lease, Message, Outcome, PendingOutcome,
+    Settlement,
 };
 pub use outlet::{EventStream, Outlet};
 pub use pool::{PoolReport, WorkerPool};

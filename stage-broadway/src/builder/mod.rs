@@ -89,6 +89,29 @@ impl<T: Send + 'static, U: Send + 'static> PipelineBuilder<T, U> {
         self
     }
 
+    /// A second budget: the most that the unsettled messages may weigh together, such as in bytes.
+    ///
+    /// Each is weighed as it arrives, and one that does not fit waits. One that is over the limit
+    /// by itself goes through alone. Sources are asked for as many as should fit, judging by the
+    /// latest weights.
+    pub fn max_in_flight_weight(
+        mut self,
+        limit: u64,
+        weigh: impl Fn(&Message<T>) -> u64 + Send + Sync + 'static,
+    ) -> Self {
+        self.0.common.config.max_in_flight_weight = Some(limit);
+        self.0.common.inspect.weigh = Some(Box::new(weigh));
+        self
+    }
+
+    /// Room beside [`max_in_flight`](Self::max_in_flight) for messages that wait for a retry, or
+    /// for an earlier one of their key. Up to this many of them then keep no other message out. 0
+    /// by default.
+    pub fn max_waiting(mut self, max_waiting: usize) -> Self {
+        self.0.common.config.max_waiting = max_waiting;
+        self
+    }
+
     /// Has each step handle the messages of one key one at a time, in the order received, on any
     /// free worker.
     ///
@@ -146,7 +169,8 @@ impl<T: Send + 'static, U: Send + 'static> PipelineBuilder<T, U> {
     ///
     /// It can dead-letter the message, and choose what the source is told with
     /// [`Message::on_failure`]. The source is told only after it returns. If it fails itself, the
-    /// message is requeued. Without a failure handler, failures are logged.
+    /// message is requeued after a wait, which grows from 100 ms to 30 s while that keeps happening.
+    /// Without a failure handler, failures are logged.
     pub fn failure_handler<F>(mut self, handler: F) -> Self
     where
         F: AsyncFnOnce(&mut Message<T>, Failure) -> Result<(), Failure>
@@ -161,8 +185,16 @@ impl<T: Send + 'static, U: Send + 'static> PipelineBuilder<T, U> {
         self
     }
 
-    /// Stops the pipeline, with an error, once this many messages in a row have failed. By
-    /// default, and with 0, there is no limit.
+    /// Cancels a call of the [`failure_handler`](Self::failure_handler) that runs for longer than
+    /// this, which has then failed. None by default.
+    pub fn failure_handler_timeout(mut self, timeout: Duration) -> Self {
+        self.0.common.config.failure_handler_timeout = Some(timeout);
+        self
+    }
+
+    /// Stops the pipeline, with an error, once this many messages in a row have failed. No more
+    /// handlers start, and the other messages are released. By default, and with 0, there is no
+    /// limit.
     pub fn max_consecutive_failures(mut self, limit: u64) -> Self {
         self.0.common.config.max_consecutive_failures = limit;
         self
@@ -177,7 +209,8 @@ impl<T: Send + 'static, U: Send + 'static> PipelineBuilder<T, U> {
         self
     }
 
-    /// Requests a [stop](Pipeline::stop) on SIGINT or SIGTERM; on Windows, on Ctrl-C.
+    /// Requests a [stop](Pipeline::stop) on SIGINT or SIGTERM; on Windows, on Ctrl-C. A second
+    /// SIGINT or Ctrl-C [aborts](Pipeline::abort) it.
     ///
     /// As with any use of `tokio::signal`, these signals then never end the process by themselves.
     pub fn stop_on_signal(mut self) -> Self {

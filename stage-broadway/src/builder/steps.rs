@@ -4,7 +4,8 @@ use super::PipelineBuilder;
 #[cfg(feature = "tower")]
 use crate::engine::service::Shared;
 use crate::{
-    Failure, FailureClass, Message, Processor, RateLimit, Retry, SendFn, SendStateFn, SettingError,
+    CircuitBreaker, Failure, FailureClass, Message, Processor, RateLimit, Retry, SendFn,
+    SendStateFn, SettingError,
     config::{Link, StepConfig},
     engine::{Async, Blocking, Chain, Passes, Plan, Returned, RunProcessor, Stateful, Updated},
     handler::ProcessFn,
@@ -286,7 +287,26 @@ impl<T: Send + 'static, U: Send + 'static> PipelineBuilder<T, U> {
 impl<T: Send + 'static, U: Send + 'static> PipelineBuilder<T, U> {
     /// How many messages the step handles at once. Twice the number of cores by default.
     pub fn concurrency(mut self, concurrency: usize) -> Self {
-        self.0.common.config.last_step().concurrency = concurrency;
+        let step = self.0.common.config.last_step();
+        (step.concurrency, step.regulation.adaptive) = (concurrency, None);
+        self
+    }
+
+    /// In place of a fixed [`concurrency`](Self::concurrency), finds one from `min` to `max`.
+    ///
+    /// It starts at `min`, and grows while all of it is in use and the handler gets no slower. It
+    /// falls when the handler does, or when more than about one call in ten fails transiently. The
+    /// default budget follows it. Give the step a [`timeout`](Self::timeout) too, since only calls
+    /// that end can change it.
+    pub fn adaptive_concurrency(mut self, min: usize, max: usize) -> Self {
+        self.0.common.config.last_step().regulation.adaptive = Some((min, max));
+        self
+    }
+
+    /// Holds the step's messages after a run of transient failures, until a probe succeeds. Off by
+    /// default.
+    pub fn circuit_breaker(mut self, breaker: CircuitBreaker) -> Self {
+        self.0.common.config.last_step().regulation.circuit_breaker = Some(breaker);
         self
     }
 

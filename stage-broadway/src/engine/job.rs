@@ -1,8 +1,10 @@
 //! What travels down the chain.
 
 use crate::{Message, Outcome};
-use stage_core::host::{Receipt, catch_sync};
+use stage_core::host::Receipt;
 use std::mem;
+
+pub(super) use stage_core::contain::discard;
 
 /// A source's message, and what the pipeline knows of it. A `Job<()>` may be a part of one.
 pub(crate) struct Job<T> {
@@ -18,27 +20,59 @@ pub(crate) struct Tag {
     pub(super) source: u32,
     /// Stands for the messages that it was received with, or for a part, for its whole.
     pub(super) arrival: u32,
+    /// The number of its order key below, and above that a note of whichever part has it.
+    ///
     /// A whole word. The tag of an `Option` here would split each move of a message at an odd
     /// offset, which the processor cannot forward to the next move.
-    key: u64,
+    keys: u64,
 }
+
+const NONE: u32 = u32::MAX;
+const RETURNING: u32 = NONE - 1;
 
 impl Tag {
     #[inline]
     pub(super) fn new(serial: u64, source: u32, arrival: u32) -> Self {
-        Self { serial, source, arrival, key: u64::MAX }
+        Self { serial, source, arrival, keys: u64::MAX }
     }
 
     /// Stands for its order key, for as long as it is in flight.
     #[inline]
     pub(super) fn key(self) -> Option<u32> {
-        self.key.try_into().ok()
+        Some(self.keys as u32).filter(|&key| key != NONE)
     }
 
     #[inline]
     pub(super) fn set_key(&mut self, key: Option<u32>) {
-        self.key = key.map_or(u64::MAX, u64::from);
+        self.keys = u64::from(NONE) << 32 | u64::from(key.unwrap_or(NONE));
     }
+
+    /// The key that keeps it in order in a batcher: the batcher's own, or else its order key.
+    #[inline]
+    pub(super) fn batch_order_key(self) -> Option<u32> {
+        Some((self.keys >> 32) as u32).filter(|&key| key != NONE).or(self.key())
+    }
+
+    #[inline]
+    pub(super) fn set_batch_order_key(&mut self, key: u32) {
+        self.keys = u64::from(key) << 32 | u64::from(self.keys as u32);
+    }
+
+    /// Whether its key's recall waits until its source has been told.
+    #[inline]
+    pub(super) fn is_returning(self) -> bool {
+        (self.keys >> 32) as u32 == RETURNING
+    }
+
+    pub(super) fn set_returning(&mut self) {
+        self.set_batch_order_key(RETURNING);
+    }
+}
+
+/// How many of these come from each source, a stretch at a time.
+#[inline]
+pub(super) fn by_source<T>(jobs: &[Job<T>]) -> impl Iterator<Item = (u32, usize)> {
+    jobs.chunk_by(|a, b| a.tag.source == b.tag.source).map(|same| (same[0].tag.source, same.len()))
 }
 
 /// Messages that move on together, each beside the output of the step that it comes from.
@@ -58,6 +92,12 @@ impl<T, U> Group<T, U> {
     pub(super) fn push(&mut self, job: Job<T>, output: U) {
         self.jobs.push(job);
         self.outputs.push(output);
+    }
+
+    /// Drops the outputs, and gives the messages.
+    pub(super) fn take_jobs(&mut self) -> Vec<Job<T>> {
+        discard_all(&mut self.outputs);
+        mem::take(&mut self.jobs)
     }
 
     /// Moves everything in from `other`.
@@ -106,17 +146,8 @@ pub(super) fn can_go_back(receipt: &Receipt) -> bool {
     receipt.goes_back(&Outcome::Released)
 }
 
-/// Drops a value of the user's, whose `Drop` may panic. The panic hook has reported that.
-#[inline]
-pub(super) fn discard<V>(value: V) {
-    let _ = catch_sync(|| drop(value));
-}
-
 /// Discards one at a time, since a second panic while a `Vec` is dropped would abort the process.
 #[inline]
 pub(super) fn discard_all<V>(values: &mut Vec<V>) {
-    while mem::needs_drop::<V>() && !values.is_empty() {
-        let _ = catch_sync(|| values.truncate(values.len() - 1));
-    }
-    values.clear();
+    if mem::needs_drop::<V>() { values.drain(..).for_each(discard) } else { values.clear() }
 }

@@ -5,6 +5,11 @@ pub(super) use facade::*;
 #[cfg(not(feature = "metrics"))]
 pub(super) use stand_ins::*;
 
+pub(super) fn step_counter(pipeline: &Meters, step: &str, outcome: &str) -> Counter {
+    let help = "Messages that a step is done with, and its retries";
+    pipeline.with("step", step).with("outcome", outcome).counter("stage_step_messages_total", help)
+}
+
 #[cfg(feature = "metrics")]
 mod facade {
     pub(crate) use metrics::{Counter, Gauge, Histogram};

@@ -23,6 +23,7 @@ mod lifecycle;
 mod meters;
 mod output;
 mod parts;
+mod regulator;
 #[cfg(feature = "tower")]
 pub(crate) mod service;
 mod settle;

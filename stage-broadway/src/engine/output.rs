@@ -1,6 +1,6 @@
 use crate::{
     Failure,
-    engine::job::{Filter, Next},
+    engine::job::{Filter, Next, discard},
 };
 use stage_core::host::{Receipt, catch_sync};
 use std::sync::Arc;
@@ -67,5 +67,11 @@ impl<T, U> Output<T, U> {
         catch_sync(|| filters.iter().position(accepts))?
             .map(Some)
             .ok_or_else(|| Failure::permanent(unrouted))
+    }
+}
+
+impl<T, U> Drop for Output<T, U> {
+    fn drop(&mut self) {
+        self.filters.take().into_iter().flatten().for_each(discard);
     }
 }

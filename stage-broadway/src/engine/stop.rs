@@ -1,17 +1,24 @@
 use super::changes::Changes;
-use crate::{Failure, FailureKind, StageError};
+use crate::{Failure, FailureKind, Outcome, StageError};
 use parking_lot::Mutex;
 use std::{
     fmt,
-    sync::atomic::{AtomicU8, Ordering::SeqCst},
+    sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering::SeqCst},
 };
-use tokio::sync::watch;
+use tokio::{sync::watch, time::Instant};
 
 /// How a handle or any part asks the pipeline to stop, and why.
 #[derive(Default)]
 pub(super) struct Stop {
     requested: watch::Sender<bool>,
+    aborted: watch::Sender<bool>,
     cause: Mutex<Cause>,
+    deadline: Mutex<Option<Instant>>,
+    /// Messages no longer wait for a circuit breaker.
+    impatient: AtomicBool,
+    failures_in_a_row: AtomicU64,
+    /// 0 for none.
+    failure_limit: u64,
     halt: AtomicU8,
     changes: Changes,
 }
@@ -41,7 +48,80 @@ pub(super) struct Cause {
     pub(super) deadline_reached: bool,
 }
 
+/// Noted on a message in place of a failure, to have it released when a worker comes to it.
+#[derive(Debug)]
+pub(super) struct GoBack;
+
+impl fmt::Display for GoBack {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("its next try is due after the shutdown deadline")
+    }
+}
+
+impl std::error::Error for GoBack {}
+
+#[derive(Debug)]
+struct TooManyFailures(u64, Failure);
+
+impl fmt::Display for TooManyFailures {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self(limit, last) = self;
+        write!(f, "{limit} messages in a row failed (`max_consecutive_failures`), the last: {last}")
+    }
+}
+
+impl std::error::Error for TooManyFailures {}
+
 impl Stop {
+    pub(super) fn new(failure_limit: u64) -> Self {
+        Self { failure_limit, ..Self::default() }
+    }
+
+    /// Halts the pipeline if this is one failure too many in a row.
+    #[inline]
+    pub(super) fn count(&self, outcome: &Outcome) {
+        match outcome {
+            _ if self.failure_limit == 0 => {}
+            Outcome::Succeeded => self.failures_in_a_row.store(0, SeqCst),
+            Outcome::Failed(last)
+                if self.failures_in_a_row.fetch_add(1, SeqCst) + 1 == self.failure_limit =>
+            {
+                self.fail(TooManyFailures(self.failure_limit, last.clone()).into());
+                self.halt(Halt::All);
+            }
+            _ => {}
+        }
+    }
+
+    /// Has the deadline come now.
+    pub(super) fn abort(&self) {
+        self.aborted.send_replace(true);
+        self.halt(Halt::All);
+    }
+
+    pub(super) async fn aborted(&self) {
+        let _ = self.aborted.subscribe().wait_for(|&aborted| aborted).await;
+    }
+
+    pub(super) fn set_deadline(&self, deadline: Instant) {
+        *self.deadline.lock() = Some(deadline);
+        self.changes.announce();
+    }
+
+    /// Whether a stop is under way that will have ended by then.
+    pub(super) fn ends_before(&self, due: Instant) -> bool {
+        self.deadline.lock().is_some_and(|deadline| deadline <= due)
+    }
+
+    pub(super) fn lose_patience(&self) {
+        self.impatient.store(true, SeqCst);
+        self.changes.announce();
+    }
+
+    pub(super) fn is_impatient(&self) -> bool {
+        self.impatient.load(SeqCst) || self.halts(Halt::All)
+    }
+
     pub(super) fn request(&self) {
         self.requested.send_replace(true);
     }

@@ -1,6 +1,7 @@
 use super::{
     inline::Inline,
     intake::{Budget, Order},
+    job::can_go_back,
     meters::{Counter, Meters},
     settle::{Exit, FailureHandler},
     stop::Stop,
@@ -8,7 +9,7 @@ use super::{
 };
 use crate::{Failure, Message, Outcome};
 use stage_core::host::Receipt;
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 use tokio::sync::watch;
 use tracing::{Instrument, Span};
 
@@ -57,15 +58,31 @@ impl<T> Wiring<T> {
     }
 
     /// Handles a message that has failed for good, in the span of its last try if it has had one.
+    ///
+    /// If the failure handler fails, this gives the time to [wait](Self::wait_to_requeue).
     pub(super) async fn fail(
         &self,
         message: &mut Message<T>,
-        failure: Failure,
+        failure: &Failure,
         tried_in: &Span,
-    ) -> Outcome {
-        let Some(handler) = &self.failure_handler else { return Outcome::Failed(failure) };
+    ) -> Option<Duration> {
+        let handler = self.failure_handler.as_ref()?;
         let tried_in = (!tried_in.is_none()).then_some(tried_in);
         let span = Receipt::of(message).span().or(tried_in).unwrap_or(&self.span).clone();
-        handler.run(message, failure).instrument(span).await
+        let wait = handler.run(message, failure).instrument(span).await;
+        wait.filter(|_| can_go_back(Receipt::of(message)))
+    }
+
+    /// The pipeline keeps the message meanwhile, since not every source can delay a requeue, and
+    /// none keeps its key in order if it does.
+    pub(super) async fn wait_to_requeue(&self, wait: Duration) {
+        let _ = tokio::time::timeout(wait, self.stop.requested()).await;
+    }
+
+    /// Counts an outcome towards `max_consecutive_failures`. Those of parts do not count.
+    pub(super) fn count(&self, outcome: &Outcome) {
+        if !self.carries_parts() {
+            self.stop.count(outcome);
+        }
     }
 }

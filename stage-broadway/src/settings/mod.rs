@@ -3,7 +3,10 @@
 
 mod error;
 mod loader;
+mod name;
+mod policies;
 mod reader;
+mod timeout;
 mod values;
 
 pub use error::LoadError;

@@ -1,11 +1,16 @@
-use super::{error::suggest, loader::same_as_variable, reader::key_origin};
-use crate::{
-    Backoff, BackoffKind, RateLimit, Restart, Retry, SettingError,
-    config::{BatcherConfig, Config, StepConfig},
+use super::{
+    name::Name,
+    policies::{
+        AdaptiveSettings, BackoffSettings, BreakerSettings, RateSettings, RetrySettings, set,
+    },
+    timeout::Timeout,
 };
-use humantime_serde::{Serde, re::humantime};
-use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
-use std::{collections::BTreeMap, fmt, time::Duration};
+use crate::{
+    Restart, SettingError,
+    config::{BatcherConfig, Config, Regulation, StepConfig},
+};
+use serde::{Deserialize, Serialize};
+use std::{collections::BTreeMap, time::Duration};
 
 /// Overrides for a pipeline's numeric and policy settings. Whatever it leaves out stays as the code
 /// has it.
@@ -21,12 +26,17 @@ pub struct Settings {
     concurrency: Option<usize>,
     max_demand: Option<usize>,
     max_in_flight: Option<usize>,
+    max_in_flight_weight: Option<u64>,
+    max_waiting: Option<usize>,
     timeout: Option<Timeout>,
     retry: RetrySettings,
     rate_limit: RateSettings,
+    circuit_breaker: BreakerSettings,
+    adaptive_concurrency: AdaptiveSettings,
     pub(crate) producers: Option<usize>,
     restart: RestartSettings,
     max_consecutive_failures: Option<u64>,
+    failure_handler_timeout: Option<Timeout>,
     #[serde(with = "humantime_serde")]
     shutdown_timeout: Option<Duration>,
     #[serde(with = "humantime_serde")]
@@ -44,6 +54,8 @@ struct StepSettings {
     timeout: Option<Timeout>,
     retry: RetrySettings,
     rate_limit: RateSettings,
+    circuit_breaker: BreakerSettings,
+    adaptive_concurrency: AdaptiveSettings,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -57,13 +69,8 @@ struct BatcherSettings {
     open_batches: Option<usize>,
     handler_timeout: Option<Timeout>,
     retry: RetrySettings,
-}
-
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-struct RetrySettings {
-    attempts: Option<u32>,
-    backoff: BackoffSettings,
+    circuit_breaker: BreakerSettings,
+    adaptive_concurrency: AdaptiveSettings,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -75,37 +82,35 @@ struct RestartSettings {
     backoff: BackoffSettings,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-struct BackoffSettings {
-    kind: Option<BackoffKind>,
-    #[serde(with = "humantime_serde")]
-    min: Option<Duration>,
-    #[serde(with = "humantime_serde")]
-    max: Option<Duration>,
-}
-
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-struct RateSettings {
-    enabled: Option<bool>,
-    count: Option<usize>,
-    #[serde(with = "humantime_serde")]
-    interval: Option<Duration>,
-    burst: Option<usize>,
-}
-
-fn set<T>(setting: &mut T, value: Option<T>) {
-    if let Some(value) = value {
-        *setting = value;
-    }
-}
-
 impl Settings {
     pub(crate) fn apply(&self, config: &mut Config) -> Result<(), SettingError> {
-        let (retry, rate_limit) = (self.retry.clone(), self.rate_limit.clone());
-        let Self { concurrency, max_demand, timeout, .. } = *self;
-        StepSettings { concurrency, max_demand, timeout, retry, rate_limit }.apply(config, 0)?;
+        let Self {
+            concurrency,
+            max_demand,
+            timeout,
+            retry,
+            rate_limit,
+            circuit_breaker,
+            adaptive_concurrency,
+            ..
+        } = self.clone();
+        StepSettings {
+            concurrency,
+            max_demand,
+            timeout,
+            retry,
+            rate_limit,
+            circuit_breaker,
+            adaptive_concurrency,
+        }
+        .apply(config, 0)?;
+        if self.max_in_flight_weight.is_some() && config.max_in_flight_weight.is_none() {
+            let problem = "needs code that weighs the messages; add `.max_in_flight_weight(..)`";
+            return Err(SettingError::new("max_in_flight_weight", problem));
+        }
+        set(&mut config.max_in_flight_weight, self.max_in_flight_weight.map(Some));
+        set(&mut config.max_waiting, self.max_waiting);
+        set(&mut config.failure_handler_timeout, self.failure_handler_timeout.map(|it| it.0));
         set(&mut config.max_in_flight, self.max_in_flight.map(Some));
         set(&mut config.producers, self.producers.map(Some));
         let (max, within, backoff) = config.restart.parts();
@@ -129,15 +134,27 @@ impl Settings {
 
     pub(crate) fn of(config: &Config) -> Self {
         let (max, within, backoff) = config.restart.parts();
-        let name = |name: &str| Name { name: name.to_owned(), origin: None };
-        let steps = config.steps[1..].iter().map(|it| (name(&it.name), StepSettings::of(it)));
-        let batchers = config.batchers.iter().map(|it| (name(&it.name), BatcherSettings::of(it)));
-        let StepSettings { concurrency, max_demand, timeout, retry, rate_limit } =
-            StepSettings::of(&config.steps[0]);
+        let steps = config.steps[1..].iter().map(|it| (Name::new(&it.name), StepSettings::of(it)));
+        let batchers =
+            config.batchers.iter().map(|it| (Name::new(&it.name), BatcherSettings::of(it)));
+        let StepSettings {
+            concurrency,
+            max_demand,
+            timeout,
+            retry,
+            rate_limit,
+            circuit_breaker,
+            adaptive_concurrency,
+        } = StepSettings::of(&config.steps[0]);
         Self {
             concurrency,
             max_demand,
             max_in_flight: config.max_in_flight,
+            max_in_flight_weight: config.max_in_flight_weight,
+            max_waiting: Some(config.max_waiting),
+            failure_handler_timeout: Some(Timeout(config.failure_handler_timeout)),
+            circuit_breaker,
+            adaptive_concurrency,
             timeout,
             retry,
             rate_limit,
@@ -163,6 +180,15 @@ impl StepSettings {
         set(&mut config.max_demand, self.max_demand);
         set(&mut config.timeout, self.timeout.map(|timeout| timeout.0));
         self.retry.apply(&mut config.retry);
+        let Regulation { circuit_breaker, adaptive } = config.regulation;
+        config.regulation = Regulation {
+            circuit_breaker: self.circuit_breaker.over(circuit_breaker),
+            adaptive: self.adaptive_concurrency.over(
+                adaptive,
+                self.concurrency,
+                &config.key(index, "adaptive_concurrency"),
+            )?,
+        };
         config.rate_limit =
             self.rate_limit.over(config.rate_limit, &config.key(index, "rate_limit"))?;
         Ok(())
@@ -174,12 +200,9 @@ impl StepSettings {
             max_demand: Some(config.max_demand),
             timeout: Some(Timeout(config.timeout)),
             retry: RetrySettings::of(&config.retry),
-            rate_limit: RateSettings {
-                enabled: Some(config.rate_limit.is_some()),
-                count: config.rate_limit.map(|limit| limit.count()),
-                interval: config.rate_limit.map(|limit| limit.interval()),
-                burst: config.rate_limit.map(|limit| limit.max_burst()),
-            },
+            rate_limit: RateSettings::of(config.rate_limit),
+            circuit_breaker: BreakerSettings::of(config.regulation.circuit_breaker),
+            adaptive_concurrency: AdaptiveSettings::of(config.regulation.adaptive),
         }
     }
 }
@@ -197,6 +220,12 @@ impl BatcherSettings {
         set(&mut config.open_batches, self.open_batches);
         set(&mut config.handler_timeout, self.handler_timeout.map(|timeout| timeout.0));
         self.retry.apply(&mut config.retry);
+        let key = format!("batchers.{}.adaptive_concurrency", config.name);
+        let Regulation { circuit_breaker, adaptive } = config.regulation;
+        config.regulation = Regulation {
+            circuit_breaker: self.circuit_breaker.over(circuit_breaker),
+            adaptive: self.adaptive_concurrency.over(adaptive, self.concurrency, &key)?,
+        };
         Ok(())
     }
 
@@ -208,133 +237,9 @@ impl BatcherSettings {
             concurrency: Some(config.concurrency),
             open_batches: Some(config.open_batches),
             handler_timeout: Some(Timeout(config.handler_timeout)),
+            circuit_breaker: BreakerSettings::of(config.regulation.circuit_breaker),
+            adaptive_concurrency: AdaptiveSettings::of(config.regulation.adaptive),
             retry: RetrySettings::of(&config.retry),
         }
-    }
-}
-
-impl RetrySettings {
-    fn apply(&self, retry: &mut Retry) {
-        set(&mut retry.attempts, self.attempts);
-        retry.backoff = self.backoff.over(retry.backoff);
-    }
-
-    fn of(retry: &Retry) -> Self {
-        Self { attempts: Some(retry.attempts), backoff: BackoffSettings::of(retry.backoff) }
-    }
-}
-
-impl BackoffSettings {
-    fn over(&self, code: Backoff) -> Backoff {
-        let (min, max) =
-            (self.min.unwrap_or(code.min_delay()), self.max.unwrap_or(code.max_delay()));
-        Backoff::new(self.kind.unwrap_or(code.kind()), min, max)
-    }
-
-    fn of(backoff: Backoff) -> Self {
-        let (min, max) = (Some(backoff.min_delay()), Some(backoff.max_delay()));
-        Self { kind: Some(backoff.kind()), min, max }
-    }
-}
-
-impl RateSettings {
-    fn over(&self, code: Option<RateLimit>, key: &str) -> Result<Option<RateLimit>, SettingError> {
-        if self.enabled == Some(false) || *self == Self::default() {
-            return Ok(code.filter(|_| self.enabled.is_none()));
-        }
-        let missing =
-            || SettingError::new(format!("{key}.count"), "is missing; the code sets no limit");
-        let count = self.count.or(code.map(|limit| limit.count())).ok_or_else(missing)?;
-        let interval = self.interval.or(code.map(|limit| limit.interval()));
-        let limit = RateLimit::new(count, interval.unwrap_or(Duration::from_secs(1)));
-        // A burst that only follows the code's count goes on following the count.
-        let own_burst = code.filter(|it| it.max_burst() != it.count()).map(|it| it.max_burst());
-        Ok(Some(self.burst.or(own_burst).map_or(limit, |burst| limit.burst(burst))))
-    }
-}
-
-/// The name of a step or a batcher, and the file that it is from: it can be checked only when the
-/// pipeline starts.
-#[derive(Clone, Debug, Eq, Serialize)]
-#[serde(transparent)]
-struct Name {
-    name: String,
-    #[serde(skip)]
-    origin: Option<String>,
-}
-
-impl Name {
-    /// Its place among the `known` names of a table, whose entries are each of one `kind`.
-    fn find<'a>(
-        &self,
-        (table, kind): (&str, &str),
-        known: impl Iterator<Item = &'a str> + Clone,
-    ) -> Result<usize, SettingError> {
-        let Self { name, origin } = self;
-        let exact = known.clone().position(|it| it == name);
-        exact.or_else(|| known.clone().position(|it| same_as_variable(it, name))).ok_or_else(|| {
-            let place = origin.as_ref().map_or(String::new(), |origin| format!("in {origin} "));
-            let problem = format!("{place}names no {kind}; {}", suggest(name, known));
-            SettingError::new(format!("{table}.{name}"), problem)
-        })
-    }
-}
-
-impl PartialEq for Name {
-    fn eq(&self, other: &Self) -> bool {
-        self.name == other.name
-    }
-}
-
-impl PartialOrd for Name {
-    fn partial_cmp(&self, other: &Self) -> Option<std::cmp::Ordering> {
-        Some(self.cmp(other))
-    }
-}
-
-impl Ord for Name {
-    fn cmp(&self, other: &Self) -> std::cmp::Ordering {
-        self.name.cmp(&other.name)
-    }
-}
-
-impl<'de> Deserialize<'de> for Name {
-    fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
-        Ok(Self { name: String::deserialize(from)?, origin: key_origin() })
-    }
-}
-
-/// A duration, or `none`.
-#[derive(Clone, Copy, Debug, PartialEq)]
-struct Timeout(Option<Duration>);
-
-impl Serialize for Timeout {
-    fn serialize<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
-        match self.0 {
-            Some(duration) => Serde::from(duration).serialize(to),
-            None => to.serialize_str("none"),
-        }
-    }
-}
-
-impl<'de> Deserialize<'de> for Timeout {
-    fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
-        from.deserialize_str(Timeout(None))
-    }
-}
-
-impl de::Visitor<'_> for Timeout {
-    type Value = Self;
-
-    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("a duration such as `250ms`, `5s` or `1m 30s`, or `none`")
-    }
-
-    fn visit_str<E: de::Error>(self, text: &str) -> Result<Self, E> {
-        if text.trim().eq_ignore_ascii_case("none") {
-            return Ok(self);
-        }
-        let invalid = |_| E::invalid_value(de::Unexpected::Str(text), &self);
-        humantime::parse_duration(text).map(|duration| Self(Some(duration))).map_err(invalid)
     }
 }

@@ -101,7 +101,7 @@ async fn failures_that_persist_stop_the_pipeline() {
             .ends_with("3 messages in a row failed (`max_consecutive_failures`), the last: down")
     );
     let report = error.report();
-    assert_eq!((report.succeeded, report.failed), (10, report.received - 10));
+    assert_eq!((report.succeeded, report.failed, report.released), (10, 21, report.received - 31));
 }
 
 #[tokio::test(start_paused = true)]

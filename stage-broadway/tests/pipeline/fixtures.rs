@@ -14,6 +14,22 @@ pub async fn quiesce() {
     sleep(Duration::from_millis(1)).await;
 }
 
+/// How many seeds a random test runs: so many, unless `STAGE_CHAOS_SEEDS` says otherwise.
+pub fn seeds(usual: u64) -> u64 {
+    std::env::var("STAGE_CHAOS_SEEDS").map_or(usual, |count| count.parse().unwrap())
+}
+
+/// A producer of so many numbers a second from `first` on, with nothing to acknowledge.
+pub fn paced(first: u64, per_second: u32) -> impl Producer<Event = Message<u64>> {
+    use futures::{StreamExt, stream};
+    let began = tokio::time::Instant::now();
+    let numbers = stream::iter(0..).then(move |n| async move {
+        tokio::time::sleep_until(began + SECOND * n / per_second).await;
+        first + u64::from(n)
+    });
+    stage_producers::stream(numbers).map(Message::new)
+}
+
 /// A list that clones share.
 pub struct Log<T>(Arc<Mutex<Vec<T>>>);
 

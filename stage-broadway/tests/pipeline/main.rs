@@ -1,15 +1,20 @@
 //! Pipelines, through the public API.
 #![allow(clippy::unit_arg, reason = "`Ok(log.push(..))` keeps a handler on one line")]
 
+mod adaptive;
 mod batching;
+mod bystanders;
 mod chaos;
+mod circuit_breaker;
 mod control;
+mod destructors;
 mod errors;
 mod failures;
 mod fixtures;
 mod flatten;
 mod keep_order;
 mod kit;
+mod memory;
 mod observing;
 mod order;
 mod processing;
@@ -23,4 +28,5 @@ mod steps;
 mod stream;
 mod tee;
 mod threads;
+mod throughput;
 mod traces;

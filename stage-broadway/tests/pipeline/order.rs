@@ -1,6 +1,9 @@
 use crate::fixtures::*;
-use stage_broadway::{Action, Batch, Batcher, Message, Pipeline, Producer, Retry};
-use std::time::Duration;
+use futures::StreamExt;
+use parking_lot::Mutex;
+use stage_broadway::{Action, Batch, Batcher, Failure, Message, Pipeline, Producer, Retry};
+use stage_producers::BlockingQueue;
+use std::{collections::HashSet, sync::Arc, time::Duration};
 use tokio::time::sleep;
 
 fn assert_in_order_per_key(seen: &[u64], keys: u64, count: u64) {
@@ -141,22 +144,90 @@ async fn a_prepare_hook_that_sorts_upsets_no_order() {
     assert!(seen.all().into_iter().filter(|n| n % 3 == 1).eq((1..30).step_by(3)));
 }
 
-/// The acknowledger is slow, so the key is in flight from the first message to the last.
 #[tokio::test(start_paused = true)]
-async fn a_second_recall_spares_a_message_that_came_between_the_two() {
+async fn what_arrives_before_the_source_has_been_told_goes_back_too_and_nothing_after() {
     let source = Recorder { delay: HOUR, ..Recorder::new() };
     let acker = source.acker().on_failure(Action::Requeue);
-    let builder = Pipeline::builder("test").ordered_by(|_| ()).process(async |message| {
+    let builder = Pipeline::builder("test").ordered_by(|it: &Message<u64>| it.data / 100);
+    let builder = builder.process(async |it| if it.data == 1 { Err("no".into()) } else { Ok(()) });
+    let pipeline = builder.start().await.unwrap();
+    let fetched_early = acker.message(3, 3);
+    for n in [1, 2, 100] {
+        pipeline.push(acker.message(n, n)).await.unwrap();
         sleep(SECOND).await;
-        if message.data % 3 == 1 { Err("no".into()) } else { Ok(message.data) }
-    });
-    let pipeline = builder.batcher(collecting("b").0.timeout(HOUR)).start().await.unwrap();
-    for pair in [[1, 2], [3, 4]] {
-        for n in pair {
-            pipeline.push(acker.message(n, n)).await.unwrap();
-        }
-        sleep(SECOND * 10).await;
     }
     sleep(HOUR * 10).await;
-    assert_eq!((source.tokens(Told::Release), source.tokens(Told::Ack)), (vec![2], vec![3]));
+    pipeline.push(fetched_early).await.unwrap();
+    sleep(HOUR * 10).await;
+    pipeline.push(acker.message(4, 4)).await.unwrap();
+    sleep(HOUR * 10).await;
+    assert_eq!(
+        (source.tokens(Told::Release), source.tokens(Told::Ack)),
+        (vec![2, 3], vec![100, 4])
+    );
+}
+
+/// Sends numbers through steps and a batcher that all fail now and then, from a queue that takes
+/// them back. Each key's numbers must be stored in order, apart from repeats.
+async fn order_holds_on_a_queue(seed: u64) {
+    let mut random = fastrand::Rng::with_seed(seed);
+    let (queue, stored, keys) = (BlockingQueue::unbounded(), Log::new(), random.u64(1..5));
+    let (odds, failures) = (random.u32(5..40), Arc::new(Mutex::new(random.fork())));
+    let misbehave = async move || {
+        let roll = failures.lock().u32(..odds * 2);
+        match roll {
+            0 => return Err(Failure::from("no")),
+            1 => sleep(Duration::from_millis(1)).await,
+            2 | 3 => tokio::task::yield_now().await,
+            _ => {}
+        }
+        Ok(())
+    };
+    let (log, fails) = (stored.clone(), misbehave.clone());
+    let store = Batcher::new("b", async move |batch: &mut Batch<u64>| {
+        fails().await?;
+        Ok(batch.iter().for_each(|&n| log.push(n)))
+    });
+    let step = async move |it: &mut Message<u64>| misbehave().await.map(|()| it.data);
+    let builder =
+        Pipeline::builder("test").producer(queue.acking_producer().on_failure(Action::Requeue));
+    let builder = builder
+        .ordered_by(move |it| it.data % keys)
+        .process(step.clone())
+        .max_demand(random.usize(1..9));
+    let builder = builder.then("second", step).failure_handler(async |_, _| Ok(()));
+    let builder = if random.bool() {
+        builder.then("parts", async |it| Ok([it.data])).flatten()
+    } else {
+        builder
+    };
+    let store = store
+        .size(random.usize(1..9))
+        .timeout(Duration::from_millis(1))
+        .concurrency(random.usize(1..4));
+    let pipeline = builder.batcher(store).start().await.unwrap();
+    for n in 0..200 {
+        queue.push(n).await.unwrap();
+        if random.u8(..20) == 0 {
+            tokio::task::yield_now().await;
+        }
+    }
+    queue.close();
+    pipeline.join().await.unwrap();
+    let mut seen = HashSet::new();
+    let firsts = Vec::from_iter(stored.all().into_iter().filter(|&n| seen.insert(n)));
+    let in_order = |key| firsts.iter().filter(|&n| n % keys == key).is_sorted();
+    assert!(firsts.len() == 200 && (0..keys).all(in_order), "seed {seed}: {firsts:?}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn order_holds_through_requeues_to_a_queue() {
+    for seed in 0..seeds(150) {
+        order_holds_on_a_queue(seed).await;
+    }
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 3)]
+async fn order_holds_through_requeues_to_a_queue_on_many_threads() {
+    futures::stream::iter(0..seeds(60)).for_each_concurrent(8, order_holds_on_a_queue).await;
 }

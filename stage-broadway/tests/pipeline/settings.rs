@@ -134,3 +134,42 @@ async fn the_number_of_producers_is_a_setting() {
         builder.settings(&load("s.toml", "producers = 3").unwrap()).process(pass).start().await;
     assert_eq!(pipeline.unwrap().stats().sources.len(), 3);
 }
+
+#[tokio::test(start_paused = true)]
+async fn breakers_adaptive_concurrency_and_room_for_waiting_load_from_a_file() {
+    let text = "max_waiting = 70\nfailure_handler_timeout = '5s'\ncircuit_breaker.failures = 9\n\
+                adaptive_concurrency = { min = 3, max = 30 }\n\
+                [batchers.Big-Rows]\ncircuit_breaker.backoff.max = '1m'\nadaptive_concurrency.max = 4";
+    let settings = load("s.toml", text).unwrap();
+    let found = in_force(&settings).await.unwrap();
+    assert_eq!(
+        (&found["max_waiting"], &found["failure_handler_timeout"]),
+        (&json!(70), &json!("5s"))
+    );
+    assert_eq!(found["adaptive_concurrency"], json!({"enabled": true, "min": 3, "max": 30}));
+    assert_eq!(found["circuit_breaker"]["failures"], 9);
+    let batcher = &found["batchers"]["Big-Rows"];
+    assert_eq!(batcher["adaptive_concurrency"], json!({"enabled": true, "min": 1, "max": 4}));
+    assert_eq!(
+        (&batcher["circuit_breaker"]["failures"], &batcher["circuit_breaker"]["backoff"]["max"]),
+        (&json!(5), &json!("1m"))
+    );
+
+    let builder = stage_broadway::Pipeline::<()>::builder("test").process(async |_| Ok(()));
+    let builder = builder.adaptive_concurrency(1, 9).circuit_breaker(Default::default());
+    let fixed = load("s.toml", "concurrency = 4\ncircuit_breaker.enabled = false").unwrap();
+    let found =
+        serde_json::to_value(builder.settings(&fixed).start().await.unwrap().settings()).unwrap();
+    assert_eq!(
+        (&found["adaptive_concurrency"]["enabled"], &found["circuit_breaker"]["enabled"]),
+        (&json!(false), &json!(false))
+    );
+
+    for (text, expected) in [
+        ("adaptive_concurrency.min = 2", "`adaptive_concurrency.max` is missing"),
+        ("max_in_flight_weight = 2", "needs code that weighs the messages"),
+    ] {
+        let error = in_force(&load("s.toml", text).unwrap()).await.unwrap_err().to_string();
+        assert!(error.contains(expected), "{error}");
+    }
+}

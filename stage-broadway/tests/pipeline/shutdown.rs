@@ -231,3 +231,36 @@ async fn dropping_the_last_handle_lifts_a_pause() {
     sleep(HOUR).await;
     assert_eq!(source.tokens(Told::Ack).len(), 100);
 }
+
+#[tokio::test(start_paused = true)]
+async fn abort_has_the_deadline_come_at_once_also_for_a_producer_that_holds_up_the_stop() {
+    for after_a_stop in [false, true] {
+        let source = Recorder::new();
+        let builder = source.pipeline(0..).producer(Stubborn).shutdown_timeout(HOUR);
+        let pipeline = builder.process(async |_| Ok(sleep(HOUR).await)).start().await.unwrap();
+        quiesce().await;
+        if after_a_stop {
+            pipeline.stop();
+            sleep(SECOND * 5).await;
+        }
+        pipeline.abort();
+        let (began, report) = (Instant::now(), pipeline.join().await.unwrap());
+        assert!(began.elapsed().is_zero() && report.deadline_reached && report.received > 0);
+        assert_eq!(source.tokens(Told::Release).len() as u64, report.received);
+    }
+}
+
+/// Waits for good, and heeds no stop.
+struct Stubborn;
+
+impl Producer for Stubborn {
+    type Event = Message<u64>;
+
+    async fn handle_demand(
+        &mut self,
+        _: usize,
+        _: &mut Emitter<Self::Event>,
+    ) -> Result<Flow, Failure> {
+        std::future::pending().await
+    }
+}

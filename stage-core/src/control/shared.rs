@@ -28,6 +28,7 @@ pub(crate) struct Control {
     attention: AtomicBool,
     stopping: AtomicBool,
     aborted: AtomicBool,
+    cut_off: AtomicBool,
     timer_changed: AtomicBool,
     pub(crate) unreachable: AtomicBool,
     pub(crate) paused: AtomicBool,
@@ -57,6 +58,7 @@ impl Control {
             attention: false.into(),
             stopping: false.into(),
             aborted: false.into(),
+            cut_off: false.into(),
             timer_changed: false.into(),
             unreachable: false.into(),
             paused: false.into(),
@@ -158,6 +160,17 @@ impl Control {
     #[inline]
     pub(crate) fn is_stopping(&self) -> bool {
         self.stopping.load(Ordering::SeqCst)
+    }
+
+    /// Stops the stage, with its deadline now.
+    pub(crate) fn cut_off(&self) {
+        self.cut_off.store(true, Ordering::SeqCst);
+        self.stopping.store(true, Ordering::SeqCst);
+        self.interrupt();
+    }
+
+    pub(crate) fn is_cut_off(&self) -> bool {
+        self.cut_off.load(Ordering::SeqCst)
     }
 
     /// Stops the stage and makes `fault` its cause: user code outside its callbacks has failed.

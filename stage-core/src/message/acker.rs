@@ -1,9 +1,10 @@
 use super::{
-    AckError, Acknowledger, Action, Message, Receipt,
+    AckError, Acknowledger, Action, FetchMark, Message, Receipt,
     action::Call,
     congestion,
     ledger::{Claim, Ledger, Port},
 };
+use crate::contain::discard_each;
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
 use slab::Slab;
@@ -63,7 +64,9 @@ impl<A: Acknowledger> Acker<A> {
             congestion::report(&self.ledger);
         }
         self.ledger.remember_runtime();
-        Receipt::new(Some(Claim::clone(&self.ledger)), ticket).attach(data)
+        let mut receipt = Receipt::new(Some(Claim::clone(&self.ledger)), ticket);
+        receipt.set_position(FetchMark::now().0 as usize);
+        receipt.attach(data)
     }
 
     /// The acknowledger that this was made with.
@@ -107,7 +110,10 @@ impl<A: Acknowledger> Port for TokenStore<A> {
             Call::Reject => self.acknowledger.reject(tokens),
             Call::Requeue(delay) => self.acknowledger.requeue(tokens, delay),
             Call::Release => self.acknowledger.release(tokens),
-            Call::Forget => Box::pin(async { Ok(()) }),
+            Call::Forget => {
+                discard_each(tokens);
+                Box::pin(async { Ok(()) })
+            }
         }
     }
 }

@@ -1,4 +1,4 @@
-use super::{Action, Lease, PendingOutcome, Receipt, marks::Flag, outcome::Watcher};
+use super::{Action, FetchMark, Lease, PendingOutcome, Receipt, marks::Flag, outcome::Watcher};
 use crate::key::hash_key;
 use std::{fmt, hash::Hash};
 use tokio::sync::oneshot;
@@ -45,6 +45,15 @@ impl<T> Message<T> {
     #[must_use]
     pub fn with_lease(mut self, lease: Lease) -> Self {
         self.receipt.lease = Some(lease);
+        self
+    }
+
+    /// Says when the message left its source, if that was before it was made.
+    #[must_use]
+    #[inline]
+    pub fn with_fetch_mark(mut self, mark: FetchMark) -> Self {
+        self.receipt.marks.set_position(mark.0 as usize);
+        self.receipt.marks.set(Flag::ExactFetchMark, true);
         self
     }
 

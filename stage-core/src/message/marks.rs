@@ -13,6 +13,8 @@ pub(super) enum State {
 /// A yes or no about a message.
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Flag {
+    /// Its source has said when it took the message.
+    ExactFetchMark = 1 << 3,
     /// It is a part of another message, which has the source.
     Part = 1 << 4,
     /// That source delivers the whole again if it is released.
@@ -31,7 +33,7 @@ pub(super) enum Flag {
     GivenUp = 1 << 11,
 }
 
-const STATE: u64 = 0x0f;
+const STATE: u64 = 0x07;
 const POSITION: u64 = 1 << 12;
 const RETRY: u64 = 1 << 32;
 
@@ -75,15 +77,18 @@ impl Marks {
     #[inline]
     pub(super) fn of_part(self) -> Self {
         let inherited = Flag::Redelivered as u64 | Flag::Flush as u64 | Flag::Unbatched as u64;
-        Self(self.0 & inherited | Flag::Part as u64)
+        let of_whole = Flag::Returnable as u64 | Flag::FailureReturns as u64 | (RETRY - POSITION);
+        Self(self.0 & (inherited | of_whole) | Flag::Part as u64)
     }
 
-    /// Its position in a group that user code may reorder. Up to 2²⁰.
+    /// Its position in a group that user code may reorder, and before that its fetch mark. Up to 2²⁰.
+    #[inline]
     pub(super) fn position(self) -> usize {
         (self.0 % RETRY / POSITION) as usize
     }
 
     /// Sets that position.
+    #[inline]
     pub(super) fn set_position(&mut self, position: usize) {
         self.0 = self.0 - self.position() as u64 * POSITION + position as u64 * POSITION % RETRY;
     }

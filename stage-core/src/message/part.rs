@@ -80,16 +80,22 @@ impl Drop for Link {
 impl Receipt {
     /// A receipt for a part of this message. It shares the lease and the span, and reports to
     /// nobody unless it is [linked](Self::link).
-    #[inline]
+    #[inline(always)]
     pub fn part(&self) -> Self {
         let mut part = Self::new(None, 0);
         (part.lease, part.marks) = (self.lease.clone(), self.marks.of_part());
+        if !(self.marks.has(Flag::Part) && self.is_plain()) {
+            self.describe_to(&mut part);
+        }
+        part
+    }
+
+    fn describe_to(&self, part: &mut Self) {
         part.marks.set(Flag::Returnable, self.goes_back(&Outcome::Released));
         part.marks.set(Flag::FailureReturns, self.failure_returns());
         if let Some(span) = self.span() {
             part.extra().span = Some(span.clone());
         }
-        part
     }
 
     /// Has a part report to `wholes` when it is settled or dropped.

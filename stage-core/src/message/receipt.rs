@@ -1,5 +1,5 @@
 use super::{
-    Action, Lease, Message, Outcome,
+    Action, FetchMark, Lease, Message, Outcome,
     action::Call,
     ledger::{Claim, Ledger},
     marks::{Flag, Marks, State},
@@ -163,8 +163,19 @@ impl Receipt {
     }
 
     /// Notes its position, below 2²⁰, in a slice that the user's code may reorder.
+    #[inline]
     pub fn set_position(&mut self, position: usize) {
         self.marks.set_position(position);
+    }
+
+    /// When it left its source. Noting a position overwrites that.
+    pub fn fetch_mark(&self) -> FetchMark {
+        FetchMark(self.marks.position() as u32)
+    }
+
+    /// Whether that mark is from [`Message::with_fetch_mark`].
+    pub fn has_exact_fetch_mark(&self) -> bool {
+        self.marks.has(Flag::ExactFetchMark)
     }
 
     /// The position that was noted.

@@ -31,6 +31,9 @@ impl Timers {
 
     /// The time to the shutdown deadline, or all of the timeout if no stop was requested.
     pub(super) fn time_left(&self) -> Duration {
+        if self.control.is_cut_off() {
+            return Duration::ZERO;
+        }
         let left = |deadline: &Pin<Box<Sleep>>| {
             deadline.deadline().saturating_duration_since(Instant::now())
         };
@@ -52,6 +55,9 @@ impl Timers {
         }
         if !self.control.is_stopping() {
             return Poll::Pending;
+        }
+        if self.control.is_cut_off() {
+            return Poll::Ready(());
         }
         if self.deadline.is_none() && self.warns {
             self.warning = Some(Box::pin(sleep(SLOW_STOP)));

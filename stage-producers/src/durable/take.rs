@@ -7,7 +7,7 @@ use super::{
 };
 use crate::log_limit::LogLimit;
 use serde::de::DeserializeOwned;
-use stage_core::{Acker, Message};
+use stage_core::{Acker, FetchMark, Message};
 use std::{mem, time::Duration};
 use tokio::{runtime::Handle, sync::watch};
 
@@ -70,10 +70,14 @@ pub(super) async fn take<T: DeserializeOwned>(
         let (mut level, returner) = (writer.level.clone(), writer.clone());
         level.mark_unchanged();
         let taken = writer.call_then(
-            move |table, closed| Ok((table.take(max.min(MAX_TAKE))?, table.live, *closed)),
-            |((rows, due), live, closed)| (Taken { rows, writer: returner }, due, live, closed),
+            move |table, closed| {
+                Ok((table.take(max.min(MAX_TAKE))?, table.live, *closed, FetchMark::now()))
+            },
+            |((rows, due), live, closed, mark)| {
+                (Taken { rows, writer: returner }, due, live, closed, mark)
+            },
         );
-        let (mut taken, next_due, live, closed) = taken.await?;
+        let (mut taken, next_due, live, closed, mark) = taken.await?;
         let drought = Drought { level, next_due };
         if taken.rows.is_empty() {
             return Ok(if live == 0 { Take::Empty(drought, closed) } else { Take::None(drought) });
@@ -83,7 +87,7 @@ pub(super) async fn take<T: DeserializeOwned>(
             match serde_json::from_slice(&payload) {
                 Ok(item) => {
                     let message = acker.message(Delivery { item, id, receive_count: count }, id);
-                    messages.push(message.with_redelivered(count > 1));
+                    messages.push(message.with_redelivered(count > 1).with_fetch_mark(mark));
                 }
                 Err(error) => {
                     warn_unreadable(writer, id);

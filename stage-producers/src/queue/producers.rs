@@ -1,8 +1,8 @@
 use super::{Ends, Shared, store::Entry};
 use crate::MAX_PER_CALL;
 use stage_core::{
-    AckError, Acker, Acknowledger, Action, Emitter, Failure, Flow, Message, Producer, async_trait,
-    contain::discard_each,
+    AckError, Acker, Acknowledger, Action, Emitter, Failure, FetchMark, Flow, Message, Producer,
+    async_trait, contain::discard_each,
 };
 use std::{fmt, sync::Arc, time::Duration};
 
@@ -80,12 +80,19 @@ impl<T: Clone + Send + 'static> Producer for AckingProducer<T> {
     ) -> Result<Flow, Failure> {
         let mut entries = Vec::new();
         let queue = &self.0.acknowledger().0;
-        let flow = queue.shared.fetch(demand, true, out, &mut entries, |entry| entry).await;
+        let flow =
+            queue.shared.fetch(demand, true, out, &mut entries, |it| (it, FetchMark::now())).await;
         // Until its message has it, the loan returns an item by itself, should a `clone` panic.
-        let loans: Vec<_> = entries.into_iter().map(|it| Loan(Some(it), queue.clone())).collect();
-        for loan in loans {
+        let loans =
+            entries.into_iter().map(|(entry, mark)| (Loan(Some(entry), queue.clone()), mark));
+        for (loan, mark) in Vec::from_iter(loans) {
             if let Some((place, item)) = loan.0.clone() {
-                out.push(self.0.message(item, loan).with_redelivered(place & 1 == 1));
+                out.push(
+                    self.0
+                        .message(item, loan)
+                        .with_redelivered(place & 1 == 1)
+                        .with_fetch_mark(mark),
+                );
             }
         }
         Ok(flow)

@@ -161,7 +161,10 @@ impl<T> Shared<T> {
         poll_fn(|cx| {
             let budget = ready!(poll_proceed(cx));
             let count = ready!(self.update(|store| {
-                let first = store.poppers.collect(&mut ticket.slot).or_else(|| store.next());
+                let mut served = store.poppers.collect(&mut ticket.slot);
+                // An earlier item may have come back since this one was set aside for us.
+                served.take_if(|_| lending).into_iter().for_each(|entry| store.restore(entry));
+                let first = served.or_else(|| store.next());
                 let Some(first) = first else {
                     if store.is_over(lending) {
                         return Poll::Ready(0);

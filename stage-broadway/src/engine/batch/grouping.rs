@@ -1,7 +1,17 @@
-use crate::{Failure, Trigger, batch::BatchKey, config::BatcherConfig};
-use foldhash::HashMap;
+use super::keys::Keys;
+use crate::{
+    Failure, Trigger,
+    batch::BatchKey,
+    config::BatcherConfig,
+    engine::job::{discard, discard_all},
+};
 use stage_core::host::{after, catch_sync};
-use std::{cmp::Reverse, collections::BTreeMap, hash::Hash, sync::Arc, time::Duration};
+use std::{
+    cmp::Reverse,
+    collections::{BTreeMap, VecDeque},
+    mem,
+    time::Duration,
+};
 use tokio::time::Instant;
 
 type Weigh<U> = Box<dyn Fn(&U) -> u64 + Send>;
@@ -20,50 +30,6 @@ impl<U> Default for Rules<U> {
     }
 }
 
-/// Gives each key that has an open batch a small number.
-pub(crate) trait Keys<U>: Send {
-    fn slot(&mut self, item: &U) -> usize;
-    fn key(&self, slot: usize) -> BatchKey;
-    fn free(&mut self, slot: usize);
-}
-
-pub(crate) struct KeyTable<K, F> {
-    key_of: F,
-    slots: HashMap<Arc<K>, usize>,
-    keys: slab::Slab<Arc<K>>,
-}
-
-impl<K, F> KeyTable<K, F> {
-    pub(crate) fn new(key_of: F) -> Self {
-        Self { key_of, slots: HashMap::default(), keys: slab::Slab::new() }
-    }
-}
-
-impl<U, K, F> Keys<U> for KeyTable<K, F>
-where
-    K: Hash + Eq + Send + Sync + 'static,
-    F: Fn(&U) -> K + Send,
-{
-    fn slot(&mut self, item: &U) -> usize {
-        let key = (self.key_of)(item);
-        if let Some(&slot) = self.slots.get(&key) {
-            return slot;
-        }
-        let key = Arc::new(key);
-        let slot = self.keys.insert(key.clone());
-        self.slots.insert(key, slot);
-        slot
-    }
-
-    fn key(&self, slot: usize) -> BatchKey {
-        self.keys[slot].clone()
-    }
-
-    fn free(&mut self, slot: usize) {
-        self.slots.remove(&self.keys.remove(slot));
-    }
-}
-
 /// The items of a closed batch, each beside the job that it came from.
 pub(crate) struct Closed<J, U> {
     pub(crate) jobs: Vec<J>,
@@ -71,6 +37,16 @@ pub(crate) struct Closed<J, U> {
     pub(crate) key: Option<BatchKey>,
     /// Why it was closed, or why its one item cannot be batched.
     pub(crate) cause: Result<Trigger, Failure>,
+    pub(crate) weight: u64,
+    /// When its timeout would have closed it.
+    pub(crate) due: Option<Instant>,
+}
+
+/// What a grouping needs to know of a job.
+pub(crate) trait Grouped {
+    /// It closes its batch.
+    fn flushes(&self) -> bool;
+    fn order_key(&self) -> Option<u32>;
 }
 
 struct Open<J, U> {
@@ -91,13 +67,19 @@ pub(crate) struct Grouping<J, U> {
     /// The due time and slot of each open batch, oldest first.
     by_age: BTreeMap<u64, (Instant, usize)>,
     next_serial: u64,
+    /// The open batches with a lower serial are due.
+    due_below: u64,
+    /// Each batch key has an open batch for each of these. An order key keeps to one.
+    lanes: usize,
+    /// While items are grouped again: when the first of them was due.
+    inherited_due: Option<Instant>,
     /// The length of the last batch, as a guess at the next.
     expected: usize,
     held: usize,
-    closed: Vec<Closed<J, U>>,
+    closed: VecDeque<Closed<J, U>>,
 }
 
-impl<J, U> Grouping<J, U> {
+impl<J: Grouped, U> Grouping<J, U> {
     pub(crate) fn new(config: &BatcherConfig, rules: Rules<U>) -> Self {
         Self {
             rules,
@@ -107,9 +89,12 @@ impl<J, U> Grouping<J, U> {
             open: Vec::new(),
             by_age: BTreeMap::new(),
             next_serial: 0,
+            due_below: 0,
+            lanes: 1,
+            inherited_due: None,
             expected: 0,
             held: 0,
-            closed: Vec::new(),
+            closed: VecDeque::new(),
         }
     }
 
@@ -118,28 +103,39 @@ impl<J, U> Grouping<J, U> {
         self.held
     }
 
-    /// Takes the batches that were closed since the last call.
-    pub(crate) fn take_closed(&mut self) -> std::vec::Drain<'_, Closed<J, U>> {
-        self.closed.drain(..)
+    pub(crate) fn lanes(&self) -> usize {
+        self.lanes
     }
 
-    /// Adds all these items. `flushes` says whether a job closes its batch.
-    pub(crate) fn add_all(
-        &mut self,
-        jobs: &mut Vec<J>,
-        items: &mut Vec<U>,
-        flushes: impl Fn(&mut J) -> bool,
-    ) {
+    /// Takes the oldest batch that has been closed.
+    pub(crate) fn take_closed(&mut self) -> Option<Closed<J, U>> {
+        self.closed.pop_front()
+    }
+
+    /// Groups again into so many lanes: a batch that was just `taken`, those not yet taken, and
+    /// the open ones.
+    pub(crate) fn set_lanes(&mut self, lanes: usize, taken: Option<Closed<J, U>>) {
+        self.flush();
+        let all = Vec::from_iter(taken.into_iter().chain(self.closed.drain(..)));
+        (self.lanes, self.inherited_due) = (lanes, all.iter().filter_map(|it| it.due).min());
+        for mut closed in all {
+            if closed.cause.is_err() {
+                self.closed.push_back(closed);
+            } else {
+                self.add_all(&mut closed.jobs, &mut closed.items);
+                discard(closed.key);
+            }
+        }
+        self.inherited_due = None;
+    }
+
+    pub(crate) fn add_all(&mut self, jobs: &mut Vec<J>, items: &mut Vec<U>) {
         let Rules { keys, weigh, closes } = &self.rules;
-        let only_counts = keys.is_none() && weigh.is_none() && closes.is_none();
+        let only_counts = keys.is_none() && weigh.is_none() && closes.is_none() && self.lanes == 1;
         // Each batch that is cut from the front moves the rest, which pays only if they are few.
         let few_batches = items.len() / 8 <= self.size;
-        if !(only_counts && few_batches) || self.open.is_empty() || jobs.iter_mut().any(&flushes) {
-            for (mut job, item) in jobs.drain(..).zip(items.drain(..)) {
-                let flush = flushes(&mut job);
-                self.add(job, item, flush);
-            }
-            return;
+        if !(only_counts && few_batches) || self.open.is_empty() || jobs.iter().any(J::flushes) {
+            return jobs.drain(..).zip(items.drain(..)).for_each(|(job, item)| self.add(job, item));
         }
 
         while !items.is_empty() {
@@ -158,8 +154,10 @@ impl<J, U> Grouping<J, U> {
     }
 
     #[inline]
-    fn add(&mut self, job: J, item: U, flush: bool) {
-        let (slot, weight) = match catch_sync(|| self.place(&item)).flatten() {
+    fn add(&mut self, job: J, item: U) {
+        let (flush, lane) =
+            (job.flushes(), job.order_key().map_or(0, |key| key as usize % self.lanes));
+        let (slot, weight) = match catch_sync(|| self.place(&item, lane)).flatten() {
             Ok(place) => place,
             Err(failure) => return self.refuse(job, item, failure),
         };
@@ -196,7 +194,7 @@ impl<J, U> Grouping<J, U> {
     }
 
     #[inline]
-    fn place(&mut self, item: &U) -> Result<(usize, u64), Failure> {
+    fn place(&mut self, item: &U, lane: usize) -> Result<(usize, u64), Failure> {
         let weight = self.rules.weigh.as_ref().map_or(0, |weigh| weigh(item));
         if weight > self.max_weight {
             let limit = self.max_weight;
@@ -204,12 +202,14 @@ impl<J, U> Grouping<J, U> {
                 format!("it weighs {weight}, over the batcher's `weight` limit of {limit}");
             return Err(Failure::permanent(reason));
         }
-        Ok((self.rules.keys.as_mut().map_or(0, |keys| keys.slot(item)), weight))
+        Ok((self.rules.keys.as_mut().map_or(lane, |keys| keys.slot(item, lane)), weight))
     }
 
     #[cold]
-    fn refuse(&mut self, job: J, item: U, failure: Failure) {
-        self.closed.push(Closed {
+    pub(crate) fn refuse(&mut self, job: J, item: U, failure: Failure) {
+        self.closed.push_back(Closed {
+            weight: 0,
+            due: None,
             jobs: vec![job],
             items: vec![item],
             key: None,
@@ -223,20 +223,21 @@ impl<J, U> Grouping<J, U> {
         open.items.reserve_exact(self.expected);
         open.serial = self.next_serial;
         self.next_serial += 1;
-        self.by_age.insert(open.serial, (after(Instant::now(), self.timeout), slot));
+        let due = self.inherited_due.unwrap_or_else(|| after(Instant::now(), self.timeout));
+        self.by_age.insert(open.serial, (due, slot));
     }
 
     /// Closes a batch, but keeps its key's slot.
     fn cut(&mut self, slot: usize, cause: Result<Trigger, Failure>) {
         let open = &mut self.open[slot];
-        let (jobs, items) = (std::mem::take(&mut open.jobs), std::mem::take(&mut open.items));
-        open.weight = 0;
-        self.by_age.remove(&open.serial);
+        let (jobs, items) = (mem::take(&mut open.jobs), mem::take(&mut open.items));
+        let (weight, due) =
+            (mem::take(&mut open.weight), self.by_age.remove(&open.serial).map(|it| it.0));
         self.held -= items.len();
         // With many batches open, most stay small.
         self.expected = items.len() / (1 + self.by_age.len());
         let key = self.rules.keys.as_ref().map(|keys| keys.key(slot));
-        self.closed.push(Closed { jobs, items, key, cause });
+        self.closed.push_back(Closed { jobs, items, key, cause, weight, due });
     }
 
     fn close(&mut self, slot: usize, cause: Result<Trigger, Failure>) {
@@ -244,16 +245,32 @@ impl<J, U> Grouping<J, U> {
         self.rules.keys.iter_mut().for_each(|keys| keys.free(slot));
     }
 
+    /// When the next open batch becomes due.
     pub(crate) fn next_due(&self) -> Option<Instant> {
-        self.by_age.first_key_value().map(|(_, &(due, _))| due)
+        self.by_age.range(self.due_below..).next().map(|(_, &(due, _))| due)
     }
 
-    pub(crate) fn close_due(&mut self, now: Instant) {
-        while let Some((_, &(due, slot))) = self.by_age.first_key_value()
-            && due <= now
-        {
-            self.close(slot, Ok(Trigger::Timeout));
-        }
+    /// When the oldest open batch was begun.
+    pub(crate) fn oldest(&self) -> Option<Instant> {
+        self.by_age.first_key_value().and_then(|(_, &(due, _))| due.checked_sub(self.timeout))
+    }
+
+    /// Notes which open batches are due. They go on filling until they are closed.
+    pub(crate) fn advance(&mut self, now: Instant) {
+        let later = self.by_age.range(self.due_below..).find(|(_, (due, _))| *due > now);
+        self.due_below = later.map_or(self.next_serial, |(&serial, _)| serial);
+    }
+
+    #[inline]
+    pub(crate) fn has_due(&self) -> bool {
+        self.by_age.first_key_value().is_some_and(|(&serial, _)| serial < self.due_below)
+    }
+
+    /// Closes the oldest batch that is due and `could_start`. False if there is none.
+    pub(crate) fn close_due(&mut self, could_start: impl Fn(&[J]) -> bool) -> bool {
+        let mut due = self.by_age.range(..self.due_below).map(|(_, &(_, slot))| slot);
+        let slot = due.find(|&slot| could_start(&self.open[slot].jobs));
+        slot.map(|slot| self.close(slot, Ok(Trigger::Timeout))).is_some()
     }
 
     pub(crate) fn flush(&mut self) {
@@ -262,16 +279,18 @@ impl<J, U> Grouping<J, U> {
         }
     }
 
-    /// Closes the fullest batch, and the next fullest until `wanted` items are out.
-    pub(crate) fn make_room(&mut self, wanted: usize) {
+    /// Of the batches that `could_start`, closes the fullest, and the next fullest until `wanted`
+    /// items are out. False if there is none.
+    pub(crate) fn make_room(&mut self, wanted: usize, could_start: impl Fn(&[J]) -> bool) -> bool {
         let mut slots: Vec<usize> = self.by_age.values().map(|&(_, slot)| slot).collect();
         slots.sort_by_key(|&slot| Reverse(self.open[slot].items.len()));
-        let target = self.held.saturating_sub(wanted.max(1));
+        let (held, target) = (self.held, self.held.saturating_sub(wanted.max(1)));
         for slot in slots {
-            if self.held > target {
+            if self.held > target && could_start(&self.open[slot].jobs) {
                 self.close(slot, Ok(Trigger::Budget));
             }
         }
+        self.held < held
     }
 
     /// Lets `remove` take items out of each open batch, with their jobs. They still count in its
@@ -289,24 +308,51 @@ impl<J, U> Grouping<J, U> {
             !open.items.is_empty()
         });
     }
+}
 
-    /// Takes out every job, without running any user code.
-    pub(crate) fn drain(&mut self) -> impl Iterator<Item = J> {
-        let closed = self.closed.iter_mut().flat_map(|group| group.jobs.drain(..));
-        closed.chain(self.open.iter_mut().flat_map(|open| open.jobs.drain(..)))
+impl<J, U> Grouping<J, U> {
+    /// Takes out every job, and drops the items and the user's code.
+    pub(crate) fn drain(&mut self) -> Vec<J> {
+        let mut all = Vec::new();
+        for Closed { mut jobs, mut items, key, .. } in self.closed.drain(..) {
+            all.append(&mut jobs);
+            discard_all(&mut items);
+            discard(key);
+        }
+        for Open { mut jobs, mut items, .. } in self.open.drain(..) {
+            all.append(&mut jobs);
+            discard_all(&mut items);
+        }
+        let Rules { keys, weigh, closes } = mem::take(&mut self.rules);
+        discard(keys);
+        discard(weigh);
+        discard(closes);
+        all
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::engine::KeyTable;
 
-    /// The model keeps a list per key. An item is its key and its weight.
+    /// Its number, which is also its order key, and whether it flushes.
+    impl Grouped for (u32, bool) {
+        fn flushes(&self) -> bool {
+            self.1
+        }
+
+        fn order_key(&self) -> Option<u32> {
+            Some(self.0)
+        }
+    }
+
+    /// The model keeps a list per key and lane. An item is its key and its weight.
     #[test]
     fn batches_are_cut_where_a_plain_model_cuts_them() {
         for seed in 0..300 {
             let mut random = fastrand::Rng::with_seed(seed);
-            let (size, limit) = (random.usize(1..6), random.u64(1..20));
+            let (size, limit, lanes) = (random.usize(1..6), random.u64(1..20), random.usize(1..=2));
             let config =
                 BatcherConfig { size, weight: Some(limit), ..BatcherConfig::new("b".into()) };
             let rules = Rules {
@@ -315,17 +361,18 @@ mod tests {
                 closes: None,
             };
             let mut grouping = Grouping::new(&config, rules);
-            let mut model: [Vec<(u32, u64)>; 3] = Default::default();
+            grouping.set_lanes(lanes, None);
+            let mut model: [Vec<(u32, u64)>; 6] = Default::default();
             for id in 0..200 {
                 let (key, weight, flush) = (random.u8(0..3), random.u64(0..12), random.u8(..) < 20);
-                grouping.add(id, (key, weight), flush);
+                grouping.add((id, flush), (key, weight));
 
                 let mut expected: Vec<Vec<u32>> = Vec::new();
                 let mut cut = |open: &mut Vec<(u32, u64)>| {
                     expected.push(open.drain(..).map(|entry| entry.0).collect());
                 };
                 let sum = |open: &[(u32, u64)]| open.iter().map(|entry| entry.1).sum::<u64>();
-                let open = &mut model[usize::from(key)];
+                let open = &mut model[usize::from(key) * 2 + id as usize % lanes];
                 if weight > limit {
                     cut(&mut vec![(id, weight)]);
                 } else {
@@ -338,12 +385,13 @@ mod tests {
                     }
                 }
                 if random.u8(..) < 20 {
-                    grouping.make_room(1);
+                    grouping.make_room(1, |_| true);
                     let open = model.iter_mut().filter(|open| !open.is_empty());
                     open.min_by_key(|open| (Reverse(open.len()), open[0].0)).map(cut);
                 }
-                let closed: Vec<_> = grouping.take_closed().map(|group| group.jobs).collect();
-                assert_eq!(closed, expected, "seed {seed}");
+                let closed = std::iter::from_fn(|| grouping.take_closed());
+                let closed = closed.map(|it| Vec::from_iter(it.jobs.iter().map(|job| job.0)));
+                assert_eq!(Vec::from_iter(closed), expected, "seed {seed}");
                 assert_eq!(
                     grouping.held(),
                     model.iter().map(Vec::len).sum::<usize>(),

@@ -1,77 +1,69 @@
 use super::{
-    BatcherPlan,
-    attempt::{ClosedBatch, Handler},
-    grouping::Grouping,
-    turns::{Tickets, Turns},
+    BatcherControl, BatcherPlan, ItemOrderKey,
+    backlog::{Backlog, Choice},
+    calls::{Calls, Tried},
+    closed::{ClosedBatch, Try},
+    context::Context,
+    control::{Counts, Shared},
+    failures::Failing,
+    grouping::{Closed, Grouped, Grouping},
+    turns::Free,
 };
 use crate::{
-    BatcherStats, Trigger,
+    Trigger,
     config::Config,
     engine::{
         alarm::Alarm,
         changes::Seen,
         inbox::{Inbox, Receiver},
-        inline::left_to_tokio,
-        intake::EarlyClose,
+        intake::{EarlyClose, Holdings},
         job::{Group, Job, Next, Phase, discard},
-        meters::{Counter, Histogram},
-        stop::Halt,
-        tasks::poll_joined,
+        meters::{Counter, Gauge, Histogram},
+        regulator::{Call, Gate, Regulator, Verdict},
         wiring::Wiring,
     },
 };
-use futures::{FutureExt, future::BoxFuture};
+use futures::{StreamExt, future::BoxFuture, stream::FuturesUnordered};
 use parking_lot::Mutex;
-use stage_core::host::Receipt;
+use stage_core::{
+    contain::Contained,
+    host::{Receipt, catch_sync},
+};
 use std::{
-    collections::{BTreeMap, VecDeque},
     future::poll_fn,
     mem,
     sync::{
         Arc,
-        atomic::{AtomicBool, Ordering::Relaxed},
+        atomic::Ordering::{Relaxed, SeqCst},
     },
-    task::{Context, Poll},
+    task::{self, Poll},
     time::Duration,
 };
-use tokio::{task::JoinSet, time::Instant};
+use tokio::{sync::Semaphore, task::JoinSet, time::Instant};
 
-/// What the handle and the supervisor can do with a batcher, whatever its types.
-pub(crate) trait BatcherControl: Send + Sync {
-    /// From now on, open batches wait for no more input.
-    fn flush_always(&self);
-    fn stats(&self) -> BatcherStats;
-}
+/// How many of a batcher's items may be with the failure handler at once.
+const FAILURE_CALLS: usize = 16;
 
-/// What a batcher's task shares.
-struct Shared<T, U> {
-    name: Arc<str>,
-    is_tee: bool,
-    concurrency: usize,
-    inbox: Arc<Inbox<T, U>>,
-    flushes_always: AtomicBool,
-    counts: Mutex<Counts>,
-}
+/// A batcher's own order keys are hashed to this many numbers. A collision puts two in one order.
+const ITEM_ORDER_KEYS: u64 = 1 << 14;
 
-#[derive(Clone, Copy, Default)]
-struct Counts {
-    /// The messages in open batches, and in closed ones.
-    open: usize,
-    closed: usize,
-    busy: usize,
-    /// Batches by [`Trigger`], and the items in them.
-    batches: [u64; Trigger::ALL.len()],
-    items: u64,
-}
+/// A call that has held its keys for this long no longer holds up the others in the same batches.
+const LONG_CALL: Duration = Duration::from_secs(2);
 
-/// A batch after a try.
-struct Tried<T, U> {
-    batch: ClosedBatch<T, U>,
-    /// How many of its messages have gone to a settler.
-    left: usize,
-    next_try: Option<Instant>,
-    /// How long the try took, where that matters: on a runtime of one thread.
-    took: Duration,
+/// With no room to grow, open batches wait for messages that are elsewhere: a quarter as long as
+/// they took to fill, within these bounds.
+const STRAGGLER_WAIT: [Duration; 2] = [Duration::from_millis(10), Duration::from_secs(10)];
+
+impl<T> Grouped for Job<T> {
+    #[inline]
+    fn flushes(&self) -> bool {
+        Receipt::of(&self.message).flushes_batch()
+    }
+
+    #[inline]
+    fn order_key(&self) -> Option<u32> {
+        self.tag.batch_order_key()
+    }
 }
 
 /// Cuts a batcher's input into batches, and starts each when its turn has come.
@@ -81,67 +73,88 @@ struct Batcher<T, U> {
     shared: Arc<Shared<T, U>>,
     inbox: Receiver<T, U>,
     arrived: Group<T, U>,
+    order_key: Option<ItemOrderKey<U>>,
     grouping: Grouping<Job<T>, U>,
-    turns: Turns,
-    waiting: VecDeque<ClosedBatch<T, U>>,
-    /// Waiting for another try, by due time and a number that makes the key unique.
-    delayed: BTreeMap<(Instant, u64), ClosedBatch<T, U>>,
-    delays: u64,
-    /// With a concurrency of 1 the handler runs in this task; otherwise each has its own.
-    inline: Option<BoxFuture<'static, Tried<T, U>>>,
-    spawned: JoinSet<Tried<T, U>>,
+    backlog: Backlog<T, U>,
+    calls: Calls<T, U>,
+    /// Messages with the failure handler. Each future gives their number, and the keys they held.
+    failing: FuturesUnordered<BoxFuture<'static, (usize, Vec<u32>)>>,
+    regulator: Regulator,
     alarm: Alarm,
+    /// The latest time that the alarm has told.
+    now: Instant,
+    last_close: Instant,
+    /// While the budget has it wait for stragglers: the open items when that began, and its end.
+    straggler_wait: Option<(usize, Instant)>,
     seen: Seen,
     counts: Counts,
     batches: [Counter; Trigger::ALL.len()],
     size: Histogram,
-    handler: Arc<Handler<T, U>>,
+    limit: Gauge,
+    context: Arc<Context<T, U>>,
 }
 
 /// Spawns a batcher's task. Gives its way in, and its controls.
 pub(crate) fn start_batcher<T: Send + 'static, U: Send + 'static>(
     pipeline: &Config,
     index: usize,
-    BatcherPlan { handler: call, classifier, rules, .. }: BatcherPlan<U>,
+    BatcherPlan { handler, order_key, classifier, rules, .. }: BatcherPlan<U>,
     wiring: &Arc<Wiring<T>>,
     tasks: &mut JoinSet<()>,
 ) -> (Arc<dyn Next<T, U>>, Arc<dyn BatcherControl>) {
     let config = pipeline.batchers[index].clone();
     let (inbox, meters) =
         (Arc::new(Inbox::new(&wiring.exit)), wiring.meters.with("batcher", &config.name));
+    let regulator = Regulator::new(
+        [&pipeline.name, &config.name],
+        config.concurrency,
+        config.regulation,
+        &meters,
+    );
     let shared = Arc::new(Shared {
         name: config.name.clone(),
         is_tee: pipeline.is_tee(index),
-        concurrency: config.concurrency,
+        adaptive: config.regulation.adaptive,
         inbox: inbox.clone(),
-        flushes_always: AtomicBool::new(false),
-        counts: Mutex::default(),
+        flushes_always: false.into(),
+        counts: Mutex::new(Counts { concurrency: regulator.concurrency(), ..Counts::default() }),
     });
-    call.resize(config.concurrency);
-    let duration = meters.histogram("stage_batch_duration_seconds", "Time in a batch handler");
+    let context = Arc::new(Context {
+        handler: Contained::new(handler),
+        classifier,
+        config: config.clone(),
+        has_close_rule: rules.closes.is_some(),
+        duration: meters.histogram("stage_batch_duration_seconds", "Time in a batch handler"),
+        failure_calls: Semaphore::new(FAILURE_CALLS),
+        was_open: false.into(),
+        batches: 0.into(),
+        wiring: wiring.clone(),
+    });
+    let closed = |it: Trigger| {
+        meters.with("trigger", it.as_str()).counter("stage_batches_total", "Batches closed")
+    };
     let batcher = Batcher {
         index,
         stall_timeout: pipeline.stall_timeout,
         shared: shared.clone(),
         inbox: Receiver(inbox.clone()),
         arrived: Group::default(),
+        order_key,
         grouping: Grouping::new(&config, rules),
-        turns: Turns::default(),
-        waiting: VecDeque::new(),
-        delayed: BTreeMap::new(),
-        delays: 0,
-        inline: None,
-        spawned: JoinSet::new(),
+        backlog: Backlog::new(),
+        calls: Calls::new(config.regulation.bounds(config.concurrency).1),
+        failing: FuturesUnordered::new(),
+        regulator,
         alarm: Alarm::default(),
+        now: Instant::now(),
+        last_close: Instant::now(),
+        straggler_wait: None,
         seen: Seen::default(),
         counts: Counts::default(),
-        batches: Trigger::ALL.map(|trigger| {
-            meters
-                .with("trigger", trigger.as_str())
-                .counter("stage_batches_total", "Batches closed")
-        }),
+        batches: Trigger::ALL.map(closed),
         size: meters.histogram("stage_batch_size", "Items per batch"),
-        handler: Arc::new(Handler { call, classifier, config, duration, wiring: wiring.clone() }),
+        limit: meters.gauge("stage_batch_handlers_limit", "The batcher's concurrency"),
+        context,
     };
     tasks.spawn(wiring.inline.task(batcher.run()));
     (inbox, shared)
@@ -150,129 +163,163 @@ pub(crate) fn start_batcher<T: Send + 'static, U: Send + 'static>(
 impl<T: Send + 'static, U: Send + 'static> Batcher<T, U> {
     /// Runs until the input has ended and every batch is done with.
     async fn run(mut self) {
-        let threads = self.handler.wiring.threads;
-        while let Some(Tried { mut batch, left, next_try, took }) =
-            poll_fn(|cx| self.poll(cx)).await
-        {
-            self.counts.closed -= left;
-            match next_try {
-                Some(mut due) => {
-                    if self.may_be_withdrawn() && self.release_from(&mut batch) {
-                        due = Instant::now();
-                    }
-                    self.delays += 1;
-                    self.delayed.insert((due, self.delays), batch);
-                }
-                None => self.turns.leave(mem::take(&mut batch.tickets)),
-            }
+        let threads = self.context.wiring.threads;
+        self.follow_regulator();
+        while let Some(tried) = poll_fn(|cx| self.poll(cx)).await {
+            let took = tried.took;
+            self.finish(tried);
             // The settler that was just woken runs before the next handler, which may compute.
-            if !self.waiting.is_empty() && self.shared.concurrency == 1
-                || threads.starves_driver(took)
+            if self.backlog.waiting() > 0 && self.calls.is_inline() || threads.starves_driver(took)
             {
                 self.publish();
                 threads.give_way(took).await;
             }
         }
-        discard(self);
     }
 
     /// Ready with a batch that has had a try, or with `None` at the end.
-    fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Option<Tried<T, U>>> {
-        let phase = self.collect(cx);
-        self.start_batches();
-        self.publish();
-        if let Some(Poll::Ready(tried)) = self.inline.as_mut().map(|it| it.poll_unpin(cx)) {
-            self.inline = None;
-            return Poll::Ready(Some(tried));
+    fn poll(&mut self, cx: &mut task::Context<'_>) -> Poll<Option<Tried<T, U>>> {
+        if self.context.wiring.stop.changes().poll(cx, &mut self.seen) {
+            self.review();
         }
-        if !self.spawned.is_empty()
-            && let Some(tried) = poll_joined(&mut self.spawned, cx)
+        while !self.failing.is_empty()
+            && let Poll::Ready(Some((count, keys))) = self.failing.poll_next_unpin(cx)
         {
-            return Poll::Ready(Some(tried));
+            self.counts.closed -= count;
+            self.backlog.release(&keys);
         }
-        if phase == Phase::Closed && self.counts.closed == 0 {
-            Poll::Ready(None)
-        } else {
-            Poll::Pending
+        let phase = self.receive(cx);
+        loop {
+            self.start_batches(phase);
+            if !self.close_early(cx) && !self.ring(cx) {
+                break;
+            }
+        }
+        self.publish();
+        match self.calls.poll(cx) {
+            None if phase != Phase::Closed || self.counts.closed > 0 => Poll::Pending,
+            tried => Poll::Ready(tried),
         }
     }
 
-    /// Takes in what has arrived, and closes every batch that is due.
-    fn collect(&mut self, cx: &mut Context<'_>) -> Phase {
-        if self.handler.wiring.stop.changes().poll(cx, &mut self.seen) {
-            self.release_withdrawn();
-        }
+    fn receive(&mut self, cx: &task::Context<'_>) -> Phase {
         let phase = self.inbox.0.poll(cx, &mut self.arrived);
-        let sifts = self.may_be_withdrawn();
         let Group { jobs, outputs } = &mut self.arrived;
-        if sifts {
-            self.handler.release_withdrawn(jobs, outputs);
+        if !jobs.is_empty() && self.context.has_exceptions() {
+            let mut released = Vec::new();
+            self.context.withdraw(jobs, outputs, &mut released);
+            self.context.conclude(released);
         }
-        self.grouping.add_all(jobs, outputs, |job| Receipt::of(&job.message).flushes_batch());
-        if phase == Phase::Closed || self.shared.flushes_always.load(Relaxed) {
-            self.grouping.flush();
-        }
-        loop {
-            let retry = self.delayed.first_key_value().map(|(&(due, _), _)| due);
-            if self.alarm.rings(cx, self.grouping.next_due().into_iter().chain(retry).min()) {
-                let now = Instant::now();
-                let later = self.delayed.split_off(&(now, u64::MAX));
-                let due = mem::replace(&mut self.delayed, later).into_values();
-                due.rev().for_each(|batch| self.waiting.push_front(batch));
-                self.grouping.close_due(now);
-                continue;
-            }
-            self.queue_closed();
-            let load = (self.grouping.held(), self.counts.closed);
-            match self.handler.wiring.budget.early_close(cx, self.index, load) {
-                // What has just arrived belongs in the same batches. It has woken this task again.
-                Some(EarlyClose::Flush) if self.inbox.0.len() > 0 => break,
-                Some(EarlyClose::Flush) => self.grouping.flush(),
-                Some(EarlyClose::MakeRoom(count)) => self.grouping.make_room(count),
-                None => break,
+        if let Some(order_key) = &self.order_key {
+            for (mut job, item) in mem::take(jobs).into_iter().zip(mem::take(outputs)) {
+                match catch_sync(|| order_key(&item)) {
+                    Ok(hash) => job.tag.set_batch_order_key((hash % ITEM_ORDER_KEYS) as u32),
+                    Err(panic) => {
+                        self.grouping.refuse(job, item, panic);
+                        continue;
+                    }
+                }
+                jobs.push(job);
+                outputs.push(item);
             }
         }
+        self.grouping.add_all(jobs, outputs);
         phase
     }
 
-    /// Whether items may be withdrawn that something else waits for. Others go back in their turn.
-    fn may_be_withdrawn(&self) -> bool {
-        let wiring = &self.handler.wiring;
-        wiring.carries_parts() && wiring.exit.has_exceptions() || wiring.stop.halts(Halt::All)
-    }
-
-    /// Hands back what is withdrawn, from every batch that is not running.
-    #[cold]
-    fn release_withdrawn(&mut self) {
-        if !self.may_be_withdrawn() {
-            return;
+    /// Whether the alarm has rung, so that something has become due.
+    fn ring(&mut self, cx: &mut task::Context<'_>) -> bool {
+        let long_call = self.calls.oldest().map(|began| began + LONG_CALL);
+        let waits = [long_call, self.straggler_wait.map(|(_, end)| end)];
+        let timers =
+            [self.grouping.next_due(), self.backlog.next_due(), self.regulator.next_probe()];
+        let due = waits
+            .into_iter()
+            .flatten()
+            .filter(|&due| due > self.now)
+            .chain(timers.into_iter().flatten())
+            .min();
+        if !self.alarm.rings(cx, due) {
+            return false;
         }
-        let mut delayed = mem::take(&mut self.delayed);
-        let emptied = Vec::from_iter(delayed.extract_if(.., |_, batch| self.release_from(batch)));
-        let mut waiting = mem::take(&mut self.waiting);
-        waiting.iter_mut().for_each(|batch| _ = self.release_from(batch));
-        emptied.into_iter().rev().for_each(|(_, batch)| waiting.push_front(batch));
-        (self.waiting, self.delayed) = (waiting, delayed);
-        self.grouping.remove(|jobs, items| _ = self.handler.release_withdrawn(jobs, items));
-    }
-
-    /// True if that leaves the batch without items.
-    fn release_from(&mut self, batch: &mut ClosedBatch<T, U>) -> bool {
-        self.counts.closed -= batch.release_withdrawn(&self.handler);
-        batch.is_empty()
-    }
-
-    fn queue_closed(&mut self) {
-        let (Handler { config, wiring, .. }, busy) = (&*self.handler, self.busy());
-        let closed = self.grouping.take_closed();
-        if closed.len() > 0 && busy == 0 {
-            wiring.budget.restart_stall_clock(Instant::now(), self.stall_timeout);
+        let now = Instant::now();
+        self.now = now;
+        self.grouping.advance(now);
+        self.regulator.advance();
+        if self.backlog.next_due().is_some_and(|due| due <= now) {
+            let due = self.backlog.take_delayed(|due, _| due <= now);
+            due.into_iter().rev().for_each(|batch| self.backlog.push_front(batch));
         }
-        // One handler with no retries takes the batches in order anyway, unless one is suspended.
-        let may_overtake =
-            config.concurrency > 1 || config.retry.attempts > 1 || wiring.carries_parts();
-        for closed in closed {
+        true
+    }
+
+    fn has_free_handler(&self) -> bool {
+        self.calls.len() < self.regulator.concurrency() && self.regulator.gate() != Gate::Nothing
+    }
+
+    fn choice(&self) -> Choice {
+        let splits = self.backlog.delayed_items() > 0
+            || !self.failing.is_empty()
+            || self.context.may_suspend()
+            || self.calls.oldest().is_some_and(|began| began + LONG_CALL <= self.now);
+        Choice { splits, probes: self.regulator.gate() == Gate::Probe }
+    }
+
+    /// Starts as many batches as there are free handlers for. A batch that is due closes only now.
+    fn start_batches(&mut self, phase: Phase) {
+        loop {
+            if phase == Phase::Closed || self.shared.flushes_always.load(Relaxed) {
+                self.grouping.flush();
+            }
+            if self.queue_closed() {
+                continue;
+            }
+            if !self.has_free_handler() {
+                return;
+            }
+            let choice = self.choice();
+            if choice.probes && !self.backlog.has_new_probe() && self.close_due(choice) {
+                continue;
+            }
+            let Some(mut batch) = self.backlog.next(&self.context, choice) else {
+                if self.close_due(choice) { continue } else { return }
+            };
+            let is_probe = self.regulator.begin_call();
+            batch.probes += u32::from(is_probe);
+            // Beside the only handler, nothing starts that could overtake.
+            let keys = if self.calls.is_inline() { Vec::new() } else { batch.keys() };
+            self.backlog.hold(&keys);
+            self.calls.start(batch, keys, is_probe, self.context.clone());
+        }
+    }
+
+    fn close_due(&mut self, choice: Choice) -> bool {
+        if !self.grouping.has_due() {
+            return false;
+        }
+        let is_quiet = self.calls.len() == 0 && self.backlog.is_empty();
+        if self.grouping.lanes() > 1 && is_quiet && self.grouping.held() < self.context.config.size
+        {
+            self.grouping.set_lanes(1, None);
+            self.grouping.advance(self.now);
+            return true;
+        }
+        let free = self.backlog.look_behind(&self.context);
+        self.grouping.close_due(|jobs| choice.allows(free(jobs)))
+    }
+
+    /// Moves the batches that have closed to the backlog. True if it has grouped some again instead.
+    fn queue_closed(&mut self) -> bool {
+        while let Some(closed) = self.grouping.take_closed() {
+            if let Some(lanes) = self.lanes_for(&closed) {
+                self.grouping.set_lanes(lanes, Some(closed));
+                return true;
+            }
             let size = closed.items.len();
+            self.last_close = Instant::now();
+            if self.counts.closed == 0 || self.calls.len() == 0 && self.backlog.waiting() == 0 {
+                self.context.wiring.budget.restart_stall_clock(self.last_close, self.stall_timeout);
+            }
             self.counts.closed += size;
             if let Ok(trigger) = closed.cause {
                 self.counts.batches[trigger as usize] += 1;
@@ -280,77 +327,174 @@ impl<T: Send + 'static, U: Send + 'static> Batcher<T, U> {
                 self.batches[trigger as usize].increment(1);
                 self.size.record(size as f64);
             }
-            let keys = closed.jobs.iter().filter_map(|job| job.tag.key());
-            let tickets = if may_overtake { self.turns.join(keys) } else { Tickets::default() };
-            self.waiting.push_back(ClosedBatch::new(closed, tickets, &self.handler));
+            self.backlog.push(ClosedBatch::new(closed, &self.context));
+        }
+        false
+    }
+
+    /// If a full batch would wait for its keys beside a free handler, each handler gets a lane.
+    fn lanes_for(&mut self, closed: &Closed<Job<T>, U>) -> Option<usize> {
+        let (lanes, concurrency) = (self.grouping.lanes(), self.regulator.concurrency());
+        let waits = lanes < concurrency
+            && matches!(closed.cause, Ok(Trigger::Size | Trigger::Weight))
+            && self.calls.len() + self.backlog.waiting() < concurrency
+            && self.backlog.look_behind(&self.context)(&closed.jobs) != Free::All;
+        (waits || lanes > concurrency * 2).then_some(concurrency)
+    }
+
+    /// Tells the budget what the batcher holds. True if that has it close a batch.
+    fn close_early(&mut self, cx: &task::Context<'_>) -> bool {
+        let (config, open, has_free_handler) =
+            (&self.context.config, self.grouping.held(), self.has_free_handler());
+        // Beside a free handler, a batch can only be waiting for its keys.
+        self.counts.awaiting_key = if has_free_handler { self.backlog.waiting_items() } else { 0 };
+        let holdings = Holdings {
+            open,
+            closed: self.counts.closed,
+            waiting: self.backlog.delayed_items() + self.counts.awaiting_key,
+            has_free_handler,
+            has_backlog: !self.backlog.is_empty(),
+            overflow: self
+                .backlog
+                .overflow(config.planned_batches().0 + self.regulator.concurrency()),
+        };
+        let wait = self.straggler_wait.take().filter(|&(before, _)| before == open);
+        let has_waited = wait.is_some_and(|(_, end)| end <= self.now);
+        match self.context.wiring.budget.early_close(cx, self.index, holdings, has_waited) {
+            // What has just arrived belongs in the same batches. It has woken this task again.
+            Some(EarlyClose::Flush) if self.inbox.0.len() > 0 => false,
+            Some(EarlyClose::Flush) => {
+                self.grouping.flush();
+                true
+            }
+            Some(EarlyClose::MakeRoom(count)) => {
+                let (choice, free) = (self.choice(), self.backlog.look_behind(&self.context));
+                self.grouping.make_room(count, |jobs| choice.allows(free(jobs)))
+            }
+            Some(EarlyClose::Wait(_)) => {
+                self.straggler_wait = wait.filter(|_| !has_waited).or_else(|| {
+                    let (now, [least, most]) = (Instant::now(), STRAGGLER_WAIT);
+                    let filled_in = now - self.last_close.max(self.grouping.oldest()?);
+                    Some((open, now + (filled_in / 4).clamp(least, most)))
+                });
+                false
+            }
+            None => false,
         }
     }
 
-    fn busy(&self) -> usize {
-        usize::from(self.inline.is_some()) + self.spawned.len()
+    /// Takes back a batch after a try.
+    fn finish(&mut self, Tried { mut batch, attempt, had, keys, is_probe, .. }: Tried<T, U>) {
+        let (Try { result, latency, span }, context) = (attempt, self.context.clone());
+        let is_fatal =
+            result.as_ref().is_err_and(|it| context.wiring.stop.is_fatal(it, |cause| cause));
+        let has_failures = batch.len() > 0 && !is_fatal;
+        let failures =
+            if has_failures { batch.classify(&context, result.err()) } else { Vec::new() };
+        let verdict = match latency {
+            None => Verdict::NotCalled,
+            Some(_) if has_failures => batch.verdict(&failures),
+            Some(_) => Verdict::Up,
+        };
+        let saturated =
+            self.calls.len() + 1 + self.backlog.waiting() >= self.regulator.concurrency();
+        let call = Call { verdict, is_probe, latency: latency.unwrap_or_default(), saturated };
+        let spared = self.regulator.is_active() && self.regulator.record(call);
+        self.follow_regulator();
+        self.backlog.release(&keys);
+
+        let mut next_try = None;
+        if has_failures {
+            let failing;
+            (next_try, failing) =
+                batch.sort_out(&context, failures, (latency.is_some(), spared), &span);
+            self.start_failing(failing);
+        }
+        self.counts.closed -= had - batch.len();
+        match next_try {
+            _ if batch.len() == 0 => return,
+            Some(due) if !spared => self.backlog.delay(batch, due),
+            _ => self.backlog.push_front(batch),
+        }
+        if context.has_exceptions()
+            || next_try.is_some_and(|due| context.wiring.stop.ends_before(due))
+        {
+            self.review();
+        }
     }
 
-    fn start_batches(&mut self) {
-        let may_be_suspended = !self.waiting.is_empty() && self.may_be_withdrawn();
-        while self.busy() < self.shared.concurrency
-            && let Some(next) = self.waiting.iter().position(|it| {
-                self.turns.is_due(&it.tickets)
-                    && !(may_be_suspended && it.is_suspended(&self.handler))
-            })
-            && let Some(mut batch) = self.waiting.remove(next)
-        {
-            let handler = self.handler.clone();
-            let attempt = async move {
-                let before = batch.len();
-                let began = (!handler.wiring.threads.are_several()).then(std::time::Instant::now);
-                let next_try = batch.attempt(&handler).await;
-                let took = began.map_or(Duration::ZERO, |began| began.elapsed());
-                Tried { left: before - batch.len(), batch, next_try, took }
-            };
-            match self.shared.concurrency {
-                1 => self.inline = Some(Box::pin(attempt)),
-                _ => {
-                    left_to_tokio();
-                    self.spawned.spawn(attempt);
-                }
+    /// They count among the closed until the failure handler is done with them.
+    fn start_failing(&mut self, all: Vec<Failing<T>>) {
+        for failing in all {
+            let (count, keys, context) = (failing.len(), failing.keys(), self.context.clone());
+            self.counts.closed += count;
+            self.backlog.hold(&keys);
+            self.failing.push(Box::pin(async move {
+                failing.handle(context).await;
+                (count, keys)
+            }));
+        }
+    }
+
+    /// Hands back what is withdrawn from every batch that is not running, and gives up the tries
+    /// that a stop would never come to.
+    #[cold]
+    fn review(&mut self) {
+        let (context, mut released) = (self.context.clone(), Vec::new());
+        let stop = &context.wiring.stop;
+        if stop.is_impatient() && self.regulator.remove_breaker() {
+            context.was_open.store(true, SeqCst);
+        }
+        let sifts = context.has_exceptions();
+        let ended = self.backlog.take_delayed(|due, batch| {
+            if sifts {
+                batch.withdraw(&context, &mut released);
             }
+            batch.jobs().is_empty() || stop.ends_before(due)
+        });
+        for mut batch in ended {
+            self.counts.closed -= batch.len();
+            self.start_failing(batch.give_up(&context));
+        }
+        if sifts {
+            self.backlog.change_waiting(|batch| batch.withdraw(&context, &mut released));
+            self.counts.closed -= released.len();
+            self.grouping.remove(|jobs, items| context.withdraw(jobs, items, &mut released));
+            context.conclude(released);
+        }
+    }
+
+    fn follow_regulator(&mut self) {
+        let (index, concurrency) = (self.index, self.regulator.concurrency());
+        if mem::replace(&mut self.counts.concurrency, concurrency) != concurrency {
+            self.limit.set(concurrency as f64);
+            self.context.handler.resize(concurrency);
+            self.context
+                .wiring
+                .budget
+                .resize(|config| config.batchers[index].concurrency = concurrency);
         }
     }
 
     fn publish(&self) {
-        let counts = Counts { open: self.grouping.held(), busy: self.busy(), ..self.counts };
-        *self.shared.counts.lock() = counts;
+        *self.shared.counts.lock() = Counts {
+            open: self.grouping.held(),
+            awaiting_retry: self.backlog.delayed_items(),
+            busy: self.calls.len(),
+            circuit_open: self.regulator.gate() != Gate::Everything,
+            ..self.counts
+        };
     }
 }
 
 impl<T, U> Drop for Batcher<T, U> {
     fn drop(&mut self) {
-        *self.shared.counts.lock() = Counts { open: 0, closed: 0, busy: 0, ..self.counts };
-        let jobs = self.grouping.drain().chain(self.arrived.jobs.drain(..));
-        self.handler.wiring.exit.abandon(jobs.collect());
-    }
-}
-
-impl<T: Send, U: Send> BatcherControl for Shared<T, U> {
-    fn flush_always(&self) {
-        self.flushes_always.store(true, Relaxed);
-        self.inbox.wake();
-    }
-
-    fn stats(&self) -> BatcherStats {
-        let Counts { open, closed, busy, batches, items } = *self.counts.lock();
-        let count: u64 = batches.iter().sum();
-        BatcherStats {
-            name: self.name.to_string(),
-            is_tee: self.is_tee,
-            in_flight: self.inbox.len() + open + closed,
-            open,
-            busy,
-            concurrency: self.concurrency,
-            batches: count,
-            items,
-            mean_size: items as f64 / count.max(1) as f64,
-            triggers: Trigger::ALL.into_iter().zip(batches).collect(),
-        }
+        let (Counts { batches, items, .. }, concurrency) =
+            (self.counts, self.regulator.concurrency());
+        *self.shared.counts.lock() = Counts { concurrency, batches, items, ..Counts::default() };
+        discard(self.order_key.take());
+        let mut jobs = self.grouping.drain();
+        jobs.append(&mut self.arrived.take_jobs());
+        self.context.wiring.exit.abandon(jobs);
     }
 }

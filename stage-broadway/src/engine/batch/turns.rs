@@ -1,40 +1,71 @@
-use foldhash::HashMap;
-
-/// A batch's place in the queue of each order key that it holds.
+/// Which order keys a batcher may start an item of.
+///
+/// A key is *held* by a batch that is running or waits for another try, and by an item that is with
+/// the failure handler. In a look along the waiting batches, it is also *claimed* by each of those.
 #[derive(Debug, Default)]
-pub(crate) struct Tickets(Vec<(u32, u64)>);
+pub(super) struct Turns {
+    /// By the number of a key: its holds, and the look in which it was last claimed.
+    keys: Vec<(u32, u64)>,
+    holds: usize,
+    look: u64,
+}
 
-/// Lets batches that share an order key run only in the order in which they were closed.
-#[derive(Debug, Default)]
-pub(crate) struct Turns {
-    /// By key, the ticket whose turn it is and the next to be issued.
-    queues: HashMap<u32, (u64, u64)>,
+/// How many of a batch's items could start.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Free {
+    All,
+    Some,
+    None,
 }
 
 impl Turns {
-    pub(crate) fn join(&mut self, keys: impl Iterator<Item = u32>) -> Tickets {
-        let mut tickets: Vec<_> = keys.map(|key| (key, 0)).collect();
-        tickets.sort_unstable();
-        tickets.dedup();
-        for (key, ticket) in &mut tickets {
-            let (_, next) = self.queues.entry(*key).or_default();
-            *ticket = *next;
-            *next += 1;
+    /// Whether no key is held.
+    #[inline]
+    pub(super) fn is_empty(&self) -> bool {
+        self.holds == 0
+    }
+
+    fn entry(&mut self, key: u32) -> &mut (u32, u64) {
+        if self.keys.len() <= key as usize {
+            self.keys.resize(key as usize + 1, (0, 0));
         }
-        Tickets(tickets)
+        &mut self.keys[key as usize]
     }
 
-    pub(crate) fn is_due(&self, tickets: &Tickets) -> bool {
-        tickets.0.iter().all(|(key, ticket)| self.queues[key].0 == *ticket)
+    pub(super) fn hold(&mut self, keys: &[u32]) {
+        self.holds += keys.len();
+        keys.iter().for_each(|&key| self.entry(key).0 += 1);
     }
 
-    /// A batch whose turn it was is done with.
-    pub(crate) fn leave(&mut self, tickets: Tickets) {
-        for (key, ticket) in tickets.0 {
-            match self.queues.get_mut(&key) {
-                Some((current, next)) if *next > ticket + 1 => *current += 1,
-                _ => drop(self.queues.remove(&key)),
-            }
+    pub(super) fn release(&mut self, keys: &[u32]) {
+        self.holds -= keys.len();
+        keys.iter().for_each(|&key| self.entry(key).0 -= 1);
+    }
+
+    /// Forgets the claims.
+    #[inline]
+    pub(super) fn begin_look(&mut self) {
+        self.look += 1;
+    }
+
+    pub(super) fn claim(&mut self, keys: impl Iterator<Item = u32>) {
+        let look = self.look;
+        keys.for_each(|key| self.entry(key).1 = look);
+    }
+
+    #[inline]
+    pub(super) fn is_free(&self, key: Option<u32>) -> bool {
+        let entry = key.and_then(|key| self.keys.get(key as usize));
+        entry.is_none_or(|&(holds, claimed)| holds == 0 && claimed != self.look)
+    }
+}
+
+impl Free {
+    pub(super) fn of(items: impl Iterator<Item = bool>) -> Self {
+        match items.fold((false, false), |(some, not), free| (some || free, not || !free)) {
+            (_, false) => Self::All,
+            (true, true) => Self::Some,
+            (false, true) => Self::None,
         }
     }
 }
@@ -43,28 +74,39 @@ impl Turns {
 mod tests {
     use super::*;
 
+    /// The model is the list of the batches that hold keys, and of those that wait.
     #[test]
-    fn a_batch_is_due_when_no_earlier_one_shares_a_key() {
+    fn a_key_is_free_when_no_batch_holds_it_and_no_earlier_one_has_it() {
         for seed in 0..300 {
             let mut random = fastrand::Rng::with_seed(seed);
-            let (mut turns, mut batches) = (Turns::default(), Vec::<(Vec<u32>, Tickets)>::new());
-            for step in 0..120 {
-                if step < 60 && random.bool() {
-                    let keys: Vec<u32> = (0..random.u8(0..4)).map(|_| random.u32(0..6)).collect();
-                    batches.push((keys.clone(), turns.join(keys.into_iter())));
+            let (mut turns, mut holding, mut waiting) =
+                (Turns::default(), Vec::<Vec<u32>>::new(), Vec::new());
+            for _ in 0..100 {
+                match random.u8(..4) {
+                    0 | 1 => {
+                        waiting.push(Vec::from_iter((0..random.u8(..4)).map(|_| random.u32(..9))))
+                    }
+                    2 if !waiting.is_empty() => {
+                        let batch = waiting.remove(random.usize(..waiting.len()));
+                        turns.hold(&batch);
+                        holding.push(batch);
+                    }
+                    _ => holding.pop().into_iter().for_each(|batch| turns.release(&batch)),
                 }
-                let mut due = Vec::new();
-                for (index, (keys, tickets)) in batches.iter().enumerate() {
-                    let mut earlier = batches[..index].iter().flat_map(|batch| &batch.0);
-                    let free = !earlier.any(|key| keys.contains(key));
-                    assert_eq!(turns.is_due(tickets), free, "seed {seed}");
-                    due.extend(free.then_some(index));
+                turns.begin_look();
+                for (place, batch) in waiting.iter().enumerate() {
+                    for &key in batch {
+                        let mut others = holding.iter().chain(&waiting[..place]).flatten();
+                        assert_eq!(
+                            turns.is_free(Some(key)),
+                            others.all(|&it| it != key),
+                            "seed {seed}"
+                        );
+                    }
+                    turns.claim(batch.iter().copied());
                 }
-                if let Some(index) = random.choice(due).filter(|_| step >= 60 || step % 3 == 0) {
-                    turns.leave(batches.remove(index).1);
-                }
+                assert_eq!(turns.is_empty(), holding.iter().all(Vec::is_empty), "seed {seed}");
             }
-            assert!(turns.queues.is_empty(), "seed {seed}");
         }
     }
 }

@@ -1,80 +1,33 @@
-use super::{Quota, limits::Limits};
+use super::{
+    Quota,
+    counts::{Arrival, Counts, Wakers},
+    early_close::{EarlyClose, Holdings},
+    limits::Limits,
+    shares::Allowance,
+};
 use crate::{
     Report,
     config::Config,
     engine::{
-        meters::{Counter, Gauge, Meters},
-        tasks::{Waiter, wake},
+        meters::{Counter, Gauge, Meters, step_counter},
+        tasks::wake,
     },
 };
 use parking_lot::Mutex;
-use slab::Slab;
-use smallvec::SmallVec;
 use stage_core::host::Tally;
-use std::{
-    sync::Arc,
-    task::{Context, Waker},
-    time::Duration,
-};
+use std::{mem, sync::Arc, task::Context, time::Duration};
 use tokio::time::Instant;
-
-/// When batches are closed to make room, at least this fraction of the budget is freed, so that
-/// thousands of small ones do not go one at a time.
-const ROOM_FRACTION: usize = 16;
 
 /// Counts the messages in flight. It holds none of them.
 pub(crate) struct Budget {
     counts: Mutex<Counts>,
-    quotas: Vec<Arc<Quota>>,
     sources: usize,
+    has_room_for_waiting: bool,
     received: Counter,
+    turned_back: Counter,
     in_flight: Gauge,
     limit: Gauge,
-}
-
-struct Counts {
-    limits: Limits,
-    /// Without `max_in_flight`, the limits can shrink while sources still owe what they were asked.
-    resizes: bool,
-    report: Report,
-    /// Received and not yet settled; of those, in any step, and in the first or in `prepare`.
-    unsettled: usize,
-    in_steps: usize,
-    in_first: usize,
-    /// Pushed and not yet received.
-    pushed: usize,
-    /// Of the unsettled, those that wait for their parts.
-    in_parts: usize,
-    levels: Vec<Level>,
-    batchers: Vec<BatcherLoad>,
-    /// If a source waits to be asked, how many messages the others have been asked for.
-    owed_by_others: Option<usize>,
-    /// Open batches need not wait for more input.
-    hurried: bool,
-    /// The pipeline has ended, and every message counts as released.
-    written_off: bool,
-    /// When messages were received together, and how many of them are unsettled.
-    arrivals: Slab<(Instant, usize)>,
-    last_progress: Instant,
-    intake: Waiter,
-}
-
-/// The parts between one flatten and the next, and their copies.
-#[derive(Default)]
-struct Level {
-    parts: usize,
-    /// The flatten that draws them waits for room.
-    blocked: bool,
-    flatten: Waiter,
-}
-
-#[derive(Default)]
-struct BatcherLoad {
-    level: usize,
-    /// The items in its open batches, and in its closed ones.
-    open: usize,
-    closed: usize,
-    task: Waiter,
+    weight: Option<Gauge>,
 }
 
 /// What the intake may do in one round. Only it uses up room, so this holds without the lock.
@@ -84,188 +37,261 @@ pub(super) struct Room {
     pub(super) unclaimed: usize,
     pub(super) per_source: usize,
     pub(super) least_ask: usize,
+    /// The weight that fits. With nothing in flight, one message fits whatever it weighs.
+    pub(super) weight: u64,
+    pub(super) is_empty: bool,
+    /// One is in flight that is over the limit by itself.
+    pub(super) is_exceeded: bool,
+    /// A message waits for the weight that is still in flight.
+    pub(super) is_claimed: bool,
     /// The last progress, while there is work.
     pub(super) waiting_since: Option<Instant>,
-}
-
-/// Why open batches cannot grow.
-pub(crate) enum EarlyClose {
-    /// Nothing is on its way to them.
-    Flush,
-    /// They hold the whole budget. This many messages should go.
-    MakeRoom(usize),
+    /// When the shares change by themselves.
+    pub(super) shares_change: Option<Instant>,
 }
 
 /// A snapshot.
 pub(crate) struct Usage {
     pub(crate) report: Report,
+    pub(crate) turned_back: u64,
     pub(crate) total: usize,
     pub(crate) unsettled: usize,
     pub(crate) in_steps: usize,
     pub(crate) in_first: usize,
     pub(crate) in_parts: usize,
+    pub(crate) weight: u64,
+    /// Whether any budget is nearly used up, or a batcher holds more than it should.
+    pub(crate) is_spent: bool,
     /// By level, how many parts there are, and may be.
     pub(crate) levels: Vec<(usize, usize)>,
     pub(crate) oldest: Option<Instant>,
     pub(crate) last_progress: Instant,
 }
 
-type Wakers = SmallVec<[Waker; 2]>;
+/// Messages of one source that leave the first step, and those that leave the steps altogether.
+#[derive(Clone, Copy)]
+pub(crate) struct Leaving {
+    pub(crate) source: u32,
+    pub(crate) first: usize,
+    pub(crate) all: usize,
+}
 
 impl Budget {
     pub(crate) fn new(config: &Config, sources: usize, meters: &Meters) -> Self {
-        let limits = Limits::new(config, sources);
-        let quotas = limits.quotas.iter().map(|_| Arc::default()).collect();
-        let load = |index| BatcherLoad { level: config.batcher_level(index), ..Default::default() };
-        let counts = Counts {
-            levels: limits.levels.iter().map(|_| Level::default()).collect(),
-            limits,
-            resizes: config.max_in_flight.is_none(),
-            report: Report::default(),
-            unsettled: 0,
-            in_steps: 0,
-            in_first: 0,
-            pushed: 0,
-            in_parts: 0,
-            batchers: (0..config.batchers.len()).map(load).collect(),
-            owed_by_others: None,
-            hurried: false,
-            written_off: false,
-            arrivals: Slab::new(),
-            last_progress: Instant::now(),
-            intake: Waiter::default(),
-        };
+        let weight =
+            || meters.gauge("stage_messages_in_flight_weight", "What the unsettled messages weigh");
         let budget = Self {
-            counts: Mutex::new(counts),
-            quotas,
+            counts: Mutex::new(Counts::new(config, sources)),
             sources,
+            has_room_for_waiting: config.max_waiting > 0,
             received: meters
                 .counter("stage_messages_received_total", "Messages taken from the sources"),
+            turned_back: step_counter(meters, &config.steps[0].name, "released"),
             in_flight: meters
                 .gauge("stage_messages_in_flight", "Messages received and not yet settled"),
             limit: meters.gauge("stage_messages_in_flight_limit", "The budget, max_in_flight"),
+            weight: config.max_in_flight_weight.map(|_| weight()),
         };
-        budget.resize(config);
+        budget.resize(|_| ());
         budget
     }
 
     /// Those of the steps come first, then those of the flattens, and last the stream's.
     pub(crate) fn quota(&self, index: usize) -> Arc<Quota> {
-        self.quotas[index].clone()
+        self.counts.lock().quotas[index].clone()
     }
 
     /// Makes a change that may free room, or leave open batches unable to grow.
     #[inline]
-    fn update(&self, change: impl FnOnce(&mut Counts)) {
+    fn update<R>(&self, change: impl FnOnce(&mut Counts) -> R) -> R {
         let (mut counts, mut wakers) = (self.counts.lock(), Wakers::new());
-        change(&mut counts);
-        counts.review_levels(&mut wakers);
-        counts.review_batches(&mut wakers);
-        if counts.room() >= counts.least_ask(&self.quotas[0]) {
+        let result = change(&mut counts);
+        counts.review(&mut wakers);
+        if counts.room() >= counts.least_ask() {
             wakers.extend(counts.intake.take());
         }
         drop(counts);
         wake(wakers);
+        result
     }
 
-    /// Follows a change of a step's concurrency or rate limit.
-    pub(crate) fn resize(&self, config: &Config) {
-        let limits = Limits::new(config, self.sources);
-        self.limit.set(limits.total as f64);
-        self.quotas.iter().zip(&limits.quotas).for_each(|(quota, &limit)| quota.set_limit(limit));
-        self.update(|counts| counts.limits = limits);
+    /// Follows a change of a concurrency or a rate limit.
+    pub(crate) fn resize(&self, change: impl FnOnce(&mut Config)) {
+        let quotas = self.update(|counts| {
+            change(&mut counts.config);
+            counts.limits = Limits::new(&counts.config, self.sources);
+            self.limit.set(counts.limits.total as f64);
+            counts
+                .quotas
+                .iter()
+                .zip(&counts.limits.quotas)
+                .for_each(|(it, &limit)| it.set_limit(limit));
+            counts.quotas.clone()
+        });
+        quotas.iter().for_each(|quota| quota.offer());
     }
 
-    /// Plans a round of the intake, from what each live source owes. It is woken for the next.
+    /// More messages wait for a retry or their key, which may make room for others.
+    #[inline]
+    pub(crate) fn more_are_waiting(&self) {
+        if self.has_room_for_waiting {
+            self.update(|_| ());
+        }
+    }
+
+    /// Plans a round of the intake, from what each source owes unless it has ended. The intake is
+    /// woken for the next.
     pub(super) fn room(
         &self,
         cx: &Context<'_>,
         paused: bool,
-        owed: impl Iterator<Item = usize>,
+        owed: impl Iterator<Item = Option<usize>> + Clone,
+        allowances: &mut [Allowance],
     ) -> Room {
         let (mut counts, mut wakers) = (self.counts.lock(), Wakers::new());
         counts.intake.register(cx);
+        let mut shares_change = None;
+        if counts.is_shared() {
+            let (active, pushes_wait) = (counts.active, counts.pushed > 0);
+            let is_unasked = owed.clone().map(|owed| owed.map(|owed| owed == 0));
+            shares_change = counts.share_out(is_unasked.chain([Some(pushes_wait)]), allowances);
+            if counts.active < active {
+                counts.review(&mut wakers);
+            }
+        }
+
         let Limits { per_source, burst, .. } = counts.limits;
         // Asks cannot be taken back. After the default budget has shrunk, those of idle sources
         // must not keep a busy one from being asked.
-        let counted = match counts.resizes {
+        let counted = match counts.config.max_in_flight {
             _ if counts.limits.quotas[0] < self.sources => 0,
-            true => per_source,
-            false => usize::MAX,
+            None => per_source,
+            Some(_) => usize::MAX,
         };
-        let (owed, unasked) =
-            owed.fold((0, false), |(sum, any), owed| (sum + owed.min(counted), any || owed == 0));
-        counts.owed_by_others = (unasked && !paused).then_some(owed);
+        let add = |(sum, any), owed: usize| (sum + owed.min(counted), any || owed == 0);
+        let (owed, unasked) = owed.flatten().fold((0, false), add);
+        counts.hunger.owed_by_others = (unasked && !paused).then_some(owed);
         counts.review_batches(&mut wakers);
 
-        let (first, free) = (&self.quotas[0], if paused { 0 } else { counts.room() });
+        let (first, load) = (&counts.quotas[0], &counts.load);
+        let free = if paused { 0 } else { counts.room() };
         // Under a rate limit, no more is fetched than can start at once.
-        let waiting = || first.ready() + counts.in_first.saturating_sub(first.held());
+        let waiting = || first.ready() + load.in_first.saturating_sub(first.held());
         let room = Room {
             free,
             unclaimed: free.saturating_sub(owed),
             per_source: burst.map_or(per_source, |it| per_source.min(it.saturating_sub(waiting()))),
-            least_ask: counts.least_ask(first),
-            waiting_since: (counts.unsettled > 0).then_some(counts.last_progress),
+            least_ask: counts.least_ask(),
+            weight: counts.limits.weight.saturating_sub(load.weight),
+            is_empty: load.unsettled == 0,
+            is_claimed: false,
+            is_exceeded: load.weight > counts.limits.weight,
+            waiting_since: (load.unsettled > 0).then_some(counts.last_progress),
+            shares_change,
         };
         drop(counts);
         wake(wakers);
         room
     }
 
+    /// Says whether the budget by weight keeps a message or a source waiting.
+    pub(super) fn set_overweight(&self, overweight: bool) {
+        let (mut counts, mut wakers) = (self.counts.lock(), Wakers::new());
+        counts.hunger.overweight = overweight;
+        counts.review_batches(&mut wakers);
+        drop(counts);
+        wake(wakers);
+    }
+
     /// A message was pushed, and waits for the intake.
     pub(super) fn expect_push(&self) {
-        self.counts.lock().pushed += 1;
+        let mut counts = self.counts.lock();
+        counts.pushed += 1;
+        if !counts.shares[self.sources].has_been_active() {
+            counts.shares[self.sources].mark_active(Instant::now());
+        }
     }
 
     /// Takes in messages of one source. Gives the number of their arrival.
-    pub(super) fn receive(&self, source: usize, count: usize) -> u32 {
+    pub(super) fn receive(&self, source: usize, count: usize, weight: u64) -> u32 {
         self.received.increment(count as u64);
         let now = Instant::now();
         let mut counts = self.counts.lock();
-        if counts.unsettled == 0 {
+        if counts.load.unsettled == 0 {
             counts.last_progress = now;
         }
         if source == self.sources {
             counts.pushed -= count;
         }
         counts.report.received += count as u64;
-        counts.in_steps += count;
-        counts.in_first += count;
+        counts.shares[source].mark_active(now);
+        counts.change_load(source, |load| {
+            load.in_steps += count;
+            load.in_first += count;
+        });
         if counts.written_off {
             counts.report.released += count as u64;
             return 0;
         }
-        counts.unsettled += count;
-        self.in_flight.set(counts.unsettled as f64);
-        counts.arrivals.insert((now, count)) as u32
+        counts.change_load(source, |load| {
+            load.unsettled += count;
+            load.weight = load.weight.saturating_add(weight);
+        });
+        self.publish(&counts);
+        counts.arrivals.insert(Arrival { at: now, unsettled: count, weight }) as u32
     }
 
-    /// Messages have left the first step, and messages have left the steps altogether.
     #[inline]
-    pub(crate) fn leave_steps(&self, first: usize, all: usize) {
+    fn publish(&self, counts: &Counts) {
+        self.in_flight.set(counts.load.unsettled as f64);
+        self.weight.iter().for_each(|gauge| gauge.set(counts.load.weight as f64));
+    }
+
+    #[inline]
+    pub(crate) fn leave_steps(&self, leaving: impl IntoIterator<Item = Leaving>) {
         self.update(|counts| {
-            counts.in_first -= first;
-            counts.in_steps -= all;
+            for Leaving { source, first, all } in leaving {
+                counts.change_load(source as usize, |load| {
+                    load.in_first -= first;
+                    load.in_steps -= all;
+                });
+            }
         });
     }
 
-    /// Messages have left the steps, and a part of level 0 goes on for each.
+    /// Messages go back as soon as they are received. They count as released by the first step.
+    pub(super) fn turn_back(&self, source: usize, count: usize) {
+        self.turned_back.increment(count as u64);
+        self.counts.lock().turned_back += count as u64;
+        self.leave_steps([Leaving { source: source as u32, first: count, all: count }]);
+    }
+
+    /// Messages of these sources have left the steps, and a part of level 0 goes on for each.
     #[inline]
-    pub(crate) fn split(&self, count: usize) {
+    pub(crate) fn split(&self, messages: impl Iterator<Item = (u32, usize)>) {
         self.update(|counts| {
-            counts.in_steps -= count;
-            counts.in_parts += count;
-            counts.levels[0].parts += count;
+            for (source, count) in messages {
+                counts.change_load(source as usize, |load| load.in_steps -= count);
+                counts.in_parts += count;
+                counts.levels[0].parts += count;
+                counts.shares[source as usize].parts[0] += count;
+            }
         });
     }
 
-    /// For a flatten: how many parts it may draw. With none, its task is woken when it may.
-    pub(crate) fn room_for_parts(&self, cx: &Context<'_>, level: usize) -> usize {
+    /// For a flatten: how many parts it may draw. With several sources, `allowances` gets how many
+    /// it may draw for each instead. If any of these is 0, the task is woken at a change.
+    pub(crate) fn room_for_parts(
+        &self,
+        cx: &Context<'_>,
+        level: usize,
+        allowances: &mut Vec<usize>,
+    ) -> usize {
         let (mut counts, mut wakers) = (self.counts.lock(), Wakers::new());
-        let room = counts.limits.levels[level].saturating_sub(counts.levels[level].parts);
+        let room = counts.level_room(level);
+        counts.share_out_parts(level, allowances);
         counts.levels[level].blocked = room == 0;
-        if room == 0 {
+        if room == 0 || allowances.contains(&0) {
             counts.levels[level].flatten.register(cx);
             counts.review_batches(&mut wakers);
         }
@@ -275,15 +301,27 @@ impl Budget {
     }
 
     #[inline]
-    pub(crate) fn add_parts(&self, level: usize, count: usize) {
-        self.counts.lock().levels[level].parts += count;
+    pub(crate) fn add_parts(&self, level: usize, parts: impl Iterator<Item = (u32, usize)>) {
+        let mut counts = self.counts.lock();
+        for (source, count) in parts {
+            counts.levels[level].parts += count;
+            counts.shares[source as usize].parts[level] += count;
+        }
     }
 
     /// The pipeline is done with `parts` of a level, and `wholes` no longer wait for any.
     #[inline]
-    pub(crate) fn end_parts(&self, level: usize, parts: usize, wholes: usize) {
+    pub(crate) fn end_parts(
+        &self,
+        level: usize,
+        parts: impl Iterator<Item = (u32, usize)>,
+        wholes: usize,
+    ) {
         self.update(|counts| {
-            counts.levels[level].parts -= parts;
+            for (source, count) in parts {
+                counts.levels[level].parts -= count;
+                counts.shares[source as usize].parts[level] -= count;
+            }
             counts.in_parts -= wholes;
         });
     }
@@ -292,21 +330,45 @@ impl Budget {
         self.counts.lock().report.retried += count as u64;
     }
 
-    /// Tells how many items a batcher has in open and in closed batches, and asks whether the open
-    /// ones can grow. Its task is woken when they no longer can.
+    /// Tells what a batcher holds, and asks whether its open batches can grow. Its task is woken
+    /// when they no longer can. If it has been told to wait, it says when it `has_waited`.
     pub(crate) fn early_close(
         &self,
         cx: &Context<'_>,
         batcher: usize,
-        (open, closed): (usize, usize),
+        holdings: Holdings,
+        has_waited: bool,
     ) -> Option<EarlyClose> {
         let (mut counts, mut wakers) = (self.counts.lock(), Wakers::new());
-        (counts.batchers[batcher].open, counts.batchers[batcher].closed) = (open, closed);
-        let close = counts.early_close(batcher);
-        if close.is_none() {
-            counts.review_batches(&mut wakers);
-            counts.batchers[batcher].task.register(cx);
+        let Counts { batchers, levels, shares, .. } = &mut *counts;
+        let load = &mut batchers[batcher];
+        let (before, level) = (mem::replace(&mut load.told, holdings), load.level);
+        for &(source, count) in &load.told.overflow {
+            levels[level].overflow += count;
+            shares[source as usize].overflow[level] += count;
         }
+        for &(source, count) in &before.overflow {
+            levels[level].overflow -= count;
+            shares[source as usize].overflow[level] -= count;
+        }
+        let may_free_room = before.overflow != load.told.overflow
+            || before.waiting != load.told.waiting
+            || before.has_backlog && !load.told.has_backlog && self.sources > 1;
+        load.task.take();
+
+        let mut close = counts.early_close(batcher);
+        if let Some(EarlyClose::Wait(level)) = close.filter(|_| has_waited) {
+            counts.give_up_on_stragglers(level);
+            close = counts.early_close(batcher);
+        }
+        counts.batchers[batcher].is_waiting = matches!(close, Some(EarlyClose::Wait(_)));
+        if may_free_room {
+            counts.review(&mut wakers);
+            wakers.extend(counts.intake.take());
+        } else {
+            counts.review_batches(&mut wakers);
+        }
+        counts.batchers[batcher].task.register(cx);
         drop(counts);
         wake(wakers);
         close
@@ -320,7 +382,7 @@ impl Budget {
     /// Waiting for a batch to close is no stall, so the watch for one starts afresh when it has.
     pub(crate) fn restart_stall_clock(&self, now: Instant, stall_timeout: Duration) {
         let mut counts = self.counts.lock();
-        let before = std::mem::replace(&mut counts.last_progress, now);
+        let before = mem::replace(&mut counts.last_progress, now);
         let intake = (now - before >= stall_timeout).then(|| counts.intake.take());
         drop(counts);
         wake(intake.flatten());
@@ -328,18 +390,23 @@ impl Budget {
 
     /// Returns the room of messages whose source has been told. `arrivals` has how many there were
     /// of each. Gives how many are still in the steps.
-    pub(crate) fn settle(&self, tally: &Tally, arrivals: &[(u32, usize)], now: Instant) -> usize {
-        let mut in_steps = 0;
+    pub(crate) fn settle(
+        &self,
+        source: usize,
+        tally: &Tally,
+        arrivals: &[(u32, usize)],
+        now: Instant,
+    ) -> usize {
         self.update(|counts| {
-            in_steps = counts.in_steps;
             if counts.written_off {
-                return;
+                return counts.load.in_steps;
             }
+            let mut weight = 0_u64;
             for &(arrival, count) in arrivals {
-                let left = &mut counts.arrivals[arrival as usize].1;
+                let left = &mut counts.arrivals[arrival as usize].unsettled;
                 *left -= count;
                 if *left == 0 {
-                    counts.arrivals.remove(arrival as usize);
+                    weight = weight.saturating_add(counts.arrivals.remove(arrival as usize).weight);
                 }
             }
             let report = &mut counts.report;
@@ -348,121 +415,52 @@ impl Budget {
             report.released += tally.released;
             report.lost_leases += tally.lost;
             report.ack_failures += tally.ack_failures;
-            counts.unsettled -= tally.total() as usize;
+            counts.change_load(source, |load| {
+                load.unsettled -= tally.total() as usize;
+                load.weight = load.weight.saturating_sub(weight);
+            });
+            // The intake looks again, and until then there is room.
+            (counts.hunger.overweight, counts.hunger.capped, counts.hunger.starved) =
+                (false, false, false);
             counts.last_progress = now;
-            self.in_flight.set(counts.unsettled as f64);
-        });
-        in_steps
+            self.publish(counts);
+            counts.load.in_steps
+        })
     }
 
     /// At the very end, counts what is still unsettled as released, and gives its number. Those
     /// messages are dropped, which requeues them.
     pub(crate) fn write_off(&self) -> usize {
         let mut counts = self.counts.lock();
-        let rest = std::mem::take(&mut counts.unsettled);
+        let rest = mem::take(&mut counts.load.unsettled);
         counts.report.released += rest as u64;
         counts.arrivals.clear();
-        counts.written_off = true;
-        self.in_flight.set(0.0);
+        (counts.written_off, counts.load.weight) = (true, 0);
+        self.publish(&counts);
         rest
     }
 
     pub(crate) fn usage(&self) -> Usage {
         let counts = self.counts.lock();
+        let (load, ceiling) = (counts.load, counts.ceiling());
+        let parts =
+            counts.levels.iter().map(|level| if counts.written_off { 0 } else { level.parts });
         Usage {
             report: counts.report.clone(),
+            turned_back: counts.turned_back,
             total: counts.limits.total,
-            unsettled: counts.unsettled,
-            in_steps: counts.in_steps.min(counts.unsettled),
-            in_first: counts.in_first.min(counts.unsettled),
-            in_parts: counts.in_parts.min(counts.unsettled),
-            levels: counts
-                .levels
-                .iter()
-                .map(|level| if counts.written_off { 0 } else { level.parts })
-                .zip(counts.limits.levels.iter().copied())
-                .collect(),
-            oldest: counts.arrivals.iter().map(|(_, &(at, _))| at).min(),
+            unsettled: load.unsettled,
+            in_steps: load.in_steps.min(load.unsettled),
+            in_first: load.in_first.min(load.unsettled),
+            in_parts: counts.in_parts.min(load.unsettled),
+            weight: load.weight,
+            is_spent: load.unsettled >= ceiling.unsettled - ceiling.unsettled / 4
+                || load.weight >= ceiling.weight - ceiling.weight / 4
+                || counts.hunger.overweight
+                || counts.levels.iter().any(|level| level.overflow > 0),
+            levels: parts.zip(counts.limits.levels.iter().copied()).collect(),
+            oldest: counts.arrivals.iter().map(|(_, arrival)| arrival.at).min(),
             last_progress: counts.last_progress,
-        }
-    }
-}
-
-impl Counts {
-    /// How many more messages may be received.
-    #[inline]
-    fn room(&self) -> usize {
-        let Limits { total, steps, ref quotas, .. } = self.limits;
-        let in_steps = steps.saturating_sub(self.in_steps);
-        total
-            .saturating_sub(self.unsettled)
-            .min(in_steps)
-            .min(quotas[0].saturating_sub(self.in_first))
-    }
-
-    /// The smallest ask that is worth a trip to a source: any while the workers are short of work.
-    #[inline]
-    fn least_ask(&self, first: &Quota) -> usize {
-        let Limits { per_source, workers, burst, .. } = self.limits;
-        if first.ready() < workers || burst.is_some() { 1 } else { per_source.div_ceil(2) }
-    }
-
-    #[inline]
-    fn may_close_early(&self) -> bool {
-        self.in_steps == 0 && (self.hurried || self.is_spent())
-            || self.levels[1..].iter().any(|level| level.blocked)
-    }
-
-    #[inline]
-    fn is_spent(&self) -> bool {
-        self.unsettled + self.owed_by_others.unwrap_or(0) >= self.limits.total
-    }
-
-    fn early_close(&self, batcher: usize) -> Option<EarlyClose> {
-        let BatcherLoad { level, open, .. } = self.batchers[batcher];
-        if !self.may_close_early() || open == 0 {
-            return None;
-        }
-        // What open batches hold, of one level or of all, if this batcher's hold the most of it.
-        let open_if_fullest = |level: Option<usize>| {
-            let all = self.batchers.iter().enumerate();
-            let all = all.filter(|(_, it)| level.is_none_or(|level| it.level == level));
-            let (fullest, _) = all.clone().max_by_key(|(_, it)| it.open)?;
-            (fullest == batcher).then(|| all.map(|(_, it)| it.open).sum::<usize>())
-        };
-        if self.levels[level].blocked
-            && open_if_fullest(Some(level)) >= Some(self.levels[level].parts)
-        {
-            return Some(EarlyClose::MakeRoom(self.limits.levels[level] / ROOM_FRACTION));
-        }
-        let parts: usize = self.levels.iter().map(|level| level.parts).sum();
-        let in_batchers: usize = self.batchers.iter().map(|it| it.open + it.closed).sum();
-        if self.hurried && self.in_steps + self.pushed == 0 && parts <= in_batchers {
-            return Some(EarlyClose::Flush);
-        }
-        let held = self.unsettled.saturating_sub(self.in_parts) + parts;
-        (self.in_steps == 0 && self.is_spent() && open_if_fullest(None) >= Some(held))
-            .then_some(EarlyClose::MakeRoom(self.limits.total / ROOM_FRACTION))
-    }
-
-    #[inline]
-    fn review_levels(&mut self, wakers: &mut Wakers) {
-        for (level, &limit) in self.levels.iter_mut().zip(&self.limits.levels).skip(1) {
-            if level.blocked && level.parts < limit {
-                level.blocked = false;
-                wakers.extend(level.flatten.take());
-            }
-        }
-    }
-
-    #[inline]
-    fn review_batches(&mut self, wakers: &mut Wakers) {
-        if self.may_close_early() {
-            for batcher in 0..self.batchers.len() {
-                if self.early_close(batcher).is_some() {
-                    wakers.extend(self.batchers[batcher].task.take());
-                }
-            }
         }
     }
 }

@@ -81,6 +81,11 @@ impl<T> Inlet<T> {
         self.refuse_pushes();
     }
 
+    /// Has the deadline of the pipeline's own producers come now.
+    pub(crate) fn cut_off(&self) {
+        self.sources.iter().for_each(Source::cut_off);
+    }
+
     pub(super) fn refuse_pushes(&self) {
         self.places.close();
         self.set_mode(Mode::Closing);

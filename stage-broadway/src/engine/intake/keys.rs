@@ -50,6 +50,10 @@ impl Keys {
         self.slots[at as usize].hash
     }
 
+    pub(super) fn holds(&self, at: u32) -> u32 {
+        self.slots[at as usize].holds
+    }
+
     /// Adds a hold on a key.
     #[inline]
     pub(super) fn hold(&mut self, hash: u64) -> u32 {

@@ -15,6 +15,15 @@ pub(super) struct Limits {
     pub(super) quotas: Vec<usize>,
     /// By level, the most parts that there may be. Those of level 0 are bounded by their messages.
     pub(super) levels: Vec<usize>,
+    /// By level, the share of that which is not planned for batches.
+    pub(super) level_steps: Vec<usize>,
+    /// By batcher, the items that its open batches are planned to hold.
+    pub(super) open: Vec<usize>,
+    /// Room beside all that, for messages that wait for a retry or their key.
+    pub(super) waiting: usize,
+    pub(super) weight: u64,
+    /// The concurrency of all steps together.
+    pub(super) all_workers: usize,
     /// The most that one source may be asked for at a time. An idle source keeps its ask, so this
     /// is small enough that one busy source still gets a message for every worker.
     pub(super) per_source: usize,
@@ -53,6 +62,7 @@ impl Limits {
             levels[level] = levels[level].saturating_add(latest);
         }
         quotas.push(stream);
+        let level_steps = Vec::from_iter(levels.iter().map(|&limit| limit.max(latest)));
         for (index, batcher) in config.batchers.iter().enumerate() {
             let level = &mut levels[config.batcher_level(index)];
             *level = level.saturating_add(batcher.need());
@@ -62,7 +72,21 @@ impl Limits {
         let spare = quotas[0].saturating_sub(first.concurrency).checked_div(others);
         let per_source = spare.unwrap_or(usize::MAX).min(quotas[0] / (others + 1)).max(1);
         let burst = first.rate_limit.map(|limit| limit.max_burst());
-        Self { total, steps, quotas, levels, per_source, workers: first.concurrency, burst }
+        let open = config.batchers.iter().map(|it| it.size.saturating_mul(it.planned_batches().0));
+        Self {
+            total,
+            steps,
+            quotas,
+            levels,
+            level_steps,
+            open: open.collect(),
+            waiting: config.max_waiting,
+            weight: config.max_in_flight_weight.unwrap_or(u64::MAX),
+            all_workers: sum(config.steps.iter().map(|step| step.concurrency)),
+            per_source,
+            workers: first.concurrency,
+            burst,
+        }
     }
 }
 

@@ -1,38 +1,43 @@
-use super::keys::Keys;
-use crate::engine::job::{Job, Tag};
+use super::{keys::Keys, recall::Recall};
+use crate::engine::job::{Job, Tag, can_go_back};
 use foldhash::HashMap;
 use parking_lot::Mutex;
-use std::{
-    ops::Range,
-    sync::atomic::{AtomicBool, Ordering},
-};
-
-/// A key that is never without a message keeps its recalls. Beyond this many, the oldest are joined.
-const RECALLS_KEPT: usize = 16;
+use stage_core::{FetchMark, host::Receipt};
+use std::sync::atomic::{AtomicBool, Ordering};
 
 /// The order keys that have a message in flight.
 ///
 /// Each gets a small number, by which the steps and batchers keep its messages in order. When one
-/// goes back to its source, the later ones of its key are *recalled*: they go back too.
+/// goes back to its source, the later ones of its key are *recalled*: they go back too. So do those
+/// that arrive afterwards, if they had left the source before it was told.
 pub(crate) struct Order {
     state: Mutex<State>,
-    /// Mirrors `!recalled.is_empty()`, so that the usual message takes no lock here.
+    /// These mirror the state, so that the usual message takes no lock here.
     has_recalls: AtomicBool,
+    has_hot_keys: AtomicBool,
     in_use: AtomicBool,
 }
 
 struct State {
     keys: Keys,
-    /// By key, the serials that arrived behind a message that has since gone back.
-    recalled: HashMap<u32, Vec<Range<u64>>>,
+    /// By the hash of a key.
+    recalls: HashMap<u64, Recall>,
+    /// How many of those have messages to recall.
+    with_ranges: usize,
     /// Above that of every message that has had a key.
     next_serial: u64,
 }
 
 impl Order {
     pub(crate) fn new() -> Self {
-        let state = State { keys: Keys::new(), recalled: HashMap::default(), next_serial: 0 };
-        Self { state: Mutex::new(state), has_recalls: false.into(), in_use: false.into() }
+        let state = State {
+            keys: Keys::new(),
+            recalls: HashMap::default(),
+            with_ranges: 0,
+            next_serial: 0,
+        };
+        let (has_recalls, has_hot_keys, in_use) = Default::default();
+        Self { state: Mutex::new(state), has_recalls, has_hot_keys, in_use }
     }
 
     pub(crate) fn live_keys(&self) -> usize {
@@ -53,11 +58,13 @@ impl Order {
     /// Whether any message may be recalled.
     #[inline]
     pub(crate) fn has_recalls(&self) -> bool {
-        self.has_recalls.load(Ordering::Acquire)
+        self.has_recalls.load(Ordering::SeqCst)
     }
 
-    /// Gives new messages the numbers of their keys, from the hashes of those.
-    pub(super) fn enter<T>(&self, jobs: &mut [Job<T>], hashes: &[Option<u64>]) {
+    /// Gives new messages of one source the numbers of their keys, from the hashes of those.
+    ///
+    /// It takes out and gives those that go back at once, and closes the gaps in the serials.
+    pub(super) fn enter<T>(&self, jobs: &mut Vec<Job<T>>, hashes: &[Option<u64>]) -> Vec<Job<T>> {
         if !self.is_in_use() {
             self.in_use.store(true, Ordering::Relaxed);
         }
@@ -68,38 +75,120 @@ impl Order {
                 job.tag.set_key(hash.map(|hash| state.keys.hold(hash)));
             }
         }
+        let back =
+            if state.recalls.is_empty() { Vec::new() } else { self.turn_back(&mut state, jobs) };
         state.next_serial = jobs.last().map_or(state.next_serial, |job| job.tag.serial + 1);
+        back
+    }
+
+    #[cold]
+    fn turn_back<T>(
+        &self,
+        State { keys, recalls, .. }: &mut State,
+        jobs: &mut Vec<Job<T>>,
+    ) -> Vec<Job<T>> {
+        let (Some(first), Some(last)) = (jobs.first(), jobs.last()) else { return Vec::new() };
+        let (first, latest) = (first.tag, Receipt::of(&last.message).fetch_mark());
+        let back = Vec::from_iter(jobs.extract_if(.., |Job { message, tag }| {
+            let receipt = Receipt::of(message);
+            let recall = tag.key().and_then(|key| recalls.get_mut(&keys.hash(key)));
+            let (recall, left) = (recall.filter(|_| can_go_back(receipt)), receipt.fetch_mark());
+            // A source that keeps exact marks keeps an order, and loses nothing by a release.
+            let seems_returned = message.is_redelivered() && !receipt.has_exact_fetch_mark();
+            let back = recall.is_some_and(|it| it.turns_back(tag.source, left, seems_returned));
+            if back {
+                tag.set_returning();
+            }
+            back
+        }));
+        jobs.iter_mut().zip(first.serial..).for_each(|(job, serial)| job.tag.serial = serial);
+        recalls.retain(|_, recall| recall.outlasts(first.source, latest));
+        self.has_hot_keys.store(recalls.values().any(Recall::is_hot), Ordering::SeqCst);
+        back
+    }
+
+    /// How often in a row the most troubled key has had messages go back.
+    pub(super) fn rounds(&self) -> u32 {
+        self.state
+            .lock()
+            .recalls
+            .values()
+            .filter(|it| it.is_hot())
+            .map(Recall::rounds)
+            .max()
+            .unwrap_or(0)
+    }
+
+    /// Whether a source that `owes` messages may be asked for more.
+    ///
+    /// While messages of a busy key go back, each ask would fetch more that have to follow them.
+    #[inline]
+    pub(super) fn allows_ask(&self, source: usize, owes: bool) -> bool {
+        let holds_back = |it: &Recall| it.holds_back(source as u32, owes);
+        !(self.has_hot_keys.load(Ordering::SeqCst)
+            && self.state.lock().recalls.values().any(holds_back))
     }
 
     /// Messages with these keys are settled.
     pub(crate) fn leave(&self, keys: &[u32]) {
-        let State { keys: live, recalled, .. } = &mut *self.state.lock();
+        let State { keys: live, recalls, with_ranges, .. } = &mut *self.state.lock();
         for keys in keys.chunks(64) {
             live.warm(keys.iter().map(|&key| live.hash(key)));
             for &key in keys {
-                if live.release(key) && !recalled.is_empty() {
-                    recalled.remove(&key);
-                    self.has_recalls.store(!recalled.is_empty(), Ordering::Release);
+                if live.release(key)
+                    && *with_ranges > 0
+                    && let Some(recall) =
+                        recalls.get_mut(&live.hash(key)).filter(|it| it.has_ranges())
+                {
+                    recall.forget_ranges();
+                    *with_ranges -= 1;
+                    self.has_recalls.store(*with_ranges > 0, Ordering::SeqCst);
                 }
             }
         }
     }
 
-    /// A message goes back to its source, so the later ones of its key are recalled.
+    /// A message goes back to its source. True if later ones of its key may be recalled by that.
     ///
-    /// One that was recalled itself recalls no others: those may be redeliveries already.
-    pub(crate) fn recall(&self, tag: Tag) {
-        let Some(key) = tag.key() else { return };
-        let State { recalled, next_serial, .. } = &mut *self.state.lock();
-        let ranges = recalled.entry(key).or_default();
-        if !ranges.iter().any(|range| range.contains(&tag.serial)) {
-            ranges.retain(|range| range.start <= tag.serial && !range.is_empty());
-            if ranges.len() == RECALLS_KEPT {
-                ranges[0].end = ranges.remove(1).end;
-            }
-            ranges.push(tag.serial + 1..*next_serial);
+    /// If it is `awaited`, its settler must call [`begin_telling`](Self::begin_telling) and
+    /// [`end_telling`](Self::end_telling).
+    pub(crate) fn recall(&self, tag: &mut Tag, awaited: bool) -> bool {
+        let Some(key) = tag.key().filter(|_| !tag.is_returning()) else { return false };
+        let State { keys, recalls, with_ranges, next_serial } = &mut *self.state.lock();
+        let recall = recalls.entry(keys.hash(key)).or_default();
+        let had_ranges = recall.has_ranges();
+        let has_recalled = recall.add(*tag, *next_serial, awaited);
+        *with_ranges += usize::from(recall.has_ranges() && !had_ranges);
+        self.has_recalls.store(*with_ranges > 0, Ordering::SeqCst);
+        if awaited {
+            tag.set_returning();
         }
-        self.has_recalls.store(true, Ordering::Release);
+        has_recalled && keys.holds(key) > 1
+    }
+
+    /// A source is about to hear of messages with these keys that go back.
+    #[inline]
+    pub(crate) fn begin_telling(&self, source: usize, keys: &[u32]) {
+        self.mark(source as u32, keys, Recall::begin_telling);
+    }
+
+    #[inline]
+    pub(crate) fn end_telling(&self, source: usize, keys: &[u32]) {
+        self.mark(source as u32, keys, Recall::end_telling);
+    }
+
+    #[inline]
+    fn mark(&self, source: u32, returning: &[u32], note: fn(&mut Recall, u32, FetchMark)) {
+        if !returning.is_empty() {
+            let (State { keys, recalls, .. }, now) =
+                (&mut *self.state.lock(), FetchMark::advance());
+            for &key in returning {
+                recalls
+                    .get_mut(&keys.hash(key))
+                    .into_iter()
+                    .for_each(|recall| note(recall, source, now));
+            }
+        }
     }
 
     #[inline(always)]
@@ -110,11 +199,8 @@ impl Order {
 
     #[cold]
     fn recalls(&self, key: u32, serial: u64) -> bool {
-        self.state
-            .lock()
-            .recalled
-            .get(&key)
-            .is_some_and(|all| all.iter().any(|it| it.contains(&serial)))
+        let state = self.state.lock();
+        state.recalls.get(&state.keys.hash(key)).is_some_and(|recall| recall.covers(serial))
     }
 }
 
@@ -122,26 +208,30 @@ impl Order {
 mod tests {
     use super::*;
 
-    /// The model marks each message in flight that was behind one of its key when that went back.
+    /// The model marks each message in flight that was behind one of its key when that went back,
+    /// unless that one was recalled itself and is not awaited.
     #[test]
     fn exactly_the_messages_behind_one_that_goes_back_are_recalled() {
         for seed in 0..300 {
             let mut random = fastrand::Rng::with_seed(seed);
             let (order, mut in_flight) = (Order::new(), Vec::<(Tag, bool)>::new());
-            for serial in 0..RECALLS_KEPT as u64 * 4 {
+            for serial in 0..64 {
                 if in_flight.is_empty() || random.u8(..5) < 3 {
-                    let mut jobs = [Job { message: ().into(), tag: Tag::new(serial, 0, 0) }];
+                    let mut jobs = vec![Job { message: ().into(), tag: Tag::new(serial, 0, 0) }];
                     order.enter::<()>(&mut jobs, &[Some(random.u64(..3))]);
                     in_flight.push((jobs[0].tag, false));
                 } else {
-                    let place = random.usize(..in_flight.len());
-                    let (tag, recalled) = in_flight.remove(place);
+                    let (place, awaited) = (random.usize(..in_flight.len()), random.bool());
+                    let (mut tag, recalled) = in_flight.remove(place);
+                    let key = tag.key();
                     if random.bool() {
-                        order.recall(tag);
-                        let later = in_flight[place..].iter_mut().filter(|_| !recalled);
-                        later.filter(|it| it.0.key() == tag.key()).for_each(|it| it.1 = true);
+                        order.recall(&mut tag, awaited);
+                        order.begin_telling(0, key.filter(|_| tag.is_returning()).as_slice());
+                        order.end_telling(0, key.filter(|_| tag.is_returning()).as_slice());
+                        let later = in_flight[place..].iter_mut().filter(|_| awaited || !recalled);
+                        later.filter(|it| it.0.key() == key).for_each(|it| it.1 = true);
                     }
-                    order.leave(tag.key().as_slice());
+                    order.leave(key.as_slice());
                 }
                 for &(tag, recalled) in &in_flight {
                     assert_eq!(order.is_recalled(tag), recalled, "seed {seed}");

@@ -15,6 +15,10 @@ pub(crate) struct Quota {
     held: AtomicUsize,
     /// Of those held, the messages that wait only for a worker or a permit.
     ready: AtomicUsize,
+    /// Those that wait for a retry or their key, and so do not keep what feeds it waiting.
+    waiting: AtomicUsize,
+    /// Those that do so in `prepare`, which are not among the held.
+    waiting_before: AtomicUsize,
     /// The step before waits for room.
     wanted: AtomicBool,
     upstream: AtomicWaker,
@@ -36,9 +40,29 @@ impl Quota {
         self.ready.load(Relaxed)
     }
 
+    #[inline]
+    pub(crate) fn waiting(&self) -> usize {
+        self.waiting.load(SeqCst) + self.waiting_before.load(SeqCst)
+    }
+
+    /// Those that are running or ready.
+    #[inline]
+    pub(crate) fn active(&self) -> usize {
+        self.held().saturating_sub(self.waiting.load(SeqCst))
+    }
+
+    /// True if that is more than before.
+    #[inline]
+    pub(crate) fn set_waiting(&self, waiting: usize) -> bool {
+        self.waiting.load(Relaxed) != waiting && self.waiting.swap(waiting, SeqCst) < waiting
+    }
+
+    pub(crate) fn set_waiting_before(&self, waiting: usize) -> bool {
+        self.waiting_before.swap(waiting, SeqCst) < waiting
+    }
+
     pub(super) fn set_limit(&self, limit: usize) {
         self.limit.store(limit, SeqCst);
-        self.offer();
     }
 
     /// For the step, under its lock.
@@ -52,7 +76,7 @@ impl Quota {
 
     #[inline]
     pub(crate) fn room(&self) -> usize {
-        self.limit().saturating_sub(self.held())
+        self.limit().saturating_sub(self.active())
     }
 
     /// For a flatten or the stream, which keep no count of their own.

@@ -10,7 +10,7 @@ use futures::{
 };
 use stage_core::{
     Demand, StageBuilder, StageStats, Subscription,
-    host::{Embedding, Inbox, Share, losses},
+    host::{Embedding, Inbox, Share, cut_off, losses},
     role::Producing,
 };
 use std::sync::Arc;
@@ -76,6 +76,7 @@ trait AnyOutlet: Send + Sync {
     fn stats(&self) -> StageStats;
     fn losses(&self) -> [u64; 2];
     fn set_paused(&self, paused: bool);
+    fn cut_off(&self);
 }
 
 impl<T: Send + 'static> AnyOutlet for Outlet<T> {
@@ -90,6 +91,10 @@ impl<T: Send + 'static> AnyOutlet for Outlet<T> {
     fn set_paused(&self, paused: bool) {
         if paused { self.pause() } else { self.resume() }
     }
+
+    fn cut_off(&self) {
+        cut_off(self);
+    }
 }
 
 impl Source {
@@ -100,6 +105,12 @@ impl Source {
     pub(super) fn set_paused(&self, paused: bool) {
         if self.stop.is_some() {
             self.outlet.set_paused(paused);
+        }
+    }
+
+    pub(super) fn cut_off(&self) {
+        if self.stop.is_some() {
+            self.outlet.cut_off();
         }
     }
 
@@ -174,9 +185,10 @@ pub(crate) async fn start_sources<T: Send + 'static>(
 ) -> Result<(Vec<Source>, Vec<Inbox<Message<T>>>, Closing), Failure> {
     let count: usize = plans.iter().map(SourcePlan::count).sum();
     let part = |whole: usize| whole.div_ceil(count.max(1));
+    let most = Limits::new(&config.with_concurrency(|(_, max)| max), count);
     let share = Share {
         index: 0,
-        budget: Some(part(Limits::new(config, count).total)),
+        budget: Some(part(most.total.saturating_add(most.waiting))),
         batch: config.batchers.iter().map(|batcher| part(batcher.size)).max(),
     };
     let (opener, gate) = watch::channel(());

@@ -1,14 +1,12 @@
-use super::{Budget, Inlet, Mode, Order, budget::Room};
+use super::{
+    Budget, Inlet, Inspect, Mode, Order, admission::Admission, budget::Room, shares::Allowance,
+    weighed::Weighed,
+};
 use crate::{
     Ending, Message,
-    engine::{
-        alarm::Alarm,
-        job::{Group, Job, Next, Tag},
-        stop::Stop,
-        wiring::Wiring,
-    },
+    engine::{alarm::Alarm, job::Next, stop::Stop, wiring::Wiring},
 };
-use stage_core::host::{Inbox, Receipt, after, catch_sync};
+use stage_core::host::{Inbox, after};
 use std::{
     collections::VecDeque,
     future::poll_fn,
@@ -17,36 +15,22 @@ use std::{
     time::Duration,
 };
 use tokio::time::Instant;
-use tracing::Span;
-
-/// Gives the hash of a message's order key.
-pub(crate) type OrderKey<T> = Box<dyn Fn(&Message<T>) -> u64 + Send + Sync>;
-
-/// Gives the span of a message.
-pub(crate) type MakeSpan<T> = Box<dyn Fn(&Message<T>) -> Span + Send + Sync>;
-
-/// The user's code that looks at each message as it arrives.
-pub(crate) struct Inspect<T> {
-    pub(crate) order_key: Option<OrderKey<T>>,
-    pub(crate) span: Option<MakeSpan<T>>,
-}
-
-impl<T> Default for Inspect<T> {
-    fn default() -> Self {
-        Self { order_key: None, span: None }
-    }
-}
 
 /// Asks the sources for as much as the budget allows, in turn, and takes in what they deliver.
 pub(crate) struct Intake<T: Send + 'static> {
     inlet: Arc<Inlet<T>>,
     mode: Mode,
+    budget: Arc<Budget>,
+    order: Arc<Order>,
     stop: Arc<Stop>,
     /// By source. `None` once it has ended.
     feeds: Vec<Option<Feed<T>>>,
+    pushed: VecDeque<Message<T>>,
+    /// These are by source too, with a last entry for pushed messages.
+    allowances: Vec<Allowance>,
+    weighed: Vec<Weighed<T>>,
     /// The source that is served first in the next round.
     first: usize,
-    pushed: VecDeque<Message<T>>,
     admission: Admission<T>,
     /// The first step has been told that no more will come.
     closed: bool,
@@ -54,20 +38,8 @@ pub(crate) struct Intake<T: Send + 'static> {
 
 struct Feed<T: 'static> {
     inbox: Inbox<Message<T>>,
-    /// Asked for and not yet taken in.
+    /// Asked for and not yet delivered.
     owed: usize,
-}
-
-/// Tags messages, and passes them to the first step.
-struct Admission<T> {
-    budget: Arc<Budget>,
-    order: Arc<Order>,
-    inspect: Inspect<T>,
-    pipeline_span: Span,
-    next: Arc<dyn Next<T, ()>>,
-    serial: u64,
-    group: Group<T, ()>,
-    hashes: Vec<Option<u64>>,
 }
 
 impl<T: Send + 'static> Intake<T> {
@@ -78,21 +50,18 @@ impl<T: Send + 'static> Intake<T> {
         wiring: &Wiring<T>,
         next: Arc<dyn Next<T, ()>>,
     ) -> Self {
-        let feeds = inboxes.into_iter().map(|inbox| Some(Feed { inbox, owed: 0 })).collect();
-        let (serial, group, hashes) = Default::default();
-        let (budget, order, stop) =
-            (wiring.budget.clone(), wiring.order.clone(), wiring.stop.clone());
-        let pipeline_span = wiring.span.clone();
-        let admission =
-            Admission { budget, order, inspect, pipeline_span, next, serial, group, hashes };
         Self {
             inlet,
             mode: Mode::Open,
-            stop,
-            feeds,
-            first: 0,
+            budget: wiring.budget.clone(),
+            order: wiring.order.clone(),
+            stop: wiring.stop.clone(),
+            allowances: vec![Allowance::ALL; inboxes.len() + 1],
+            weighed: (0..=inboxes.len()).map(|_| Weighed::default()).collect(),
+            feeds: inboxes.into_iter().map(|inbox| Some(Feed { inbox, owed: 0 })).collect(),
             pushed: VecDeque::new(),
-            admission,
+            first: 0,
+            admission: Admission::new(inspect, wiring, next),
             closed: false,
         }
     }
@@ -102,10 +71,19 @@ impl<T: Send + 'static> Intake<T> {
     /// The intake hears of all progress anyway, so it is also what notices the lack of any. It
     /// calls `on_wait` each time that it has to wait, with true at the beginning of a stall.
     pub(crate) async fn run(mut self, stall_timeout: Duration, mut on_wait: impl FnMut(bool)) {
-        let (mut alarm, mut reported) = (Alarm::default(), None);
+        let (mut stall, mut alarm, mut reported) = (Alarm::default(), Alarm::default(), None);
         poll_fn(|cx| {
-            let since = self.poll(cx).filter(|&since| reported != Some(since));
-            let stalled = alarm.rings(cx, since.map(|since| after(since, stall_timeout)));
+            let mut room = self.poll(cx);
+            while alarm
+                .rings(cx, room.shares_change.into_iter().chain(self.admission.release_at()).min())
+            {
+                if self.admission.release_at().is_some_and(|due| due <= Instant::now()) {
+                    self.admission.release();
+                }
+                room = self.poll(cx);
+            }
+            let since = room.waiting_since.filter(|&since| reported != Some(since));
+            let stalled = stall.rings(cx, since.map(|since| after(since, stall_timeout)));
             if stalled {
                 reported = since;
             }
@@ -115,8 +93,8 @@ impl<T: Send + 'static> Intake<T> {
         .await
     }
 
-    /// Does all that can be done now. Gives the time of the last progress, while there is work.
-    fn poll(&mut self, cx: &mut Context<'_>) -> Option<Instant> {
+    /// Does all that can be done now. Gives the last plan, which left nothing to do.
+    fn poll(&mut self, cx: &mut Context<'_>) -> Room {
         loop {
             let mode = self.inlet.poll(cx, &mut self.pushed).unwrap_or(self.mode);
             self.mode = mode;
@@ -125,15 +103,31 @@ impl<T: Send + 'static> Intake<T> {
                     self.inlet.refuse_pushes();
                     continue;
                 }
-                if mode == Mode::Closing && self.pushed.is_empty() {
+                if mode == Mode::Closing
+                    && self.pushed.is_empty()
+                    && self.weighed.iter().all(Weighed::is_empty)
+                {
                     self.closed = true;
-                    self.admission.next.close();
+                    self.admission.release();
+                    self.admission.close();
                 }
             }
-            let owed = self.feeds.iter().flatten().map(|feed| feed.owed);
-            let mut room = self.admission.budget.room(cx, mode == Mode::Paused, owed);
+            let owed = self.feeds.iter().map(|feed| feed.as_ref().map(|feed| feed.owed));
+            let mut room = self.budget.room(cx, mode == Mode::Paused, owed, &mut self.allowances);
+            if self.admission.weighs() {
+                let delivered = self.weighed[..self.feeds.len()].iter().map(Weighed::len).sum();
+                room.unclaimed = room.unclaimed.saturating_sub(delivered);
+            }
             if !self.serve(cx, &mut room) {
-                return room.waiting_since;
+                if self.admission.weighs() {
+                    let waits = |(it, allowed): (&Weighed<T>, &Allowance)| {
+                        !it.is_empty() || allowed.weight == 0
+                    };
+                    self.budget.set_overweight(
+                        room.free > 0 && self.weighed.iter().zip(&self.allowances).any(waits),
+                    );
+                }
+                return room;
             }
         }
     }
@@ -142,45 +136,81 @@ impl<T: Send + 'static> Intake<T> {
     fn serve(&mut self, cx: &mut Context<'_>, room: &mut Room) -> bool {
         let (sources, mut changed) = (self.feeds.len() + 1, false);
         for source in (self.first..sources).chain(0..self.first) {
-            let Some(slot) = self.feeds.get_mut(source) else {
-                changed |= self.take_pushed(room);
-                continue;
+            changed |= match source < self.feeds.len() {
+                true => self.serve_feed(cx, source, room),
+                false => self.serve_pushed(room),
             };
-            let Some(feed) = slot else { continue };
-            let ask = room.per_source.saturating_sub(feed.owed).min(room.unclaimed);
-            let ask = if ask < room.least_ask { 0 } else { ask };
-            feed.owed += ask;
-            room.unclaimed -= ask;
-            let mut served = ask > 0;
-            match feed.inbox.poll_receive(cx, ask, room.free) {
-                Poll::Ready(count @ 1..) => {
-                    feed.owed -= count;
-                    room.free -= count;
-                    self.admission.admit(source, feed.inbox.take_group());
-                    // With more sources than budget, it is the deliveries that take turns.
-                    served |= room.free == 0;
-                    changed = true;
+            if self.admission.weighs() {
+                changed |= self.admit_weighed(source, room);
+                if room.is_claimed {
+                    self.first = source;
+                    break;
                 }
-                Poll::Ready(0) => {
-                    if let Ending::Failed(error) = feed.inbox.ending() {
-                        self.stop.source_failed(error);
-                    }
-                    *slot = None;
-                    changed = true;
-                }
-                Poll::Pending => changed |= served && sources > 2,
-            }
-            if served {
-                self.first = source + 1;
             }
         }
         changed
     }
 
-    fn take_pushed(&mut self, room: &mut Room) -> bool {
-        let count = self.pushed.len().min(room.free);
+    #[inline]
+    fn serve_feed(&mut self, cx: &mut Context<'_>, source: usize, room: &mut Room) -> bool {
+        let has_rivals = self.feeds.len() > 1;
+        let (Some(feed), allowance) = (&mut self.feeds[source], self.allowances[source]) else {
+            return false;
+        };
+        let (mut most, weighs) = (room.per_source.min(allowance.count), self.admission.weighs());
+        if weighs {
+            most = most.min(self.weighed[source].most_owed(room.weight.min(allowance.weight)));
+        }
+        let ask = most.saturating_sub(feed.owed).min(room.unclaimed);
+        let is_worth_it = ask >= room.least_ask && self.order.allows_ask(source, feed.owed > 0);
+        let ask = if is_worth_it { ask } else { 0 };
+        feed.owed += ask;
+        room.unclaimed -= ask;
+        let mut served = ask > 0;
+        let changed = match feed.inbox.poll_receive(cx, ask, room.free) {
+            Poll::Ready(count @ 1..) if weighs => {
+                feed.owed -= count;
+                for mut message in feed.inbox.take_group() {
+                    let weight = self.admission.weigh(&mut message);
+                    self.weighed[source].push(message, weight);
+                }
+                true
+            }
+            Poll::Ready(count @ 1..) => {
+                feed.owed -= count;
+                room.free -= count;
+                self.admission.admit(source, feed.inbox.take_group());
+                // With more sources than budget, it is the deliveries that take turns.
+                served |= room.free == 0;
+                true
+            }
+            Poll::Ready(0) => {
+                if let Ending::Failed(error) = feed.inbox.ending() {
+                    self.stop.source_failed(error);
+                }
+                self.feeds[source] = None;
+                true
+            }
+            Poll::Pending => served && has_rivals,
+        };
+        if served {
+            self.first = source + 1;
+        }
+        changed
+    }
+
+    #[inline]
+    fn serve_pushed(&mut self, room: &mut Room) -> bool {
+        let source = self.feeds.len();
+        if self.admission.weighs() {
+            for mut message in self.pushed.drain(..) {
+                let weight = self.admission.weigh(&mut message);
+                self.weighed[source].push(message, weight);
+            }
+        }
+        let count = self.pushed.len().min(room.free).min(self.allowances[source].count);
         if count > 0 {
-            self.admission.admit(self.feeds.len(), self.pushed.drain(..count));
+            self.admission.admit(source, self.pushed.drain(..count));
             self.inlet.free_places(count);
             room.free -= count;
             room.unclaimed = room.unclaimed.saturating_sub(count);
@@ -188,56 +218,19 @@ impl<T: Send + 'static> Intake<T> {
         }
         count > 0
     }
-}
 
-impl<T> Admission<T> {
-    #[inline]
-    fn admit(&mut self, source: usize, messages: impl ExactSizeIterator<Item = Message<T>>) {
+    fn admit_weighed(&mut self, source: usize, room: &mut Room) -> bool {
+        let messages = self.weighed[source].take(room, self.allowances[source]);
         let count = messages.len();
-        if count == 0 {
-            return;
+        if count > 0 {
+            self.admission.admit_weighed(source, messages);
+            self.first = (source + 1) % self.weighed.len();
+            if source == self.feeds.len() {
+                self.inlet.free_places(count);
+                room.unclaimed = room.unclaimed.saturating_sub(count);
+            }
         }
-        let (first, arrival) = (self.serial, self.budget.receive(source, count));
-        let Group { jobs, outputs } = &mut self.group;
-        self.serial += count as u64;
-        outputs.resize(count, ());
-        let tag = move |index| Tag::new(first + index as u64, source as u32, arrival);
-        jobs.extend(
-            messages.enumerate().map(move |(index, message)| Job { message, tag: tag(index) }),
-        );
-        let mut keyed = false;
-        for Job { message, .. } in jobs.iter_mut() {
-            // It may have been through another pipeline.
-            Receipt::of_mut(message).set_attempt(1);
-            keyed |= Receipt::of(message).order_key().is_some();
-        }
-        if let Some(make) = &self.inspect.span {
-            let _pipeline = self.pipeline_span.enter();
-            jobs.iter_mut().for_each(|job| trace(make, &mut job.message));
-        }
-        let order_key = &self.inspect.order_key;
-        if keyed || order_key.is_some() {
-            self.hashes.clear();
-            self.hashes.extend(jobs.iter_mut().map(|job| hash(order_key, &mut job.message)));
-            self.order.enter(jobs, &self.hashes);
-        }
-        self.next.accept(&mut self.group);
-    }
-}
-
-/// A panic in `ordered_by` fails the message, when a worker comes to it.
-#[inline]
-fn hash<T>(order_key: &Option<OrderKey<T>>, message: &mut Message<T>) -> Option<u64> {
-    let Some(order_key) = order_key else { return Receipt::of(message).order_key() };
-    let hash = catch_sync(|| order_key(message));
-    hash.map_err(|panic| Receipt::of_mut(message).set_failure(panic)).ok()
-}
-
-/// So does one in `span`.
-fn trace<T>(make: &MakeSpan<T>, message: &mut Message<T>) {
-    match catch_sync(|| make(message)) {
-        Ok(span) => Receipt::of_mut(message).set_span((!span.is_disabled()).then_some(span)),
-        Err(panic) => Receipt::of_mut(message).set_failure(panic),
+        count > 0
     }
 }
 
@@ -246,7 +239,10 @@ impl<T: Send + 'static> Drop for Intake<T> {
     fn drop(&mut self) {
         self.inlet.refuse_pushes();
         self.inlet.poll(&Context::from_waker(Waker::noop()), &mut self.pushed);
-        let inspect = std::mem::take(&mut self.admission.inspect);
+        self.admission.stop_inspecting();
+        for (source, weighed) in self.weighed.iter_mut().enumerate() {
+            self.admission.admit(source, weighed.take_all());
+        }
         self.admission.admit(self.feeds.len(), self.pushed.drain(..));
         for (source, feed) in self.feeds.iter_mut().enumerate() {
             if let Some(Feed { inbox, .. }) = feed {
@@ -254,6 +250,5 @@ impl<T: Send + 'static> Drop for Intake<T> {
                 self.admission.admit(source, inbox.take_group());
             }
         }
-        crate::engine::job::discard(inspect);
     }
 }

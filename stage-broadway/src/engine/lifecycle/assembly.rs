@@ -7,7 +7,7 @@ use crate::{
         job::{Next, Skip},
         output::Output,
         parts::{
-            Detach, FlattenControl, Reorder, ReorderControl, StreamControl, Tee, into_next,
+            Detach, FlattenControl, Reorder, ReorderControl, StreamControl, Tee, Turns, into_next,
             start_flatten, start_stream,
         },
         settle::Join,
@@ -138,7 +138,7 @@ impl<'a, T: Send + 'static> Assembly<'a, T> {
     where
         I: IntoIterator<IntoIter: Send, Item: Send> + Send + 'static,
     {
-        let (next, level) = (self.next(output), (self.level, self.config.keeps_order));
+        let (next, level) = (self.next(output), (self.level, self.turns()));
         self.level -= 1;
         let quota = self.wiring.budget.quota(self.config.steps.len() + self.level);
         let quotas = (quota.clone(), self.next_quota.replace(quota));
@@ -146,6 +146,14 @@ impl<'a, T: Send + 'static> Assembly<'a, T> {
         let (flatten, control) = start_flatten(level, quotas, next, join, wiring, self.tasks);
         self.controls.flattens.push(control);
         flatten
+    }
+
+    fn turns(&self) -> Turns {
+        match self.config.keeps_order {
+            true => Turns::InOrder,
+            false if self.controls.steps.is_empty() => Turns::Long,
+            false => Turns::ShortIfKeyed,
+        }
     }
 
     pub(super) fn tee<U: Clone + Send + 'static>(

@@ -1,10 +1,12 @@
 //! A pipeline as a whole.
 //!
 //! `start` checks a `plan`, and has the `assembly` connect the links of its `chain`. Handles control
-//! those through `running`, which also gathers their `stats`. The `supervisor` takes them through a
+//! those through `running`, which also gathers their `stats` and finds the `bottleneck`.
+//! The `supervisor` takes them through a
 //! stop, which a `signal` may ask for.
 
 mod assembly;
+mod bottleneck;
 mod chain;
 mod plan;
 mod running;

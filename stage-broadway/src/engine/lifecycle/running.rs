@@ -87,8 +87,17 @@ impl<T> Running<T> {
         self.parts.inlet.stop();
     }
 
+    pub(crate) fn abort(&self) {
+        if self.ending.borrow().is_none() {
+            self.parts.stop.reach_deadline();
+            self.parts.stop.abort();
+            self.stop();
+            self.parts.inlet.cut_off();
+        }
+    }
+
     pub(crate) fn set_concurrency(&self, step: &str, count: usize) -> Result<(), SettingError> {
-        self.change(step, |step| step.concurrency = count)
+        self.change(step, |step| (step.concurrency, step.regulation.adaptive) = (count, None))
     }
 
     pub(crate) fn set_rate_limit(
@@ -106,8 +115,10 @@ impl<T> Running<T> {
         change(&mut step);
         step.check(index)?;
         self.parts.links.steps[index].configure(&step);
+        let in_force =
+            StepConfig { concurrency: self.parts.links.steps[index].concurrency(), ..step.clone() };
+        self.parts.budget.resize(|config| config.steps[index] = in_force);
         config.steps[index] = step;
-        self.parts.budget.resize(&config);
         Ok(())
     }
 

@@ -4,31 +4,45 @@ use crate::Failure;
 use futures::{FutureExt, future::BoxFuture};
 use stage_core::{host::catch_sync, isolate};
 
-/// Listens from now on, so that a signal during the start is not missed.
-pub(super) fn interrupt_or_terminate() -> Result<BoxFuture<'static, ()>, Failure> {
-    let listening = catch_sync(listen).and_then(|listening| Ok(listening?));
+pub(super) type Trigger = BoxFuture<'static, ()>;
+
+/// Gives the first SIGINT or SIGTERM, and the second SIGINT. It listens from now on, so that a
+/// signal during the start is not missed.
+pub(super) fn listen() -> Result<(Trigger, Trigger), Failure> {
+    let listening = catch_sync(triggers).and_then(|listening| Ok(listening?));
     listening.map_err(|cause| {
         format!("cannot listen for signals; the runtime needs `enable_io`: {cause}").into()
     })
 }
 
 #[cfg(unix)]
-fn listen() -> std::io::Result<BoxFuture<'static, ()>> {
+fn triggers() -> std::io::Result<(Trigger, Trigger)> {
     use tokio::signal::unix::{SignalKind, signal};
     let (mut interrupt, mut terminate) =
         (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
-    Ok(Box::pin(async move {
+    let mut interrupts = signal(SignalKind::interrupt())?;
+    let first = async move {
         futures::future::select(interrupt.recv().boxed(), terminate.recv().boxed()).await;
-    }))
+    };
+    let second = async move {
+        interrupts.recv().await;
+        interrupts.recv().await;
+    };
+    Ok((first.boxed(), second.boxed()))
 }
 
 #[cfg(windows)]
-fn listen() -> std::io::Result<BoxFuture<'static, ()>> {
-    let mut ctrl_c = tokio::signal::windows::ctrl_c()?;
-    Ok(Box::pin(async move { ctrl_c.recv().map(drop).await }))
+fn triggers() -> std::io::Result<(Trigger, Trigger)> {
+    use tokio::signal::windows::ctrl_c;
+    let (mut first, mut both) = (ctrl_c()?, ctrl_c()?);
+    let second = async move {
+        both.recv().await;
+        both.recv().await;
+    };
+    Ok((async move { first.recv().map(drop).await }.boxed(), second.boxed()))
 }
 
 /// A trigger that panics counts as having fired.
-pub(super) fn isolated(trigger: BoxFuture<'static, ()>) -> BoxFuture<'static, ()> {
+pub(super) fn isolated(trigger: Trigger) -> Trigger {
     isolate(None, trigger.map(Ok)).map(drop).boxed()
 }

@@ -82,17 +82,16 @@ async fn try_start<T: Send + 'static, U: Send + 'static, R>(
     let no_handler = || SettingError::new("process", "is missing; give the pipeline a handler");
     let (chain, config) = (steps.ok_or_else(no_handler)?, plan.config);
     let threads = Threads(Handle::try_current()?.metrics().num_workers());
-    if plan.signals {
-        plan.stops.push(signal::interrupt_or_terminate()?);
-    }
+    let (first_signal, second_interrupt) = plan.signals.then(signal::listen).transpose()?.unzip();
+    plan.stops.extend(first_signal);
     let inline = Inline::default();
     let (sources, inboxes, closing) = start_sources(&config, &inline, plan.sources).await?;
 
     let meters = Meters::default().with("pipeline", &config.name);
-    let (order, stop) = (Arc::new(Order::new()), Arc::new(Stop::default()));
+    let (order, stop) =
+        (Arc::new(Order::new()), Arc::new(Stop::new(config.max_consecutive_failures)));
     let budget = Arc::new(Budget::new(&config, sources.len(), &meters));
-    let failure_limit = config.max_consecutive_failures;
-    let settle = Arc::new(Settle::new(sources.len(), failure_limit, order.clone(), stop.clone()));
+    let settle = Arc::new(Settle::new(sources.len(), order.clone(), stop.clone()));
     let (mut settlers, settle_meters) = (JoinSet::new(), Arc::new(SettleMeters::new(&meters)));
     for source in 0..=sources.len() {
         let settler = run_settler(source, settle.clone(), budget.clone(), settle_meters.clone());
@@ -105,7 +104,7 @@ async fn try_start<T: Send + 'static, U: Send + 'static, R>(
         order: order.clone(),
         stop: stop.clone(),
         exit: settle.clone(),
-        failure_handler: Some(FailureHandler::new(config.name.clone(), plan.on_failure)),
+        failure_handler: Some(FailureHandler::new(&config, plan.on_failure)),
         span: tracing::info_span!(parent: None, "pipeline", name = &*config.name),
         meters: meters.clone(),
         retried: meters.counter("stage_messages_retried_total", "Tries after the first"),
@@ -142,6 +141,6 @@ async fn try_start<T: Send + 'static, U: Send + 'static, R>(
         settlers,
         ended,
     };
-    tokio::spawn(supervisor.run(stops, closing));
+    tokio::spawn(supervisor.run(stops, second_interrupt, closing));
     Ok((running, end))
 }

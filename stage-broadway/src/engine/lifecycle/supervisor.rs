@@ -1,11 +1,11 @@
-use super::{Running, running::Ending};
+use super::{Running, running::Ending, signal::Trigger};
 use crate::{
     Failure,
     engine::{intake::Closing, job::discard, settle::Settle},
 };
 use futures::{
     FutureExt, StreamExt,
-    future::{BoxFuture, Either, select},
+    future::{Either, OptionFuture, select},
     stream::FuturesUnordered,
 };
 use stage_core::host::after;
@@ -22,7 +22,7 @@ const PATIENCE: Duration = Duration::from_secs(1);
 /// After the deadline, how long cancelled tasks get to end, and acknowledgers to hand back.
 const GRACE: Duration = Duration::from_secs(2);
 
-type Stops = FuturesUnordered<BoxFuture<'static, ()>>;
+type Stops = FuturesUnordered<Trigger>;
 
 /// Owns a pipeline's tasks, and takes it through its shutdown.
 ///
@@ -41,7 +41,17 @@ pub(super) struct Supervisor<T: Send> {
 }
 
 impl<T: Send> Supervisor<T> {
-    pub(super) async fn run(mut self, mut stops: Stops, sources: Closing) {
+    /// Any of the `stops` requests a stop, and the `abort` has its deadline come at once.
+    pub(super) async fn run(self, stops: Stops, abort: Option<Trigger>, sources: Closing) {
+        let running = self.running.clone();
+        let abort = async {
+            OptionFuture::from(abort).await.into_iter().for_each(|()| running.abort());
+            std::future::pending::<()>().await
+        };
+        select(pin!(self.supervise(stops, sources)), pin!(abort)).await;
+    }
+
+    async fn supervise(mut self, mut stops: Stops, sources: Closing) {
         let running = self.running.clone();
         let (pipeline, stop) = (running.name(), &running.parts().stop);
         let drained = match select(pin!(self.drain()), pin!(deadline(&running, &mut stops))).await {
@@ -52,7 +62,7 @@ impl<T: Send> Supervisor<T> {
             }
         };
         running.stop();
-        discard(stops);
+        stops.into_iter().for_each(discard);
         if !drained {
             self.cancel().await;
         }
@@ -123,10 +133,12 @@ async fn deadline<T>(running: &Running<T>, stops: &mut Stops) {
     tracing::info!(pipeline = running.name(), "pipeline stopping");
 
     let began = Instant::now();
+    parts.stop.set_deadline(after(began, limit));
     let at = |wait| sleep_until(after(began, wait));
     let impatience = async {
         at(PATIENCE).await;
         running.set_hurried(true);
+        parts.stop.lose_patience();
         parts.links.steps.iter().for_each(|step| step.stop_waiting_for_permits());
         std::future::pending::<()>().await
     };
@@ -135,7 +147,7 @@ async fn deadline<T>(running: &Running<T>, stops: &mut Stops) {
         parts.links.batchers.iter().for_each(|batcher| batcher.flush_always());
         at(limit).await;
     };
-    select(pin!(impatience), pin!(deadline)).await;
+    select(select(pin!(impatience), pin!(deadline)), pin!(parts.stop.aborted())).await;
 }
 
 impl<T: Send> Drop for Supervisor<T> {

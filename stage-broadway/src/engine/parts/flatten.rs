@@ -1,3 +1,4 @@
+use super::inputs::{Input, Inputs};
 use crate::{
     Outcome,
     engine::{
@@ -12,9 +13,9 @@ use crate::{
 };
 use stage_core::host::{Receipt, catch_sync};
 use std::{
-    collections::VecDeque,
     future::poll_fn,
     iter::Peekable,
+    mem,
     sync::{
         Arc,
         atomic::{AtomicU64, Ordering::Relaxed},
@@ -44,10 +45,13 @@ struct Flatten<I: IntoIterator> {
     shared: Arc<Shared<I>>,
     inbox: Receiver<(), I>,
     arrived: Group<(), I>,
-    waiting: VecDeque<Input<I::IntoIter>>,
+    inputs: Inputs<Peekable<I::IntoIter>>,
+    turns: Turns,
     /// How many parts the first of those has had in this turn.
     in_turn: usize,
-    keeps_order: bool,
+    has_given_way: bool,
+    /// By source, if several have work.
+    allowances: Vec<usize>,
     parts: Group<(), I::Item>,
     /// Outputs that have no more parts, and those that it gives up on.
     exhausted: Vec<Job<()>>,
@@ -61,14 +65,21 @@ struct Flatten<I: IntoIterator> {
     wiring: Arc<Wiring<()>>,
 }
 
-struct Input<I: Iterator> {
-    job: Job<()>,
-    items: Peekable<I>,
+/// How a flatten goes from one output to another.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Turns {
+    /// It finishes each first.
+    InOrder,
+    /// Only a very long one gives way.
+    Long,
+    /// As that, but one with an order key gives way after each part. A step follows, which would
+    /// otherwise have only one key to work on.
+    ShortIfKeyed,
 }
 
 /// Spawns the task that draws the parts of `level`. Gives its way in, and its controls.
 pub(crate) fn start_flatten<I>(
-    (level, keeps_order): (usize, bool),
+    (level, turns): (usize, Turns),
     (quota, next_quota): (Arc<Quota>, Option<Arc<Quota>>),
     next: Arc<dyn Next<(), I::Item>>,
     counter: Arc<dyn PartCounter>,
@@ -85,9 +96,11 @@ where
         shared: shared.clone(),
         inbox: Receiver(inbox),
         arrived: Group::default(),
-        waiting: VecDeque::new(),
+        inputs: Inputs::new(turns == Turns::InOrder),
+        turns,
         in_turn: 0,
-        keeps_order,
+        has_given_way: false,
+        allowances: Vec::new(),
         parts: Group::default(),
         exhausted: Vec::new(),
         ended: Vec::new(),
@@ -114,17 +127,21 @@ impl<I: IntoIterator> Flatten<I> {
     fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Option<Instant>> {
         let phase = self.receive(cx);
         let (mut drawn, began) = (0, Instant::now());
-        while !self.waiting.is_empty()
+        while !self.inputs.is_empty()
             && let room @ 1.. = self.room(cx)
         {
-            if drawn >= TURN {
+            let count = self.draw(room.min(TURN));
+            self.pass_on();
+            drawn += count;
+            if count == 0 {
+                break;
+            }
+            if drawn >= TURN || self.allowances.contains(&0) {
                 return Poll::Ready(Some(began));
             }
-            drawn += self.draw(room.min(TURN));
-            self.pass_on();
         }
         self.pass_on();
-        if phase == Phase::Closed && self.waiting.is_empty() {
+        if phase == Phase::Closed && self.inputs.is_empty() {
             Poll::Ready(None)
         } else {
             Poll::Pending
@@ -135,17 +152,18 @@ impl<I: IntoIterator> Flatten<I> {
         let phase = self.inbox.0.poll(cx, &mut self.arrived);
         for (job, output) in self.arrived.jobs.drain(..).zip(self.arrived.outputs.drain(..)) {
             match catch_sync(|| output.into_iter().peekable()) {
-                Ok(items) => self.waiting.push_back(Input { job, items }),
+                Ok(items) => self.inputs.add(Input { job, items }),
                 Err(panic) => self.ended.push((job, Outcome::Failed(panic))),
             }
         }
-        if self.wiring.stop.changes().poll(cx, &mut self.seen)
-            || self.wiring.stop.halts(Halt::Steps)
-        {
-            for input in std::mem::take(&mut self.waiting) {
-                match self.is_withdrawn(&input.job) {
-                    true => self.give_up(input, Outcome::Released),
-                    false => self.waiting.push_back(input),
+        let stop = &self.wiring.stop;
+        if stop.changes().poll(cx, &mut self.seen) || stop.halts(Halt::Steps) {
+            for input in self.inputs.drain() {
+                if self.is_withdrawn(&input.job) {
+                    discard(input.items);
+                    self.ended.push((input.job, Outcome::Released));
+                } else {
+                    self.inputs.add(input);
                 }
             }
         }
@@ -157,14 +175,14 @@ impl<I: IntoIterator> Flatten<I> {
             || self.wiring.stop.halts(Halt::Steps)
     }
 
-    fn give_up(&mut self, Input { job, items }: Input<I::IntoIter>, outcome: Outcome) {
-        discard(items);
-        self.ended.push((job, outcome));
-    }
-
     /// How many parts may be drawn. With none, the task is woken when some may.
-    fn room(&self, cx: &Context<'_>) -> usize {
-        let room = self.wiring.budget.room_for_parts(cx, self.level);
+    fn room(&mut self, cx: &Context<'_>) -> usize {
+        let mut room = self.wiring.budget.room_for_parts(cx, self.level, &mut self.allowances);
+        if self.turns == Turns::InOrder {
+            self.allowances.clear();
+        } else if !self.allowances.is_empty() {
+            room = TURN;
+        }
         let Some(next) = self.next_quota.as_ref().filter(|_| room > 0) else { return room };
         if next.room() == 0 {
             next.register_upstream(cx);
@@ -176,86 +194,109 @@ impl<I: IntoIterator> Flatten<I> {
     /// Draws up to `room` parts, and gives their number.
     fn draw(&mut self, room: usize) -> usize {
         let first = self.shared.drawn.load(Relaxed);
-        while self.parts.jobs.len() < room
-            && let Some(mut input) = self.waiting.pop_front()
+        self.inputs.unpark();
+        while let left @ 1.. = room - self.parts.jobs.len()
+            && let Some(mut input) = self.inputs.take()
         {
-            if self.is_withdrawn(&input.job) {
-                self.give_up(input, Outcome::Released);
+            let (key, source) = (input.job.tag.key(), input.job.tag.source as usize);
+            let turn = if key.is_some() && self.turns == Turns::ShortIfKeyed { 1 } else { TURN };
+            let most = left.min(turn).min(self.allowances.get(source).copied().unwrap_or(left));
+            if most == 0 {
+                self.inputs.park(input);
                 continue;
             }
-            let (Group { jobs, outputs }, Job { message, tag }) = (&mut self.parts, &input.job);
-            let (before, whole) = (jobs.len(), Receipt::of(message));
-            let has_more = catch_sync(|| {
-                outputs.extend(input.items.by_ref().take(room - before));
-                input.items.peek().is_some()
-            });
-            jobs.extend((before..outputs.len()).map(|place| {
-                let (mut part, mut tag) = (whole.part(), *tag);
-                tag.serial = first + place as u64;
-                if whole.flushes_batch() {
-                    part.set_flushes_batch(
-                        matches!(has_more, Ok(false)) && place + 1 == outputs.len(),
-                    );
+            let before = self.parts.jobs.len();
+            let ending = match self.is_withdrawn(&input.job) {
+                true => Some(Outcome::Released),
+                false => self.draw_from(&mut input, most, first),
+            };
+            let count = self.parts.jobs.len() - before;
+            self.allowances.get_mut(source).into_iter().for_each(|it| *it -= count);
+            self.in_turn += count;
+            let Some(outcome) = ending else {
+                self.inputs.give_back(input, self.in_turn < turn);
+                if self.in_turn >= turn {
+                    self.in_turn = 0;
+                    self.has_given_way = true;
                 }
-                Job { message: part.attach(()), tag }
-            }));
-            self.in_turn =
-                if matches!(has_more, Ok(true)) { self.in_turn + jobs.len() - before } else { 0 };
-            match has_more {
-                Ok(true) => self.put_back(input),
-                Ok(false) => {
-                    discard(input.items);
-                    self.exhausted.push(input.job);
-                }
-                Err(panic) => self.give_up(input, Outcome::Failed(panic)),
+                continue;
+            };
+            self.in_turn = 0;
+            self.inputs.done(key);
+            discard(input.items);
+            match outcome {
+                Outcome::Succeeded => self.exhausted.push(input.job),
+                outcome => self.ended.push((input.job, outcome)),
             }
         }
         self.shared.drawn.store(first + self.parts.jobs.len() as u64, Relaxed);
         self.parts.jobs.len()
     }
 
-    /// An output whose turn is over goes to the back, with the later ones of its key.
-    fn put_back(&mut self, input: Input<I::IntoIter>) {
-        if self.in_turn < TURN || self.keeps_order {
-            return self.waiting.push_front(input);
+    /// Draws up to `most` parts, in a group whose `first` has that serial. Gives how the output has
+    /// ended, if it has.
+    #[inline]
+    fn draw_from(
+        &mut self,
+        input: &mut Input<Peekable<I::IntoIter>>,
+        most: usize,
+        first: u64,
+    ) -> Option<Outcome> {
+        let (Group { jobs, outputs }, Job { message, tag }) = (&mut self.parts, &input.job);
+        let has_more = catch_sync(|| {
+            outputs.extend(input.items.by_ref().take(most));
+            input.items.peek().is_some()
+        });
+        let (whole, before) = (Receipt::of(message), jobs.len());
+        jobs.extend((before..outputs.len()).map(|place| {
+            let mut tag = *tag;
+            tag.serial = first + place as u64;
+            Job { message: whole.part().attach(()), tag }
+        }));
+        if whole.flushes_batch() {
+            let not_last =
+                jobs.len() - usize::from(matches!(has_more, Ok(false)) && jobs.len() > before);
+            jobs[before..not_last]
+                .iter_mut()
+                .for_each(|job| Receipt::of_mut(&mut job.message).set_flushes_batch(false));
         }
-        let key = input.job.tag.key();
-        let (behind, others): (VecDeque<_>, _) =
-            self.waiting.drain(..).partition(|it| key.is_some() && it.job.tag.key() == key);
-        self.waiting = others;
-        self.waiting.push_back(input);
-        self.waiting.extend(behind);
-        self.shared.quota.offer();
-        self.in_turn = 0;
+        match has_more {
+            Ok(has_more) => (!has_more).then_some(Outcome::Succeeded),
+            Err(panic) => Some(Outcome::Failed(panic)),
+        }
     }
 
     /// New parts are counted before the outputs that they come from end.
     fn pass_on(&mut self) {
-        let gone = self.exhausted.len() + self.ended.len();
+        let (quota, gone) = (&self.shared.quota, self.exhausted.len() + self.ended.len());
         if !self.parts.jobs.is_empty() {
             self.counter.add(self.level, &self.parts.jobs);
         }
         if !self.ended.is_empty() {
-            self.wiring.exit.conclude(std::mem::take(&mut self.ended));
+            self.wiring.exit.conclude(mem::take(&mut self.ended));
         }
         self.wiring.exit.succeed(&mut self.exhausted);
         if !self.parts.jobs.is_empty() {
             self.next.accept(&mut self.parts);
         }
-        // Beside a backlog, the step before is woken only for a run that is worth its while.
-        let quota = &self.shared.quota;
         if gone > 0 {
             quota.remove(gone);
-            if quota.held() <= quota.limit() / 4 {
-                quota.offer();
-            }
+        }
+        if quota.set_waiting(self.inputs.waiting()) {
+            self.wiring.budget.more_are_waiting();
+        }
+        // Beside a backlog, the step before is woken only for a run that is worth its while.
+        if quota.active() <= quota.limit() / 4
+            || mem::take(&mut self.has_given_way) && quota.room() > 0
+        {
+            quota.offer();
         }
     }
 }
 
 impl<I: IntoIterator> Drop for Flatten<I> {
     fn drop(&mut self) {
-        self.waiting.drain(..).for_each(discard);
+        self.inputs.drain().into_iter().for_each(discard);
     }
 }
 

@@ -3,14 +3,17 @@ use crate::{
     engine::{
         inline::wake_any,
         intake::{Budget, Order, Quota},
-        job::{Group, Job, Next, Phase, discard, discard_all},
+        job::{Group, Job, Next, Phase, by_source, discard, discard_all},
         settle::{Exit, Standing},
         stop::{Halt, Stop},
         wiring::Wiring,
     },
 };
 use parking_lot::Mutex;
-use stage_core::host::{Receipt, Wholes};
+use stage_core::{
+    FetchMark,
+    host::{Receipt, Wholes},
+};
 use std::{
     collections::VecDeque,
     mem,
@@ -75,15 +78,15 @@ impl<U> Buffer<U> {
         drop(state);
         wake_any(reader);
         if let Some(Group { jobs, outputs }) = unread {
-            self.count_out(jobs.len());
+            self.count_out(&jobs);
             self.release(jobs, outputs);
         }
     }
 
-    fn count_out(&self, count: usize) {
-        self.quota.remove(count);
+    fn count_out(&self, jobs: &[Job<()>]) {
+        self.quota.remove(jobs.len());
         self.quota.offer();
-        self.budget.end_parts(self.level, count, 0);
+        self.budget.end_parts(self.level, by_source(jobs), 0);
     }
 
     fn release(&self, jobs: Vec<Job<()>>, mut outputs: Vec<U>) {
@@ -124,7 +127,7 @@ impl<U> Reader<U> {
         receipt.set_span(None);
         receipt.link(self.wholes.clone(), tag.arrival.into());
         tag.key().into_iter().for_each(|key| receipt.set_order_key(self.order.hash(key)));
-        Poll::Ready(Some(receipt.attach(output)))
+        Poll::Ready(Some(receipt.attach(output).with_fetch_mark(FetchMark::now())))
     }
 
     /// The next output, whose part has then succeeded.
@@ -172,7 +175,7 @@ impl<U> Reader<U> {
         };
         let Group { jobs, outputs } = mem::replace(&mut state.arrived, empty);
         drop(state);
-        self.buffer.count_out(jobs.len());
+        self.buffer.count_out(&jobs);
         (self.jobs, self.outputs) = (jobs.into(), outputs.into());
         Poll::Ready(true)
     }

@@ -23,6 +23,12 @@ pub(crate) struct Tee<U> {
     pub(crate) serial: AtomicU64,
 }
 
+impl<U> Drop for Tee<U> {
+    fn drop(&mut self) {
+        discard(self.when.take());
+    }
+}
+
 impl<U: Clone + Send> Next<(), U> for Tee<U> {
     fn accept(&self, group: &mut Group<(), U>) {
         let (mut copies, mut failed, mut place) = (Group::default(), Vec::new(), 0);

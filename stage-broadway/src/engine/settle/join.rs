@@ -6,7 +6,7 @@ use crate::{
     AckError, Failure, Outcome,
     engine::{
         intake::{Budget, Order},
-        job::{Job, Tag, can_go_back},
+        job::{Job, Tag, by_source, can_go_back},
         stop::Stop,
         tasks::{Waiter, wake},
         wiring::Wiring,
@@ -14,6 +14,7 @@ use crate::{
 };
 use futures::{StreamExt, stream::FuturesUnordered};
 use parking_lot::Mutex;
+use smallvec::SmallVec;
 use stage_core::host::{self, BulkSettlement, PartEnd, Receipt};
 use std::{
     future::poll_fn,
@@ -51,6 +52,9 @@ struct Failed<T> {
     task_has_ended: bool,
 }
 
+/// Parts that a level no longer counts: that level, and how many there are of each source.
+type Ended<'a> = (usize, &'a [(u32, usize)]);
+
 /// What those that make more parts need of the join.
 pub(crate) trait PartCounter: Send + Sync {
     /// Counts new parts of a level, before they go on.
@@ -82,7 +86,6 @@ impl<T: Send + 'static> Join<T> {
 
     /// Keeps these messages, and gives a part for each. False if it is too late for that.
     pub(crate) fn keep(&self, jobs: &mut Vec<Job<T>>, parts: &mut Vec<Job<()>>) -> bool {
-        let count = jobs.len();
         if let Some(wholes) = &mut *self.wholes.lock() {
             parts.extend(jobs.drain(..).map(|job| wholes.insert(job)));
         }
@@ -90,7 +93,7 @@ impl<T: Send + 'static> Join<T> {
             self.exit.abandon(mem::take(jobs));
             return false;
         }
-        self.budget.split(count);
+        self.budget.split(by_source(parts));
         true
     }
 
@@ -103,7 +106,7 @@ impl<T: Send + 'static> Join<T> {
     /// Makes a `change` in which so many `parts` of a level end, and passes on the messages that
     /// are then done.
     #[inline]
-    fn update(&self, parts: (usize, usize), change: impl FnOnce(&mut Wholes<T>, &mut Done<T>)) {
+    fn update(&self, parts: Ended<'_>, change: impl FnOnce(&mut Wholes<T>, &mut Done<T>)) {
         self.passing.fetch_add(1, SeqCst);
         let mut others = self.apply(parts, change);
         while !others.is_empty() {
@@ -111,7 +114,7 @@ impl<T: Send + 'static> Join<T> {
             let resolve = |wholes: &mut Wholes<T>, done: &mut Done<T>| {
                 released.into_iter().for_each(|tag| wholes.resolve(tag, done));
             };
-            others = self.apply((0, 0), resolve);
+            others = self.apply((0, &[]), resolve);
         }
         if self.passing.fetch_sub(1, SeqCst) == 1 && self.closed.load(SeqCst) {
             self.tell_task(Vec::new());
@@ -122,7 +125,7 @@ impl<T: Send + 'static> Join<T> {
     #[inline]
     fn apply(
         &self,
-        (level, parts): (usize, usize),
+        (level, parts): Ended<'_>,
         change: impl FnOnce(&mut Wholes<T>, &mut Done<T>),
     ) -> Vec<(Job<T>, Outcome)> {
         let mut done = Done::new(mem::take(&mut self.buffer.lock()));
@@ -134,7 +137,7 @@ impl<T: Send + 'static> Join<T> {
         }
         drop(guard);
 
-        self.budget.end_parts(level, parts, done.len());
+        self.budget.end_parts(level, parts.iter().copied(), done.len());
         self.exit.succeed(&mut done.succeeded);
         *self.buffer.lock() = done.succeeded;
         if done.changed {
@@ -166,7 +169,7 @@ impl<T: Send + 'static> Join<T> {
     fn conclude(&self, job: Job<T>, outcome: Outcome) {
         let tag = job.tag;
         self.exit.conclude(vec![(job, outcome)]);
-        self.update((0, 0), |wholes, done| wholes.resolve(tag, done));
+        self.update((0, &[]), |wholes, done| wholes.resolve(tag, done));
     }
 
     fn tell_task(&self, mut messages: Vec<(Held<T>, Failure)>) {
@@ -185,7 +188,13 @@ impl<T: Send + 'static> Join<T> {
         async move {
             let (Owner(join, wiring), mut calls) = (&owner, FuturesUnordered::new());
             let call = async |(mut held, failure): (Held<T>, Failure)| {
-                let outcome = wiring.fail(&mut held.jobs[0].message, failure, &Span::none()).await;
+                let outcome = Outcome::Failed(failure.clone());
+                wiring.count(&outcome);
+                if let Some(wait) =
+                    wiring.fail(&mut held.jobs[0].message, &failure, &Span::none()).await
+                {
+                    wiring.wait_to_requeue(wait).await;
+                }
                 join.conclude(held.jobs.remove(0), outcome);
             };
             poll_fn(|cx| {
@@ -232,7 +241,7 @@ impl<T: Send> PartCounter for Join<T> {
                 wholes.add_parts(same[0].tag.arrival, same.len());
             }
         }
-        self.budget.add_parts(level, parts.len());
+        self.budget.add_parts(level, by_source(parts));
     }
 }
 
@@ -240,7 +249,7 @@ impl<T: Send> PartCounter for Join<T> {
 impl<T: Send + 'static> host::Wholes for Join<T> {
     fn end_part(&self, slot: u64, end: PartEnd, settlement: &mut BulkSettlement) {
         let mut too_late = true;
-        self.update((0, 0), |wholes, done| {
+        self.update((0, &[]), |wholes, done| {
             too_late = false;
             wholes.end_part(slot as u32, end, done);
             done.receipts().for_each(|whole| settlement.wait_for(whole));
@@ -255,12 +264,6 @@ impl<T: Send + 'static> host::Wholes for Join<T> {
 struct PartExit<T> {
     join: Arc<Join<T>>,
     level: Option<usize>,
-}
-
-impl<T> PartExit<T> {
-    fn counted(&self, parts: usize) -> (usize, usize) {
-        self.level.map_or((0, 0), |level| (level, parts))
-    }
 }
 
 fn end_part<T>(wholes: &mut Wholes<T>, part: &mut Job<()>, outcome: Outcome, done: &mut Done<T>) {
@@ -296,7 +299,9 @@ impl<T: Send + 'static> Exit<()> for PartExit<T> {
         if parts.is_empty() {
             return;
         }
-        self.join.update(self.counted(parts.len()), |wholes, done| {
+        let counted =
+            SmallVec::<[_; 4]>::from_iter(self.level.iter().flat_map(|_| by_source(parts)));
+        self.join.update((self.level.unwrap_or(0), &counted), |wholes, done| {
             for same in parts.chunk_by_mut(|a, b| a.tag.arrival == b.tag.arrival) {
                 if same.iter().all(|part| Receipt::of(&part.message).is_plain()) {
                     wholes.end_parts(same[0].tag.arrival, same.len(), done);
@@ -310,7 +315,9 @@ impl<T: Send + 'static> Exit<()> for PartExit<T> {
     }
 
     fn conclude(&self, mut parts: Vec<(Job<()>, Outcome)>) {
-        self.join.update(self.counted(parts.len()), |wholes, done| {
+        let sources = parts.iter().map(|(part, _)| (part.tag.source, 1));
+        let counted = Vec::from_iter(sources.filter(|_| self.level.is_some()));
+        self.join.update((self.level.unwrap_or(0), &counted), |wholes, done| {
             parts
                 .iter_mut()
                 .for_each(|(part, outcome)| end_part(wholes, part, outcome.clone(), done));

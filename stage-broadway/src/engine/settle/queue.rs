@@ -1,6 +1,6 @@
 use super::{Exit, Standing};
 use crate::{
-    Failure, Outcome,
+    Outcome,
     engine::{
         intake::Order,
         job::{Job, Phase, Tag, append, can_go_back, discard_all},
@@ -11,11 +11,8 @@ use crate::{
 use parking_lot::Mutex;
 use stage_core::host::Receipt;
 use std::{
-    fmt, mem,
-    sync::{
-        Arc,
-        atomic::{AtomicU64, Ordering::Relaxed},
-    },
+    mem,
+    sync::Arc,
     task::{Context, Poll},
 };
 
@@ -29,8 +26,6 @@ pub(crate) struct Settle<T> {
     concluding: Mutex<()>,
     order: Arc<Order>,
     stop: Arc<Stop>,
-    failures_in_a_row: AtomicU64,
-    failure_limit: u64,
 }
 
 struct Queue<T> {
@@ -53,12 +48,7 @@ impl<T> Default for Finished<T> {
 }
 
 impl<T: Send> Settle<T> {
-    pub(crate) fn new(
-        sources: usize,
-        failure_limit: u64,
-        order: Arc<Order>,
-        stop: Arc<Stop>,
-    ) -> Self {
+    pub(crate) fn new(sources: usize, order: Arc<Order>, stop: Arc<Stop>) -> Self {
         let queue = |_| {
             let (finished, settler) = Default::default();
             Mutex::new(Queue { finished, phase: Phase::Open, settler })
@@ -69,8 +59,6 @@ impl<T: Send> Settle<T> {
             concluding: Mutex::new(()),
             order,
             stop,
-            failures_in_a_row: AtomicU64::new(0),
-            failure_limit,
         }
     }
 
@@ -79,33 +67,16 @@ impl<T: Send> Settle<T> {
         &self.order
     }
 
-    /// Fits an outcome to its key's order. A message that goes back recalls the later ones.
-    fn keep_order(&self, job: &Job<T>, outcome: &mut Outcome) {
+    /// Fits an outcome to its key's order. True if the message goes back, and recalls later ones.
+    fn keep_order(&self, Job { message, tag }: &mut Job<T>, outcome: &mut Outcome) -> bool {
+        let (receipt, has_succeeded) = (Receipt::of(message), outcome.is_success());
         // A success must not overtake an earlier message that will come again.
-        if outcome.is_success()
-            && self.order.is_recalled(job.tag)
-            && can_go_back(Receipt::of(&job.message))
-        {
+        if has_succeeded && self.order.is_recalled(*tag) && can_go_back(receipt) {
             *outcome = Outcome::Released;
         }
-        if job.tag.key().is_some() && Receipt::of(&job.message).goes_back(outcome) {
-            self.order.recall(job.tag);
-        }
-    }
-
-    #[inline]
-    fn count(&self, outcome: &Outcome) {
-        match outcome {
-            _ if self.failure_limit == 0 => {}
-            Outcome::Succeeded => self.failures_in_a_row.store(0, Relaxed),
-            Outcome::Failed(last) => {
-                let in_a_row = self.failures_in_a_row.fetch_add(1, Relaxed) + 1;
-                if in_a_row == self.failure_limit {
-                    self.stop.fail(TooManyFailures(self.failure_limit, last.clone()).into());
-                }
-            }
-            _ => {}
-        }
+        tag.key().is_some()
+            && receipt.goes_back(outcome)
+            && self.order.recall(tag, !has_succeeded && !receipt.is_lost())
     }
 
     /// Changes a source's queue, and wakes its settler.
@@ -183,15 +154,19 @@ impl<T: Send> Exit<T> for Settle<T> {
         if mixed || self.order.is_in_use() && keyed.any(upsets_order) {
             return self.conclude(jobs.drain(..).map(|job| (job, Outcome::Succeeded)).collect());
         }
-        self.count(&Outcome::Succeeded);
+        self.stop.count(&Outcome::Succeeded);
         self.update(source, |queue| append(&mut queue.finished.jobs, jobs));
     }
 
     fn conclude(&self, mut all: Vec<(Job<T>, Outcome)>) {
         let turn = self.concluding.lock();
+        let mut has_recalled = false;
         for (job, outcome) in &mut all {
-            self.keep_order(job, outcome);
-            self.count(outcome);
+            has_recalled |= self.keep_order(job, outcome);
+            // A failure was counted before its failure handler ran.
+            if outcome.is_success() {
+                self.stop.count(outcome);
+            }
         }
         all.sort_by_key(|(job, _)| job.tag.source);
         let (mut all, mut queues) = (all.into_iter().peekable(), Vec::new());
@@ -207,6 +182,9 @@ impl<T: Send> Exit<T> for Settle<T> {
         }
         drop(turn);
         queues.into_iter().for_each(|source| self.update(source, |_| ()));
+        if has_recalled {
+            self.stop.changes().announce();
+        }
     }
 
     fn abandon(&self, mut jobs: Vec<Job<T>>) {
@@ -216,15 +194,3 @@ impl<T: Send> Exit<T> for Settle<T> {
         }
     }
 }
-
-#[derive(Debug)]
-struct TooManyFailures(u64, Failure);
-
-impl fmt::Display for TooManyFailures {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self(limit, last) = self;
-        write!(f, "{limit} messages in a row failed (`max_consecutive_failures`), the last: {last}")
-    }
-}
-
-impl std::error::Error for TooManyFailures {}

@@ -69,6 +69,8 @@ pub(crate) async fn run_settler<T: Send>(
         settlement: BulkSettlement::default(),
         arrivals: Vec::new(),
         keys: Vec::new(),
+        returning: Vec::new(),
+        source,
     };
     let (mut round, mut finished) = (new_round(), Finished::default());
     // Rounds that the next need not wait for.
@@ -103,6 +105,9 @@ struct Round<'a, T: Send> {
     /// What the intake needs of their tags: how many are of each arrival, and their keys.
     arrivals: Vec<(u32, usize)>,
     keys: Vec<u32>,
+    /// The keys of those that go back.
+    returning: Vec<u32>,
+    source: usize,
 }
 
 impl<T: Send> Round<'_, T> {
@@ -112,6 +117,9 @@ impl<T: Send> Round<'_, T> {
         }
         if self.settle.order().is_in_use() {
             self.keys.extend(jobs.iter().filter_map(|job| job.tag.key()));
+            let returning = jobs.iter().filter(|job| job.tag.is_returning());
+            self.returning.extend(returning.filter_map(|job| job.tag.key()));
+            self.settle.order().begin_telling(self.source, &self.returning);
         }
         let others = others.drain(..).map(|(place, outcome)| (place, Some(outcome)));
         let mut next = 0;
@@ -139,11 +147,13 @@ impl<T: Send> Round<'_, T> {
     /// Gives how many messages are still in the steps.
     fn return_room(&mut self, tally: &Tally, now: Instant) -> usize {
         if !self.keys.is_empty() {
+            self.settle.order().end_telling(self.source, &self.returning);
             self.settle.order().leave(&self.keys);
+            self.returning.clear();
             self.keys.clear();
         }
         self.meters.count(tally);
-        let in_steps = self.budget.settle(tally, &self.arrivals, now);
+        let in_steps = self.budget.settle(self.source, tally, &self.arrivals, now);
         self.arrivals.clear();
         in_steps
     }

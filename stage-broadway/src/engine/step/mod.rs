@@ -2,13 +2,15 @@
 //!
 //! Messages wait in the `queue`, each as an `item`, and its `schedule` says which may start. A
 //! `worker` takes a `run` of them, as long as the `timing` of the last allows, and makes a `call`
-//! of the `handler` on each. Its `report` passes the results to the step's output. `workers` counts
-//! who is busy or idle. The step's own `task` spawns workers and keeps the timers. `prepare` may
-//! come before the first step.
+//! of the `handler` on each. Its `report` passes the results to the step's output, unless there is
+//! an `exception`. `workers` counts who is busy or idle. The step's own `task` spawns workers and keeps the timers. `prepare` may
+//! come before the first step, and keeps its keys in `lines`.
 
 mod call;
+mod exception;
 mod handler;
 mod item;
+mod lines;
 mod prepare;
 mod queue;
 mod report;

@@ -1,19 +1,31 @@
-use super::StepControl;
+use super::{StepControl, lines::Lines};
 use crate::{
     Failure, Message,
     config::StepConfig,
     engine::{
+        alarm::Alarm,
+        changes::Seen,
         inbox::{Inbox, Receiver},
-        job::{Group, Job, Next, Phase, Tag, discard},
+        job::{Group, Job, Next, Phase, Tag, can_go_back},
         settle::Held,
+        stop::{GoBack, Halt},
         wiring::Wiring,
     },
     retry::Classifier,
 };
-use futures::{StreamExt, future::BoxFuture, stream::FuturesOrdered};
-use stage_core::{host::Receipt, isolate};
-use std::{future::poll_fn, sync::Arc, task::Poll};
-use tokio::task::JoinSet;
+use futures::{StreamExt, future::BoxFuture, stream::FuturesUnordered};
+use stage_core::{
+    contain::Contained,
+    host::{Receipt, after},
+    isolate,
+};
+use std::{
+    collections::{BTreeMap, VecDeque},
+    future::poll_fn,
+    sync::Arc,
+    task::Poll,
+};
+use tokio::{task::JoinSet, time::Instant};
 use tracing::Instrument;
 
 pub(crate) type PrepareHook<T> =
@@ -28,19 +40,15 @@ pub(crate) fn prepare<T: Send + 'static>(
     tasks: &mut JoinSet<()>,
 ) -> Arc<dyn Next<T, ()>> {
     let (inbox, span) = (Arc::new(Inbox::new(&wiring.exit)), wiring.span.clone());
-    let inline = wiring.inline.clone();
+    let (hook, inline) = (Contained::new(hook), wiring.inline.clone());
     let task =
         Prepare { hook, inbox: Receiver(inbox.clone()), config, classifier, control, next, wiring };
-    let run = async move {
-        task.run().await;
-        discard(task);
-    };
-    tasks.spawn(inline.task(run.instrument(span)));
+    tasks.spawn(inline.task(async move { task.run().await }.instrument(span)));
     inbox
 }
 
 struct Prepare<T> {
-    hook: PrepareHook<T>,
+    hook: Contained<PrepareHook<T>>,
     inbox: Receiver<T, ()>,
     config: StepConfig,
     classifier: Classifier,
@@ -49,55 +57,97 @@ struct Prepare<T> {
     wiring: Arc<Wiring<T>>,
 }
 
+/// Groups that wait for another try, by due time and first serial, with their last failure.
+type Delayed<'a, T> = BTreeMap<(Instant, u64), (Lent<'a, T>, Failure)>;
+
 impl<T> Prepare<T> {
-    /// Runs the hook on up to `concurrency` groups at once, and passes them on in order.
+    /// Runs the hook on up to `concurrency` groups at once. A message goes on when its group is
+    /// done, and the earlier ones of its key have gone on.
     async fn run(&self) {
-        let (mut waiting, mut groups) =
-            (Held::new(&self.wiring.exit, Vec::new()), FuturesOrdered::new());
+        let (wiring, quota) = (&*self.wiring, self.wiring.budget.quota(0));
+        let (mut waiting, mut lines) = (Held::new(&wiring.exit, Vec::new()), Lines::new(wiring));
+        let (mut calls, mut delayed) = (FuturesUnordered::new(), Delayed::new());
+        let (mut due, mut alarm, mut seen) = (VecDeque::new(), Alarm::default(), Seen::default());
         poll_fn(|cx| {
             loop {
+                wiring.stop.changes().poll(cx, &mut seen);
                 let mut arrived = Group::default();
                 let phase = self.inbox.0.poll(cx, &mut arrived);
+                lines.expect(&arrived.jobs);
                 waiting.jobs.append(&mut arrived.jobs);
-                let (size, free) = (
-                    self.config.max_demand,
-                    self.control.concurrency().saturating_sub(groups.len()),
-                );
-                let count = waiting.jobs.len().min(free.saturating_mul(size));
-                let mut jobs = waiting.jobs.drain(..count);
-                while jobs.len() > 0 {
-                    groups.push_back(self.call(Lent::new(&self.wiring, jobs.by_ref().take(size))));
+                self.give_up_late_tries(&mut delayed, &mut lines);
+                while alarm.rings(cx, delayed.first_key_value().map(|(&(due, _), _)| due)) {
+                    due.extend(delayed.pop_first().map(|(_, (group, _))| group));
                 }
-                drop(jobs);
-                match groups.poll_next_unpin(cx) {
-                    Poll::Ready(Some(mut group)) => {
-                        let jobs = Vec::from_iter(group.jobs());
-                        self.next.accept(&mut Group { outputs: vec![(); jobs.len()], jobs });
-                    }
-                    Poll::Ready(None) if phase == Phase::Closed => return Poll::Ready(()),
-                    _ => return Poll::Pending,
+
+                let (size, concurrency) = (self.config.max_demand, self.control.concurrency());
+                while calls.len() < concurrency && !(due.is_empty() && waiting.jobs.is_empty()) {
+                    let count = size.min(waiting.jobs.len());
+                    let next = || Lent::new(wiring, waiting.jobs.drain(..count));
+                    calls.push(self.call(due.pop_front().unwrap_or_else(next)));
                 }
+                let ended = calls.poll_next_unpin(cx);
+                let has_ended = matches!(ended, Poll::Ready(Some(_)));
+                if let Poll::Ready(Some((group, result))) = ended {
+                    self.after_call(group, result, &mut delayed, &mut lines);
+                }
+                lines.pass_on(&*self.next);
+                if has_ended {
+                    continue;
+                }
+                let resting = delayed.values().map(|(group, _)| group.tags.len()).sum::<usize>();
+                if quota.set_waiting_before(resting + lines.waiting()) {
+                    wiring.budget.more_are_waiting();
+                }
+                let is_done = phase == Phase::Closed && calls.is_empty() && delayed.is_empty();
+                return if is_done { Poll::Ready(()) } else { Poll::Pending };
             }
         })
         .await;
         self.next.close();
     }
 
-    /// If the hook fails for good, each message fails when a worker comes to it, in its key's order.
-    async fn call<'a>(&self, mut group: Lent<'a, T>) -> Lent<'a, T> {
-        for attempt in 1.. {
-            let call = async { (self.hook)(&mut group.messages).await };
-            let Err(failure) = isolate(self.config.timeout, call).await else { break };
-            let failure = self.classifier.apply(failure);
-            let Some(delay) = self.config.retry.delay(attempt, &failure) else {
-                let receipts = group.messages.iter_mut().map(Receipt::of_mut);
-                receipts.for_each(|receipt| receipt.set_failure(failure.clone()));
-                break;
-            };
-            self.wiring.count_retries(group.messages.len());
-            tokio::time::sleep(delay).await;
+    async fn call<'a>(&self, mut group: Lent<'a, T>) -> (Lent<'a, T>, Result<(), Failure>) {
+        if self.wiring.stop.halts(Halt::Steps) {
+            return (group, Ok(()));
         }
-        group
+        group.attempt += 1;
+        let result =
+            isolate(self.config.timeout, async { (self.hook)(&mut group.messages).await }).await;
+        (group, result)
+    }
+
+    /// If the hook fails for good, each message fails when a worker comes to it, in its key's order.
+    fn after_call<'a>(
+        &self,
+        mut group: Lent<'a, T>,
+        result: Result<(), Failure>,
+        delayed: &mut Delayed<'a, T>,
+        lines: &mut Lines<T>,
+    ) {
+        if let Err(failure) = result.map_err(|failure| self.classifier.apply(failure)) {
+            if let Some(delay) = self.config.retry.delay(group.attempt, &failure) {
+                self.wiring.count_retries(group.messages.len());
+                delayed
+                    .insert((after(Instant::now(), delay), group.tags[0].serial), (group, failure));
+                return;
+            }
+            group.note(|_| failure.clone());
+        }
+        lines.add(group.jobs());
+    }
+
+    /// A try that a stop would never come to is not waited for.
+    fn give_up_late_tries(&self, delayed: &mut Delayed<'_, T>, lines: &mut Lines<T>) {
+        let stop = &self.wiring.stop;
+        while let Some(last) = delayed.last_entry()
+            && (stop.halts(Halt::Steps) || stop.ends_before(last.key().0))
+        {
+            let (mut group, failure) = last.remove();
+            group
+                .note(|receipt| if can_go_back(receipt) { GoBack.into() } else { failure.clone() });
+            lines.add(group.jobs());
+        }
     }
 }
 
@@ -106,6 +156,7 @@ struct Lent<'a, T> {
     wiring: &'a Wiring<T>,
     messages: Vec<Message<T>>,
     tags: Vec<Tag>,
+    attempt: u32,
 }
 
 impl<'a, T> Lent<'a, T> {
@@ -113,7 +164,11 @@ impl<'a, T> Lent<'a, T> {
         let (mut messages, tags): (Vec<_>, _) = jobs.map(|job| (job.message, job.tag)).unzip();
         let receipts = messages.iter_mut().map(Receipt::of_mut);
         receipts.enumerate().for_each(|(position, receipt)| receipt.set_position(position));
-        Self { wiring, messages, tags }
+        Self { wiring, messages, tags, attempt: 0 }
+    }
+
+    fn note(&mut self, failure: impl Fn(&Receipt) -> Failure) {
+        self.messages.iter_mut().map(Receipt::of_mut).for_each(|it| it.set_failure(failure(it)));
     }
 
     /// In the order of arrival, however the hook has left them.

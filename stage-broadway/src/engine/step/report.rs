@@ -11,11 +11,16 @@ use super::{
 use crate::{
     Outcome,
     engine::{
-        job::{Group, Job},
+        intake::Leaving,
+        job::{Group, Job, by_source},
         wiring::Wiring,
     },
 };
-use std::{sync::Arc, task::Waker, time::Instant};
+use std::{
+    sync::Arc,
+    task::Waker,
+    time::{Duration, Instant},
+};
 
 /// A worker as its step's queue sees it: who it is, its run, and what it has to tell.
 pub(super) struct Report<I, U> {
@@ -34,6 +39,10 @@ pub(super) struct Report<I, U> {
     pub(super) unstarted: Vec<I>,
     /// A message that keeps its key, and waits.
     pub(super) waits: Option<(I, Wait)>,
+    /// Its message is a probe of an open circuit breaker.
+    pub(super) is_probe: bool,
+    /// How long its last handler took, if that waited.
+    pub(super) latency: Duration,
     /// How many messages would have fit the time of its last run.
     pub(super) fits: Option<usize>,
 }
@@ -55,6 +64,8 @@ pub(super) struct Reporter<'a, I: Item, H: RunProcessor<I::Data>> {
     ended: Run<I, H::Output>,
     groups: Vec<Group<I::Source, I::Output<H::Output>>>,
     complete: Vec<Job<I::Source>>,
+    /// What the budget has yet to hear of.
+    leaving: Vec<Leaving>,
 }
 
 impl<'a, I: Item, H: RunProcessor<I::Data>> Reporter<'a, I, H> {
@@ -71,6 +82,8 @@ impl<'a, I: Item, H: RunProcessor<I::Data>> Reporter<'a, I, H> {
             unstarted: Vec::new(),
             waits: None,
             fits: None,
+            is_probe: false,
+            latency: Duration::ZERO,
         };
         Self {
             step,
@@ -78,6 +91,7 @@ impl<'a, I: Item, H: RunProcessor<I::Data>> Reporter<'a, I, H> {
             ended: Run::default(),
             groups: step.output.targets().iter().map(|_| Group::default()).collect(),
             complete: Vec::new(),
+            leaving: Vec::new(),
         }
     }
 
@@ -86,11 +100,15 @@ impl<'a, I: Item, H: RunProcessor<I::Data>> Reporter<'a, I, H> {
         let (Wiring { exit, order, .. }, counts) = (&*self.step.wiring, &mut self.report.counts);
         let key = job.tag.key();
         *if outcome.failure().is_some() { &mut counts.failed } else { &mut counts.released } += 1;
+        self.leaving.extend(self.step.leaving((job.tag.source, 1), false));
         exit.conclude(vec![(job, outcome)]);
         let recalls = key.filter(|_| order.has_recalls());
         let behind = recalls.map_or(Vec::new(), |key| self.step.queue.withdraw(key));
         counts.released += behind.len() as u64;
-        behind.iter().for_each(|item| self.step.skip(item.tag()));
+        for tag in behind.iter().map(Item::tag) {
+            self.step.skip(tag);
+            self.leaving.extend(self.step.leaving((tag.source, 1), false));
+        }
         if !behind.is_empty() {
             exit.conclude(
                 behind.into_iter().map(|item| (item.into_job(), Outcome::Released)).collect(),
@@ -126,18 +144,26 @@ impl<'a, I: Item, H: RunProcessor<I::Data>> Reporter<'a, I, H> {
         self.pass_on();
         let counts = self.report.counts;
         let result = tell_queue(self.step, &mut self.report);
-        self.step.return_room(counts);
+        self.step.count(counts);
+        if !self.leaving.is_empty() {
+            self.step.wiring.budget.leave_steps(self.leaving.drain(..));
+        }
         result
     }
 
     fn pass_on(&mut self) {
-        let Self { step, report, ended, groups, complete } = self;
+        let Self { step, report, ended, groups, complete, leaving } = self;
         let stolen = report.stolen.take();
         let _passing = stolen.as_ref().unwrap_or(&report.run).take(ended);
         report.unstarted = ended.sort(groups, complete);
         let keyed = step.wiring.order.is_in_use();
         for jobs in groups.iter().map(|group| &group.jobs).chain([&*complete]) {
             report.counts.succeeded += jobs.len() as u64;
+            if step.leaving((0, 0), step.output.is_step()).is_some() {
+                leaving.extend(
+                    by_source(jobs).filter_map(|it| step.leaving(it, step.output.is_step())),
+                );
+            }
             if keyed {
                 report.keys.extend(jobs.iter().filter_map(|job| job.tag.key()));
             }

@@ -1,6 +1,6 @@
 use super::item::Item;
 use crate::engine::{
-    job::{Group, Job},
+    job::{Group, Job, discard_all},
     output::Route,
 };
 use parking_lot::{Mutex, MutexGuard};
@@ -97,6 +97,12 @@ impl<I: Item, U: Send + 'static> Run<I, U> {
     #[inline]
     pub(super) fn put_back(&mut self, item: I) {
         self.items.insert(self.finished, item);
+    }
+
+    /// Drops the outputs, and gives all the messages.
+    pub(super) fn abandon(mut self) -> Vec<Job<I::Source>> {
+        discard_all(&mut self.outputs);
+        self.items.drain(..).map(I::into_job).collect()
     }
 
     /// Sorts the finished messages into `groups`, by target, and into `complete`. Gives the others.

@@ -1,5 +1,5 @@
 use super::item::Item;
-use crate::engine::job::Group;
+use crate::{Failure, engine::job::Group};
 use std::{
     collections::{BTreeMap, VecDeque},
     mem,
@@ -7,19 +7,21 @@ use std::{
 use tokio::time::Instant;
 
 /// What a message that has its key's turn waits for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug)]
 pub(super) enum Wait {
-    /// The time of its next try.
-    Retry(Instant),
+    /// The time of its next try, after this failure.
+    Retry(Instant, Failure),
     /// The end of its suspension.
     Suspended,
+    /// Nothing, but it lets the others go first.
+    Turn,
 }
 
 /// Which messages may start in a step: in order of arrival, and one of a key at a time.
 pub(super) struct Schedule<I> {
     ready: VecDeque<I>,
     /// Waiting for another try, by due time and serial.
-    delayed: BTreeMap<(Instant, u64), I>,
+    delayed: BTreeMap<(Instant, u64), (I, Wait)>,
     suspended: Vec<I>,
     /// By the number of a key.
     keys: Vec<Key<I>>,
@@ -114,16 +116,19 @@ impl<I: Item> Schedule<I> {
     /// Keeps a message that was taken, and its key.
     pub(super) fn delay(&mut self, item: I, wait: Wait) {
         match wait {
-            Wait::Retry(due) => drop(self.delayed.insert((due, item.tag().serial), item)),
+            Wait::Retry(due, _) => {
+                drop(self.delayed.insert((due, item.tag().serial), (item, wait)))
+            }
+            Wait::Turn => self.ready.push_back(item),
             Wait::Suspended => self.suspended.push(item),
         }
     }
 
     /// Makes those of the delayed messages ready that no longer have to wait.
-    pub(super) fn review(&mut self, mut waits: impl FnMut(&mut I, Wait) -> bool) {
-        let delayed = self.delayed.extract_if(.., |&(due, _), item| !waits(item, Wait::Retry(due)));
-        let mut ready = Vec::from_iter(delayed.map(|(_, item)| item));
-        ready.extend(self.suspended.extract_if(.., |item| !waits(item, Wait::Suspended)));
+    pub(super) fn review(&mut self, mut waits: impl FnMut(&mut I, &Wait) -> bool) {
+        let delayed = self.delayed.extract_if(.., |_, (item, wait)| !waits(item, wait));
+        let mut ready = Vec::from_iter(delayed.map(|(_, (item, _))| item));
+        ready.extend(self.suspended.extract_if(.., |item| !waits(item, &Wait::Suspended)));
         self.put_back(ready.into_iter());
     }
 
@@ -135,13 +140,13 @@ impl<I: Item> Schedule<I> {
     pub(super) fn wake_due(&mut self, now: Instant) {
         let later = self.delayed.split_off(&(now, u64::MAX));
         let due = mem::replace(&mut self.delayed, later);
-        self.put_back(due.into_values());
+        self.put_back(due.into_values().map(|(item, _)| item));
     }
 
     /// Takes out every message that has not been taken.
     pub(super) fn drain(&mut self) -> Vec<I> {
         let mut all = Vec::from_iter(self.ready.drain(..));
-        all.extend(mem::take(&mut self.delayed).into_values());
+        all.extend(mem::take(&mut self.delayed).into_values().map(|(item, _)| item));
         all.append(&mut self.suspended);
         all.extend(self.keys.iter_mut().filter_map(|key| key.waiting.take()).flat_map(|it| *it));
         all
@@ -203,7 +208,13 @@ mod tests {
                         if random.u8(0..5) == 0 {
                             schedule.delay(
                                 job,
-                                if random.bool() { Wait::Retry(now) } else { Wait::Suspended },
+                                random
+                                    .choice([
+                                        Wait::Retry(now, "no".into()),
+                                        Wait::Suspended,
+                                        Wait::Turn,
+                                    ])
+                                    .unwrap(),
                             );
                             continue;
                         }
@@ -225,7 +236,7 @@ mod tests {
                 let free = schedule
                     .ready
                     .iter()
-                    .chain(schedule.delayed.values())
+                    .chain(schedule.delayed.values().map(|it| &it.0))
                     .chain(&schedule.suspended)
                     .chain(&running);
                 let mut free: Vec<u64> = free.map(|job| job.tag.serial).collect();

@@ -6,9 +6,9 @@ use crate::{
     engine::{
         alarm::Alarm,
         changes::Seen,
-        intake::Quota,
-        job::{Next, Skip, Tag, discard},
-        meters::{Counter, Histogram},
+        intake::{Leaving, Quota},
+        job::{Next, Skip, Tag},
+        meters::{Counter, Histogram, step_counter},
         output::Output,
         tasks::poll_joined,
         wiring::Wiring,
@@ -16,7 +16,8 @@ use crate::{
     retry::Classifier,
 };
 use futures::FutureExt;
-use std::{future::poll_fn, sync::Arc, task::Poll};
+use stage_core::contain::Contained;
+use std::{future::poll_fn, mem, sync::Arc, task::Poll};
 use tokio::task::JoinSet;
 use tracing::Span;
 
@@ -48,7 +49,7 @@ pub(crate) fn start_step<I: Item, H: RunProcessor<I::Data>>(
 /// What the workers of a step share. Only its queue changes. The handles keep the queue alone, so
 /// the user's handler is dropped when the step ends.
 pub(super) struct Step<I: Item, H: RunProcessor<I::Data>> {
-    pub(super) handler: H,
+    pub(super) handler: Contained<H>,
     pub(super) output: Output<I::Source, I::Output<H::Output>>,
     pub(super) classifier: Classifier,
     reorder: Option<Arc<dyn Skip>>,
@@ -58,7 +59,7 @@ pub(super) struct Step<I: Item, H: RunProcessor<I::Data>> {
     pub(super) label: Option<Arc<str>>,
     pub(super) duration: Histogram,
     outcomes: [Counter; 4],
-    is_first: bool,
+    index: usize,
     pub(super) wiring: Arc<Wiring<I::Source>>,
 }
 
@@ -73,17 +74,15 @@ impl<I: Item, H: RunProcessor<I::Data>> Step<I, H> {
         let label = (pipeline.steps.len() > 1).then(|| config.name.clone());
         let named = wiring.meters.with("step", &config.name);
         let meters = if label.is_some() { &named } else { &wiring.meters };
-        let outcomes = ["succeeded", "failed", "released", "retried"].map(|outcome| {
-            let help = "Messages that a step is done with, and its retries";
-            named.with("outcome", outcome).counter("stage_step_messages_total", help)
-        });
+        let outcomes = ["succeeded", "failed", "released", "retried"]
+            .map(|it| step_counter(&wiring.meters, &config.name, it));
         Self {
-            handler,
+            handler: Contained::new(handler),
             output,
             classifier,
             reorder,
             queue: Arc::new(Queue::new(
-                &config,
+                (&pipeline.name, &config),
                 (wiring.budget.quota(index), next_quota),
                 &wiring,
                 meters,
@@ -92,7 +91,7 @@ impl<I: Item, H: RunProcessor<I::Data>> Step<I, H> {
             config,
             label,
             outcomes,
-            is_first: index == 0,
+            index,
             wiring,
         }
     }
@@ -109,25 +108,27 @@ impl<I: Item, H: RunProcessor<I::Data>> Step<I, H> {
         self.reorder.iter().for_each(|reorder| reorder.skip(tag.serial));
     }
 
-    /// Tells the metrics and the budget of messages that have left the step.
+    /// Tells the metrics of messages that have left the step.
     #[inline]
-    pub(super) fn return_room(&self, Counts { succeeded, failed, released, retried }: Counts) {
+    pub(super) fn count(&self, Counts { succeeded, failed, released, retried }: Counts) {
         let counts = self.outcomes.iter().zip([succeeded, failed, released, retried]);
         counts.filter(|it| it.1 > 0).for_each(|(counter, count)| counter.increment(count));
-
-        let left = (succeeded + failed + released) as usize;
-        let passed_on = if self.output.is_step() { succeeded as usize } else { 0 };
-        if self.is_first || left > passed_on && !self.wiring.carries_parts() {
-            self.wiring.budget.leave_steps(if self.is_first { left } else { 0 }, left - passed_on);
-        }
     }
 
-    /// The step's own task. It spawns workers as they are needed, and keeps the timers of retries
-    /// and the rate limit. When the step has drained, it closes what comes next.
+    /// What the budget must hear when messages of a source leave, for the next link if they `go_on`.
+    #[inline]
+    pub(super) fn leaving(&self, (source, count): (u32, usize), go_on: bool) -> Option<Leaving> {
+        let (is_first, is_last) = (self.index == 0, !go_on && !self.wiring.carries_parts());
+        let (first, all) = (count * usize::from(is_first), count * usize::from(is_last));
+        (is_first || is_last).then_some(Leaving { source, first, all })
+    }
+
+    /// The step's own task. It spawns workers as they are needed, and keeps the timers of retries,
+    /// probes and the rate limit. When the step has drained, it closes what comes next.
     async fn run(self) {
         let step = Arc::new(self);
         let (mut workers, mut alarm, mut permit) = (JoinSet::new(), Alarm::default(), None);
-        let mut seen = Seen::default();
+        let (mut seen, mut concurrency) = (Seen::default(), 0);
         poll_fn(|cx| {
             if step.wiring.stop.changes().poll(cx, &mut seen) {
                 step.queue.review();
@@ -138,7 +139,12 @@ impl<I: Item, H: RunProcessor<I::Data>> Step<I, H> {
                 if duties.drained {
                     return Poll::Ready(());
                 }
-                step.handler.resize(duties.concurrency);
+                if mem::replace(&mut concurrency, duties.concurrency) != concurrency {
+                    step.handler.resize(concurrency);
+                    step.wiring
+                        .budget
+                        .resize(|config| config.steps[step.index].concurrency = concurrency);
+                }
                 for id in duties.spawn {
                     workers.spawn(Worker::run(step.clone(), id));
                 }
@@ -148,7 +154,7 @@ impl<I: Item, H: RunProcessor<I::Data>> Step<I, H> {
                     permit = Some(Box::pin(step.queue.limiter().ready()));
                 }
                 permitted = permit.take_if(|permit| permit.poll_unpin(cx).is_ready()).is_some();
-                if !(alarm.rings(cx, duties.next_retry) || permitted) {
+                if !(alarm.rings(cx, duties.next_due) || permitted) {
                     // Workers never return, and catch what handlers throw: this is a stray panic.
                     poll_joined(&mut workers, cx);
                     return Poll::Pending;
@@ -159,7 +165,6 @@ impl<I: Item, H: RunProcessor<I::Data>> Step<I, H> {
         drop(permit);
         step.output.targets().iter().for_each(|next| next.close());
         workers.shutdown().await;
-        discard(step);
     }
 }
 

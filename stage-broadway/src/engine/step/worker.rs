@@ -1,24 +1,21 @@
 use super::{
     call::{InSpan, advance, resume},
+    exception::{Exception, handle_exception, hold_back},
     handler::RunProcessor,
     item::Item,
     queue::{STANDBY_TIME, Turn},
     report::Reporter,
-    schedule::Wait,
     task::Step,
     timing::{Slice, Timing},
 };
 use crate::{
     Failure, Outcome,
-    engine::{
-        job::{can_go_back, discard},
-        settle::{Held, Standing},
-    },
+    engine::{job::discard, settle::Standing, wiring::Wiring},
 };
-use stage_core::host::{Receipt, after, catch_sync, requeue_task};
+use stage_core::host::{Receipt, catch_sync, requeue_task};
 use std::{
     convert::identity,
-    future::poll_fn,
+    future::{pending, poll_fn},
     mem,
     pin::pin,
     sync::Arc,
@@ -45,19 +42,6 @@ enum Ending {
     At(Exception, Span, Duration),
 }
 
-enum Exception {
-    /// It has not started, and waits in the queue again.
-    PutBack,
-    /// It has not started, and waits for the fate of an earlier message of its key.
-    Suspend,
-    /// It goes back unstarted, or its handler has settled it.
-    Conclude(Outcome),
-    /// This try has failed.
-    Failed(Failure),
-    /// It had failed before its turn.
-    FailedBefore(Failure),
-}
-
 impl<I: Item, H: RunProcessor<I::Data>> Worker<'_, I, H> {
     pub(super) async fn run(step: Arc<Step<I, H>>, id: usize) {
         let waker = poll_fn(|cx| Poll::Ready(cx.waker().clone())).await;
@@ -81,7 +65,17 @@ impl<I: Item, H: RunProcessor<I::Data>> Worker<'_, I, H> {
                         Ending::Waited => {}
                         Ending::At(exception, span, time) => {
                             ran_for = time;
-                            Box::pin(worker.handle_exception(exception, span)).await;
+                            // A blocking handler's thread keeps the message if the runtime is
+                            // shutting down.
+                            let Some(item) = worker.current.take() else { return pending().await };
+                            Box::pin(handle_exception(
+                                &step,
+                                &mut worker.reporter,
+                                item,
+                                exception,
+                                span,
+                            ))
+                            .await;
                         }
                     }
                     worker.reporter.finish(!threads.starves_driver(ran_for))
@@ -105,7 +99,7 @@ impl<I: Item, H: RunProcessor<I::Data>> Worker<'_, I, H> {
     /// Handles messages until the run is empty, its time is up, a handler waits, or one does not
     /// succeed. A handler that does not wait passes through no `.await`.
     async fn handle_run(&mut self, length: usize, mut timing: Timing) -> Ending {
-        let (step, handler, timeout) = (self.step, &self.step.handler, self.step.config.timeout);
+        let (step, handler, timeout) = (self.step, &*self.step.handler, self.step.config.timeout);
         self.current = self.reporter.report.run.lock().take_first();
         let Some(first) = &mut self.current else { return Ending::Ran(Duration::ZERO) };
         let (attempt, limited) =
@@ -142,7 +136,8 @@ impl<I: Item, H: RunProcessor<I::Data>> Worker<'_, I, H> {
                     }
                     let waits_from = tokio::time::Instant::now();
                     let result = resume(work, &span, timeout.filter(|_| H::CANCELLABLE)).await;
-                    step.duration.record(so_far + waits_from.elapsed());
+                    self.reporter.report.latency = so_far + waits_from.elapsed();
+                    step.duration.record(self.reporter.report.latency);
                     (result, span)
                 };
                 return match span.in_scope(|| self.take_result(result, false)) {
@@ -193,6 +188,15 @@ impl<I: Item, H: RunProcessor<I::Data>> Worker<'_, I, H> {
             let outcome = receipt.take_failure().map_or(Outcome::Released, Outcome::Failed);
             return Err(Exception::Conclude(outcome));
         }
+        // While it still has its key, no later message of that can start and be recalled in turn.
+        let Wiring { order, exit, .. } = &*self.step.wiring;
+        if order.has_recalls()
+            && !receipt.is_lost()
+            && exit.standing(Receipt::of(item.message()), item.tag()) == Standing::Withdrawn
+        {
+            discard(output);
+            return Err(Exception::Conclude(Outcome::Released));
+        }
         let route = self.step.output.route(Receipt::of(item.message()), item.output(&output));
         let mut run = if let Ok(Some(_)) = route {
             let mut run = self.reporter.report.run.lock();
@@ -211,86 +215,6 @@ impl<I: Item, H: RunProcessor<I::Data>> Worker<'_, I, H> {
         }
         Ok(self.current.as_mut())
     }
-
-    #[cold]
-    async fn handle_exception(&mut self, exception: Exception, span: Span) {
-        let Self { step, reporter, .. } = self;
-        // A blocking handler's thread keeps the message if the runtime is shutting down.
-        let Some(mut item) = self.current.take() else { return std::future::pending().await };
-        let attempt = item.message().attempt();
-        let in_step = |failure| step.label.iter().cloned().fold(failure, Failure::in_step);
-        let outcome = match exception {
-            Exception::PutBack => return reporter.report.run.lock().put_back(item),
-            Exception::Suspend => return reporter.report.waits = Some((item, Wait::Suspended)),
-            Exception::Conclude(outcome) => Ok(outcome),
-            Exception::FailedBefore(failure) => Err(failure),
-            Exception::Failed(failure) if step.wiring.stop.is_fatal(&failure, in_step) => {
-                Ok(Outcome::Released)
-            }
-            Exception::Failed(failure) => {
-                let failure = step.classifier.apply(failure);
-                let Some(delay) = step.config.retry.delay(attempt, &failure) else {
-                    return self.fail(item, failure, span).await;
-                };
-                Receipt::of_mut(item.message_mut()).set_attempt(attempt + 1);
-                let due = after(tokio::time::Instant::now(), delay);
-                reporter.report.waits = Some((item, Wait::Retry(due)));
-                reporter.report.counts.retried += 1;
-                return step.wiring.count_retries(1);
-            }
-        };
-        match outcome {
-            Ok(outcome) => {
-                reporter.hand_in();
-                step.skip(item.tag());
-                reporter.conclude(item.into_job(), outcome);
-            }
-            Err(failure) => self.fail(item, failure, span).await,
-        }
-    }
-
-    /// Takes a message that has failed for good to the failure handler, and then to its exit.
-    async fn fail(&mut self, item: I, failure: Failure, span: Span) {
-        let Self { step, reporter, .. } = self;
-        let failure = step.label.iter().cloned().fold(failure, Failure::in_step);
-        step.skip(item.tag());
-        if step.wiring.carries_parts() {
-            // Its whole begins to fail before the rest of the run is offered to other workers.
-            return reporter.conclude(item.into_job(), Outcome::Failed(failure));
-        }
-
-        // The failure handler may take long, so the rest of the run does not wait for it.
-        let mut held = Held::new(&step.wiring.exit, vec![item.into_job()]);
-        reporter.hand_in();
-        if step.wiring.threads.are_several() {
-            requeue_task().await;
-        }
-        let outcome = step.wiring.fail(&mut held.jobs[0].message, failure, &span).await;
-        reporter.conclude(held.jobs.remove(0), outcome);
-    }
-}
-
-/// Why a message must not start in a run of this attempt, if so. Otherwise it has a permit.
-fn hold_back<I: Item, H: RunProcessor<I::Data>>(
-    step: &Step<I, H>,
-    item: &mut I,
-    attempt: u32,
-) -> Option<Exception> {
-    match step.queue.standing(item) {
-        Standing::Go => {}
-        Standing::Withdrawn => return Some(Exception::Conclude(Outcome::Released)),
-        Standing::Suspended => return Some(Exception::Suspend),
-    }
-    if let Some(failure) = Receipt::of_mut(item.message_mut()).take_failure() {
-        return Some(Exception::FailedBefore(failure));
-    }
-    if item.message().attempt() != attempt {
-        return Some(Exception::PutBack);
-    }
-    (step.queue.limiter().try_acquire(1) == 0).then(|| {
-        let waits = step.queue.throttle(can_go_back(Receipt::of(item.message())));
-        if waits { Exception::PutBack } else { Exception::Conclude(Outcome::Released) }
-    })
 }
 
 impl<I: Item, H: RunProcessor<I::Data>> Drop for Worker<'_, I, H> {

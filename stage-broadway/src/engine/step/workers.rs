@@ -91,6 +91,11 @@ impl Workers {
         self.scheduled += 1;
     }
 
+    /// A busy worker only waits, so another may work in its place until it is busy again.
+    pub(super) fn set_resting(&mut self, resting: bool) {
+        self.busy = if resting { self.busy - 1 } else { self.busy + 1 };
+    }
+
     /// A scheduled worker is stuck elsewhere, so nobody counts on it until it is `back`.
     pub(super) fn away(&mut self) {
         self.scheduled -= 1;

@@ -1,10 +1,11 @@
 //! Pipelines of random shape and settings.
 
-use super::world::{Data, KEYS, MS, STEPS, Sink, Step, World, skips_batch};
+use super::world::{Data, MS, STEPS, Sink, Step, Stuck, World, skips_batch};
 use fastrand::Rng;
 use futures::StreamExt;
 use stage_broadway::{
-    Acker, Action, Backoff, Batch, Batcher, Outputs, Pipeline, PipelineBuilder, Producer, Retry,
+    Acker, Action, Backoff, Batch, Batcher, CircuitBreaker, Outputs, Pipeline, PipelineBuilder,
+    Producer, Retry,
 };
 use tokio::task::JoinSet;
 
@@ -32,9 +33,11 @@ pub async fn declare(world: &World, random: &mut Rng) -> Declared {
     let (ordered, has_parts) = (random.bool(), random.bool());
     let mut builder = sources(world, random);
     if ordered {
-        builder = builder.ordered_by(|message| message.data.token % KEYS);
+        let world = world.clone();
+        builder = builder.ordered_by(move |message| world.key(message.data));
     }
-    let (steps, keeps_order) = (random.usize(1..=STEPS.len()), has_parts && random.u8(..3) == 0);
+    let (steps, keeps_order) =
+        (random.usize(1..=STEPS.len()), has_parts && random.u8(..3) == 0 && world.stuck.is_none());
     let mut shape = Shape { world, random, has_parts, keeps_order, level: 0, tees: 0 };
     let step = |index, flattens, level| {
         let sink = (index == steps - 1).then(|| world.add_sink(Sink { level, accepts: |_| true }));
@@ -54,13 +57,19 @@ pub async fn declare(world: &World, random: &mut Rng) -> Declared {
     }
 
     let (mut reader, batchers) = (JoinSet::new(), shape.random.usize(..3));
-    let streams = has_parts && batchers == 0 && shape.random.u8(..4) > 0;
+    let has_stuck_batcher = world.stuck == Some(Stuck::Batcher);
+    // A reader that awaits each ack would itself wait for a stuck acknowledger or failure handler.
+    let may_stream = matches!(world.stuck, None | Some(Stuck::Handler(_)));
+    let streams = has_parts && batchers == 0 && may_stream && shape.random.u8(..4) > 0;
     let ends = Sink { level: shape.level, accepts: |data| !skips_batch(data) };
-    let sink = if streams || batchers > 0 { world.add_sink(ends) } else { 0 };
+    let sink = if streams || batchers > 0 || has_stuck_batcher { world.add_sink(ends) } else { 0 };
     if streams {
         let (pipeline, outputs) = builder.start_stream().await.unwrap();
         reader.spawn(read(world.clone(), outputs, sink, keeps_order));
         return Declared { pipeline, flattens, reader };
+    }
+    if has_stuck_batcher {
+        builder = builder.batcher(shape.batcher("stuck".into(), sink, |it| it.source == 0));
     }
     for index in 0..batchers as u64 {
         builder = builder.batcher(
@@ -71,7 +80,8 @@ pub async fn declare(world: &World, random: &mut Rng) -> Declared {
 }
 
 fn sources(world: &World, random: &mut Rng) -> PipelineBuilder<Data> {
-    let sources = random.usize(1..=3);
+    let sources = random
+        .usize(1 + usize::from(matches!(world.stuck, Some(Stuck::Source | Stuck::Batcher)))..=3);
     let mut builder = Pipeline::builder("chaos").shutdown_timeout(MS * random.u32(..6));
     for source in 0..sources {
         let action = if random.bool() { Action::Reject } else { Action::Requeue };
@@ -83,21 +93,37 @@ fn sources(world: &World, random: &mut Rng) -> PipelineBuilder<Data> {
         } else {
             300
         };
-        let numbers = stage_producers::iter(0..random.usize(..most));
+        let count = random.usize(..most);
+        world.books.lock().unissued.push(count);
+        let numbers = stage_producers::iter(0..count);
         builder = builder.producer(numbers.map(move |_| world.issue(&acker, source)));
     }
+    let max_waiting = match world.stuck {
+        Some(Stuck::Handler(_) | Stuck::FailureHandler) => 1_000_000,
+        Some(_) => 0,
+        None => random.usize(..40).saturating_sub(20),
+    };
+    builder = builder.max_waiting(max_waiting);
     if random.bool() {
-        let budget = random.usize(sources..60);
-        world.books.lock().budget = Some(budget);
+        let budget = random.usize(if world.stuck.is_some() { sources * 4 } else { sources }..60);
+        world.books.lock().budget = Some(budget + max_waiting);
         builder = builder.max_in_flight(budget);
+    }
+    // What is stuck keeps its weight, so that is left out.
+    if random.u8(..4) == 0 && world.stuck.is_none() {
+        builder = builder.max_in_flight_weight(random.u64(1..200), |it| it.data.token % 23);
     }
     if random.u8(..4) == 0 {
         let world = world.clone();
         builder = builder.prepare(async move |_| world.misbehave(true).await);
     }
-    if random.bool() {
+    if random.bool() || world.stuck == Some(Stuck::FailureHandler) {
         let world = world.clone();
-        builder = builder.failure_handler(async move |_, _| world.misbehave(true).await);
+        builder = builder.failure_handler(async move |message, _| {
+            world.pass(Stuck::FailureHandler, message.data).await;
+            // A failure here makes the message wait for long, which only a stop cuts short.
+            if world.is_stopped { world.misbehave(true).await } else { Ok(()) }
+        });
     }
     builder
 }
@@ -107,10 +133,20 @@ impl Shape<'_> {
         Retry::attempts(self.random.u32(1..4)).backoff(Backoff::exponential(MS, MS * 2))
     }
 
+    fn breaker(&mut self) -> Option<CircuitBreaker> {
+        let breaker =
+            CircuitBreaker::after(self.random.u32(1..5)).backoff(Backoff::exponential(MS, MS * 2));
+        (self.random.u8(..5) == 0).then_some(breaker.lone_probe_timeout(MS * 3))
+    }
+
     fn tune(&mut self, builder: Builder) -> Builder {
-        let builder =
-            builder.concurrency(self.random.usize(1..9)).max_demand(self.random.usize(1..12));
-        let builder = builder.retry(self.retry());
+        let concurrency = self.random.usize(self.world.least_concurrency()..9);
+        let mut builder = builder.concurrency(concurrency).max_demand(self.random.usize(1..12));
+        if self.random.u8(..5) == 0 {
+            builder = builder.adaptive_concurrency(concurrency, 12);
+        }
+        builder =
+            self.breaker().into_iter().fold(builder, Builder::circuit_breaker).retry(self.retry());
         if self.random.bool() { builder.timeout(MS * 2) } else { builder }
     }
 
@@ -153,8 +189,11 @@ impl Shape<'_> {
         sink: usize,
         accepts: impl Fn(&Data) -> bool + Send + Sync + 'static,
     ) -> Batcher<Data> {
-        let world = self.world.clone();
+        let (world, is_stuck) = (self.world.clone(), name == "stuck");
         let batcher = Batcher::new(name, async move |batch: &mut Batch<Data>| {
+            if is_stuck {
+                world.pass(Stuck::Batcher, batch[0]).await;
+            }
             world.misbehave(true).await?;
             let items = if world.roll(8) == 0 { batch.take_items() } else { batch.to_vec() };
             for (index, data) in items.into_iter().enumerate() {
@@ -174,11 +213,20 @@ impl Shape<'_> {
         });
         batcher = batcher.size(self.random.usize(1..20)).concurrency(self.random.usize(1..4));
         // A pipeline that runs to its end must never have to wait for this.
-        let waits_long = !self.world.is_stopped && self.random.bool();
+        let waits_long = !self.world.is_stopped && self.world.stuck.is_none() && self.random.bool();
         batcher = batcher.timeout(MS * if waits_long { 3_600_000 } else { self.random.u32(1..4) });
         if self.random.bool() {
             batcher = batcher.key(|it| it.token % 3).weight(12, |it| it.token % 14);
         }
+        match self.random.u8(..6) {
+            0 => batcher = batcher.adaptive_concurrency(1, 5),
+            // These keys would tie other messages to one that is with the failure handler.
+            1 if self.world.stuck != Some(Stuck::FailureHandler) => {
+                batcher = batcher.ordered_by(|it| it.token % 7)
+            }
+            _ => {}
+        }
+        batcher = self.breaker().into_iter().fold(batcher, Batcher::circuit_breaker);
         if self.random.bool() { batcher.handler_timeout(MS * 2) } else { batcher }
     }
 }

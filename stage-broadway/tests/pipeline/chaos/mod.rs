@@ -1,4 +1,7 @@
-//! Random shapes, settings, faults and control. `STAGE_CHAOS_SEEDS` sets how many seeds each flavour
+//! Random shapes, settings, faults and control. Some pipelines are stopped. The others run to their
+//! end, and may have one thing stuck until all that does not depend on it has finished.
+//!
+//! `STAGE_CHAOS_SEEDS` sets how many seeds each flavour
 //! runs.
 
 mod declare;
@@ -12,16 +15,18 @@ use std::sync::Arc;
 use tokio::{
     runtime::{Builder, Handle},
     task::yield_now,
-    time::{sleep, timeout},
+    time::{Instant, sleep, timeout},
 };
-use world::{Data, MS, STEPS, World};
+use world::{Data, MS, STEPS, Stuck, World};
 
-async fn control(pipeline: &Pipeline<Data>, random: &mut Rng) {
+async fn control(pipeline: &Pipeline<Data>, world: &World, random: &mut Rng) {
     let step = STEPS[random.usize(..pipeline.stats().steps.len())];
     match random.u8(..10) {
         0 => pipeline.pause(),
         1 | 2 => pipeline.resume(),
-        3 => pipeline.set_step_concurrency(step, random.usize(1..17)).unwrap(),
+        3 => pipeline
+            .set_step_concurrency(step, random.usize(world.least_concurrency()..17))
+            .unwrap(),
         4 => {
             let limit = random.bool().then(|| RateLimit::new(random.usize(1..30), MS));
             pipeline.set_step_rate_limit(step, limit).unwrap();
@@ -37,24 +42,40 @@ async fn control(pipeline: &Pipeline<Data>, random: &mut Rng) {
 
 async fn run(seed: u64) {
     let mut random = Rng::with_seed(seed);
-    let (odds, is_stopped) = ([2, 8, 30, 5000][random.usize(..4)], random.u8(..4) > 0);
+    let (odds, is_stopped) = ([2, 8, 30, 5000][random.usize(..4)], random.u8(..3) > 0);
+    let stuck =
+        [Stuck::Handler(random.usize(..2)), Stuck::FailureHandler, Stuck::Source, Stuck::Batcher];
+    let stuck = stuck.get(random.usize(..7)).copied().filter(|_| !is_stopped);
+    let (books, is_freed) = Default::default();
     let world = World {
-        books: Arc::default(),
+        books,
         random: Arc::new(Mutex::new(random.fork())),
         odds,
         is_stopped,
+        stuck,
+        is_freed,
     };
     let Declared { pipeline, flattens, reader } = declare(&world, &mut random).await;
     for _ in 0..random.u8(..12) {
-        control(&pipeline, &mut random).await;
+        control(&pipeline, &world, &mut random).await;
         let (stats, budget) = (pipeline.stats(), world.books.lock().budget);
         assert!(stats.in_flight <= budget.unwrap_or(usize::MAX), "seed {seed}: {stats:?}");
     }
-    if is_stopped {
-        pipeline.stop()
-    } else {
-        pipeline.resume()
+    match random.u8(..8) {
+        _ if !is_stopped => pipeline.resume(),
+        0 => pipeline.abort(),
+        _ => pipeline.stop(),
     }
+    let began = Instant::now();
+    while stuck.is_some_and(|stuck| !world.books.lock().has_settled_all_but(stuck)) {
+        assert!(
+            began.elapsed() < MS * 40_000,
+            "seed {seed} waits for {stuck:?}: {:?}",
+            pipeline.stats()
+        );
+        sleep(MS * 5).await;
+    }
+    world.is_freed.send_replace(true);
     let report = timeout(MS * 50_000, pipeline.join()).await;
     let report =
         report.unwrap_or_else(|_| panic!("seed {seed} hung: {:?}", pipeline.stats())).unwrap();
@@ -82,13 +103,13 @@ async fn run(seed: u64) {
 
 /// Real time passes in the threaded flavour, so several runtimes share the seeds.
 fn run_all(runtime: fn() -> Builder, at_once: u64) {
-    let seeds = std::env::var("STAGE_CHAOS_SEEDS").map_or(600, |count| count.parse().unwrap());
+    let seeds = crate::fixtures::seeds(600);
     std::thread::scope(|threads| {
         for first in 0..at_once {
             threads.spawn(move || {
                 let runtime = runtime().enable_time().build().unwrap();
                 for seed in (first..seeds).step_by(at_once as usize) {
-                    let ended = runtime.block_on(async { timeout(MS * 60_000, run(seed)).await });
+                    let ended = runtime.block_on(async { timeout(MS * 120_000, run(seed)).await });
                     ended.unwrap_or_else(|_| panic!("seed {seed} hung, or left a task behind"));
                 }
             });

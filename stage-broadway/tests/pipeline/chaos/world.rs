@@ -4,7 +4,7 @@ use fastrand::Rng;
 use parking_lot::Mutex;
 use stage_broadway::{AckError, Acker, Acknowledger, Failure, Message, async_trait};
 use std::{collections::HashSet, panic::resume_unwind, sync::Arc, time::Duration};
-use tokio::{task::yield_now, time::sleep};
+use tokio::{sync::watch, task::yield_now, time::sleep};
 
 pub const MS: Duration = Duration::from_millis(1);
 pub const KEYS: u64 = 5;
@@ -51,6 +51,9 @@ pub struct Books {
     pub budget: Option<usize>,
     pub sinks: Vec<Sink>,
     pub faults: Vec<String>,
+    /// By source, how many messages it has yet to issue.
+    pub unissued: Vec<usize>,
+    has_stuck_call: bool,
     unsettled: usize,
     /// With the index of the sink.
     handled: HashSet<(usize, Data)>,
@@ -58,9 +61,9 @@ pub struct Books {
     /// By sink and source, the latest to have reached it.
     reached: [[Data; 3]; 8],
     /// By step, source and key, the latest that has started.
-    latest: [[[Data; KEYS as usize]; 3]; STEPS.len()],
+    latest: [[[Data; 3 * KEYS as usize]; 3]; STEPS.len()],
     /// By step and key, whether a handler is running.
-    running: [[bool; KEYS as usize]; STEPS.len()],
+    running: [[bool; 3 * KEYS as usize]; STEPS.len()],
     /// With the index of the step.
     passed: HashSet<(usize, Data)>,
 }
@@ -73,11 +76,48 @@ pub struct World {
     pub odds: u32,
     /// The pipeline is stopped, so a handler may also hang.
     pub is_stopped: bool,
+    pub stuck: Option<Stuck>,
+    /// Ends the wait of whatever is stuck.
+    pub is_freed: watch::Sender<bool>,
+}
+
+/// What waits until the rest has finished.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stuck {
+    /// The first call of this step for a message of key 0. With order keys, that holds up the key.
+    Handler(usize),
+    /// The first call of the failure handler for such a message.
+    FailureHandler,
+    /// The acknowledger of source 0.
+    Source,
+    /// A batcher that takes all of source 0.
+    Batcher,
+}
+
+impl Stuck {
+    /// Whether a message may have to wait for it.
+    pub fn holds_up(self, source: usize, token: u64) -> bool {
+        match self {
+            Self::Handler(_) | Self::FailureHandler => token.is_multiple_of(KEYS),
+            Self::Source | Self::Batcher => source == 0,
+        }
+    }
 }
 
 impl World {
     pub fn roll(&self, below: u32) -> u32 {
         self.random.lock().u32(..below)
+    }
+
+    /// Sources share their keys, unless one is stuck, which may hold up its keys.
+    pub fn key(&self, Data { source, token, .. }: Data) -> usize {
+        let apart = matches!(self.stuck, Some(Stuck::Source | Stuck::Batcher));
+        (token % KEYS) as usize + if apart { source * KEYS as usize } else { 0 }
+    }
+
+    /// A call that is stuck keeps its worker.
+    pub fn least_concurrency(&self) -> usize {
+        1 + usize::from(self.stuck.is_some())
     }
 
     pub async fn misbehave(&self, may_hang: bool) -> Result<(), Failure> {
@@ -95,10 +135,20 @@ impl World {
         Ok(())
     }
 
+    /// Waits if this is what is stuck.
+    pub async fn pass(&self, what: Stuck, Data { source, token, .. }: Data) {
+        let is_first = || !std::mem::replace(&mut self.books.lock().has_stuck_call, true);
+        let only_once = matches!(what, Stuck::Handler(_) | Stuck::FailureHandler);
+        if self.stuck == Some(what) && what.holds_up(source, token) && (!only_once || is_first()) {
+            let _ = self.is_freed.subscribe().wait_for(|&is_freed| is_freed).await;
+        }
+    }
+
     pub fn issue(&self, acker: &Acker<Self>, source: usize) -> Message<Data> {
         let mut books = self.books.lock();
         books.tokens.push((source, 0));
         books.unsettled += 1;
+        books.unissued[source] -= 1;
         if books.budget.is_some_and(|budget| books.unsettled > budget) {
             books.faults.push("the budget was exceeded".into());
         }
@@ -127,6 +177,8 @@ impl World {
     }
 
     async fn settle(&self, tokens: Vec<u64>, acked: bool) -> Result<(), AckError> {
+        let source = self.books.lock().tokens[tokens[0] as usize].0;
+        self.pass(Stuck::Source, Data { source, ..Data::default() }).await;
         for token in tokens {
             let mut books = self.books.lock();
             books.unsettled -= 1;
@@ -140,6 +192,14 @@ impl World {
 }
 
 impl Books {
+    /// Whether every message is settled that need not wait for what is stuck.
+    pub fn has_settled_all_but(&self, stuck: Stuck) -> bool {
+        let is_due = |source: usize| !stuck.holds_up(source, 1);
+        let mut tokens = self.tokens.iter().zip(0..);
+        self.unissued.iter().enumerate().all(|(source, &left)| left == 0 || !is_due(source))
+            && tokens.all(|(&(source, told), token)| told > 0 || stuck.holds_up(source, token))
+    }
+
     fn unhandled(&self, token: u64) -> Option<(usize, Data)> {
         let whole = Data { source: self.tokens[token as usize].0, token, part: 0 };
         let owed = self.sinks.iter().enumerate().flat_map(|(index, sink)| {
@@ -200,8 +260,7 @@ impl Drop for Turn<'_> {
 
 impl Step {
     fn begin(&self, data: Data) -> Turn<'_> {
-        let (books, step, key) =
-            (&mut *self.world.books.lock(), self.index, (data.token % KEYS) as usize);
+        let (books, step, key) = (&mut *self.world.books.lock(), self.index, self.world.key(data));
         let latest = std::mem::replace(&mut books.latest[step][data.source][key], data);
         let overlaps = std::mem::replace(&mut books.running[step][key], true);
         if self.ordered && (latest > data || overlaps) {
@@ -218,13 +277,15 @@ impl Step {
 
     pub async fn handle(&self, message: &mut Message<Data>) -> Result<Data, Failure> {
         let (world, data, _turn) = (&self.world, message.data, self.begin(message.data));
+        world.pass(Stuck::Handler(self.index), data).await;
         world.misbehave(true).await?;
         if let Some(sink) = self.sink {
             world.handled(sink, data);
             if skips_batch(&data) {
                 message.skip_batch();
             }
-            if data.token.is_multiple_of(34) {
+            // An early ack would keep its worker while the acknowledger is stuck.
+            if data.token.is_multiple_of(34) && world.stuck != Some(Stuck::Source) {
                 world.books.lock().acked_early.insert(data.token);
                 message.ack().await?;
             }

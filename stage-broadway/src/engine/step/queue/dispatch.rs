@@ -1,11 +1,14 @@
 //! Which workers are woken, and which messages each gets.
 
 use super::{Queue, State, Watched};
-use crate::engine::step::{
-    item::Item,
-    report::Report,
-    timing::{OVERDUE, stride},
-    workers::Wakers,
+use crate::engine::{
+    regulator::Gate,
+    step::{
+        item::Item,
+        report::Report,
+        timing::{OVERDUE, stride},
+        workers::Wakers,
+    },
 };
 use std::{
     mem,
@@ -47,6 +50,8 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
         let ready = match state.schedule.ready() {
             _ if state.throttled => 0,
             0 => 0,
+            _ if state.regulator.gate() == Gate::Nothing => 0,
+            _ if state.regulator.gate() == Gate::Probe => self.allowed(state, 1),
             // Two, so that one is left to call the next when the other has taken its run.
             ready => self.allowed(state, ready).min(self.limiter.available().max(2)),
         };
@@ -73,7 +78,7 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
     fn allowed(&self, state: &State<I, U>, count: usize) -> usize {
         let Some(next) = &self.next_quota else { return count };
         let places = || next.limit().saturating_add(state.workers.concurrency());
-        let room = || places().saturating_sub(next.held() + state.taken);
+        let room = || places().saturating_sub(next.active() + state.taken - state.resting);
         if room() < count {
             next.want_room();
         }
@@ -110,7 +115,8 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
             if let Some(turn) = self.rest(state, worker) {
                 return turn;
             }
-            let permits = self.limiter.available().max(1);
+            let is_probing = state.regulator.gate() == Gate::Probe;
+            let permits = if is_probing { 1 } else { self.limiter.available().max(1) };
             let length =
                 self.allowed(state, state.schedule.ready().min(state.run_length).min(permits));
             let watched = state.workers.standby().is_some();
@@ -128,6 +134,10 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
                     began: now,
                     inline: false,
                 });
+            }
+            worker.is_probe = is_probing && length > 0 && state.regulator.begin_call();
+            if worker.is_probe {
+                wakers.extend(state.task.take());
             }
             state.workers.start();
             self.busy.set(state.workers.busy() as f64);

@@ -1,6 +1,8 @@
-//! The state of a step, behind its lock. `dispatch` decides what each worker does next.
+//! The state of a step, behind its lock. `dispatch` decides what each worker does next, and
+//! `holding` which messages wait for something else than a worker.
 
 mod dispatch;
+mod holding;
 
 pub(super) use dispatch::{STANDBY_TIME, Turn};
 
@@ -8,7 +10,7 @@ use super::{
     item::Item,
     report::{Counts, Report},
     run::SharedRun,
-    schedule::{Schedule, Wait},
+    schedule::Schedule,
     timing::next_length,
     workers::{Wakers, Workers},
 };
@@ -17,18 +19,25 @@ use crate::{
     config::StepConfig,
     engine::{
         inline::left_to_tokio,
-        intake::{Order, Quota},
-        job::{Group, Next, Phase, discard},
+        intake::{Budget, Order, Quota},
+        job::{Group, Next, Phase},
         meters::{Gauge, Meters},
+        regulator::{Gate, Regulator, Verdict},
         settle::{Exit, Standing},
-        stop::{Halt, Stop},
+        stop::Stop,
         tasks::{Threads, Waiter, wake},
         wiring::Wiring,
     },
 };
 use parking_lot::Mutex;
-use stage_core::{RateLimiter, host::Receipt};
-use std::{mem, ops::Range, sync::Arc, task::Context, time::Instant};
+use stage_core::RateLimiter;
+use std::{
+    mem,
+    ops::Range,
+    sync::{Arc, atomic::AtomicBool},
+    task::Context,
+    time::Instant,
+};
 
 /// A run that others would wait for if it got stuck. It leaves at its first wait, so a step has
 /// about as many as the runtime has threads.
@@ -60,7 +69,10 @@ pub(super) struct Queue<I: Item, U> {
     quota: Arc<Quota>,
     next_quota: Option<Arc<Quota>>,
     exit: Arc<dyn Exit<I::Source>>,
+    budget: Arc<Budget>,
     order: Arc<Order>,
+    /// Its circuit breaker was open when a stop could wait for that no longer.
+    was_open: AtomicBool,
     stop: Arc<Stop>,
     threads: Threads,
     busy: Gauge,
@@ -73,11 +85,14 @@ struct State<I: Item, U> {
     workers: Workers,
     runs: Vec<Watched<I, U>>,
     run_length: usize,
+    regulator: Regulator,
     /// When a run of several messages last began.
     latest_run: Instant,
     /// All the step's messages, and those of them that workers have.
     held: usize,
     taken: usize,
+    /// Of those, the ones that wait to be requeued.
+    resting: usize,
     /// The rate limit is holding up a ready message.
     throttled: bool,
     waits_for_permits: bool,
@@ -89,7 +104,8 @@ struct State<I: Item, U> {
 pub(super) struct Duties {
     pub(super) concurrency: usize,
     pub(super) spawn: Range<usize>,
-    pub(super) next_retry: Option<tokio::time::Instant>,
+    /// That of a retry, or of a probe.
+    pub(super) next_due: Option<tokio::time::Instant>,
     pub(super) throttled: bool,
     /// The input has ended, and every message has left.
     pub(super) drained: bool,
@@ -97,7 +113,7 @@ pub(super) struct Duties {
 
 impl<I: Item, U: Send + 'static> Queue<I, U> {
     pub(super) fn new(
-        config: &StepConfig,
+        (pipeline, config): (&Arc<str>, &StepConfig),
         (quota, next_quota): (Arc<Quota>, Option<Arc<Quota>>),
         wiring: &Wiring<I::Source>,
         meters: &Meters,
@@ -108,9 +124,16 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
             workers: Workers::default(),
             runs: Vec::new(),
             run_length: 1,
+            regulator: Regulator::new(
+                [pipeline, &config.name],
+                config.concurrency,
+                config.regulation,
+                &wiring.meters.with("step", &config.name),
+            ),
             latest_run: Instant::now(),
             held: 0,
             taken: 0,
+            resting: 0,
             throttled: false,
             waits_for_permits: true,
             counts: Counts::default(),
@@ -124,6 +147,8 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
             next_quota,
             exit: wiring.exit.clone(),
             order: wiring.order.clone(),
+            budget: wiring.budget.clone(),
+            was_open: false.into(),
             stop: wiring.stop.clone(),
             threads: wiring.threads,
             busy: meters.gauge("stage_processors_busy", "Processors that are working"),
@@ -146,7 +171,11 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
         let too_late = (state.phase == Phase::Ended).then(|| state.drain());
         self.call_workers(&mut state, &mut wakers);
         self.quota.set_load(state.held, state.schedule.ready());
+        let more_wait = self.quota.set_waiting(state.waiting());
         drop(state);
+        if more_wait {
+            self.budget.more_are_waiting();
+        }
         if !wakers.is_empty() {
             left_to_tokio();
             wake(wakers);
@@ -159,7 +188,14 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
 
     /// Ends a run, and takes back what it has not started. Its worker stays busy.
     pub(super) fn hand_in(&self, worker: &mut Report<I, U>) {
-        self.update(|state, wakers| self.take_back(state, worker, wakers));
+        self.update(|state, wakers| {
+            if worker.counts.succeeded > 0 {
+                let latency = mem::take(&mut worker.latency);
+                self.record_run(state, worker, wakers);
+                worker.latency = latency;
+            }
+            self.take_back(state, worker, wakers);
+        });
         self.quota.offer();
     }
 
@@ -167,6 +203,7 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
     #[inline]
     pub(super) fn finish(&self, worker: &mut Report<I, U>, may_rest: bool) -> Turn {
         let turn = self.update(|state, wakers| {
+            self.record_run(state, worker, wakers);
             self.take_back(state, worker, wakers);
             state.workers.finish();
             self.busy.set(state.workers.busy() as f64);
@@ -181,6 +218,7 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
     #[inline]
     pub(super) fn finish_inline(&self, worker: &mut Report<I, U>, now: Instant) {
         self.update(|state, wakers| {
+            self.record_run(state, worker, wakers);
             self.take_back(state, worker, wakers);
             state.workers.finish();
             self.busy.set(state.workers.busy() as f64);
@@ -195,6 +233,16 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
         self.quota.offer();
     }
 
+    /// Tells the regulator of a run. A failure has been recorded already.
+    #[inline]
+    fn record_run(&self, state: &mut State<I, U>, worker: &mut Report<I, U>, wakers: &mut Wakers) {
+        if state.regulator.is_active() {
+            let verdict =
+                if worker.counts.succeeded > 0 { Verdict::Up } else { Verdict::NotCalled };
+            self.record(state, worker, verdict, wakers);
+        }
+    }
+
     #[inline]
     fn take_back(&self, state: &mut State<I, U>, worker: &mut Report<I, U>, wakers: &mut Wakers) {
         if let Some(fits) = worker.fits.take() {
@@ -206,46 +254,6 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
         if let Some((item, wait)) = worker.waits.take() {
             self.delay(state, item, wait, wakers);
         }
-    }
-
-    /// Its standing is read under the lock, so that no review can miss it.
-    #[cold]
-    fn delay(&self, state: &mut State<I, U>, item: I, wait: Wait, wakers: &mut Wakers) {
-        state.taken -= 1;
-        if !self.waits(&item, wait) {
-            return state.schedule.put_back([item].into_iter());
-        }
-        if let Wait::Retry(due) = wait
-            && state.schedule.next_due().is_none_or(|next| due < next)
-        {
-            wakers.extend(state.task.take());
-        }
-        state.schedule.delay(item, wait);
-    }
-
-    fn waits(&self, item: &I, wait: Wait) -> bool {
-        match self.standing(item) {
-            Standing::Withdrawn => false,
-            Standing::Suspended => true,
-            Standing::Go => wait != Wait::Suspended,
-        }
-    }
-
-    #[inline]
-    pub(super) fn standing(&self, item: &I) -> Standing {
-        match self.stop.halts(Halt::Steps) {
-            true => Standing::Withdrawn,
-            false => self.exit.standing(Receipt::of(item.message()), item.tag()),
-        }
-    }
-
-    /// Some of the messages that wait may have another standing now.
-    #[cold]
-    pub(super) fn review(&self) {
-        self.update(|state, _| {
-            state.schedule.review(|item, wait| self.waits(item, wait));
-            state.throttled = false;
-        });
     }
 
     /// A message has got no permit. True if it waits for one, and false if it should go back.
@@ -279,13 +287,19 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
             if state.schedule.next_due().is_some() {
                 state.schedule.wake_due(tokio::time::Instant::now());
             }
+            state.regulator.advance();
             state.task.take();
             self.call_workers(state, wakers);
             state.task.register(cx);
             Duties {
                 concurrency: state.workers.concurrency(),
                 spawn: state.workers.take_unspawned(),
-                next_retry: state.schedule.next_due(),
+                next_due: state
+                    .schedule
+                    .next_due()
+                    .into_iter()
+                    .chain(state.regulator.next_probe())
+                    .min(),
                 throttled: state.throttled,
                 drained: state.phase == Phase::Closed && state.held == 0,
             }
@@ -294,6 +308,12 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
 }
 
 impl<I: Item, U> State<I, U> {
+    /// The messages that wait for a retry or their key.
+    #[inline]
+    fn waiting(&self) -> usize {
+        (self.held + self.resting).saturating_sub(self.taken + self.schedule.ready())
+    }
+
     /// False if the worker's run was not watched, or has been stolen.
     #[inline]
     fn unwatch(&mut self, worker: &Report<I, U>) -> bool {
@@ -349,10 +369,9 @@ impl<I: Item, U: Send + 'static> Next<I::Source, I::Input> for Queue<I, U> {
 impl<I: Item, U: Send + 'static> StepControl for Queue<I, U> {
     fn configure(&self, config: &StepConfig) {
         let _ = self.limiter.set(config.rate_limit);
-        self.concurrency.set(config.concurrency as f64);
         self.update(|state, wakers| {
-            state.workers.set_concurrency(config.concurrency);
-            wakers.extend(state.task.take());
+            state.regulator.configure(config.concurrency, config.regulation.adaptive);
+            self.follow_regulator(state, wakers);
         });
     }
 
@@ -372,9 +391,8 @@ impl<I: Item, U: Send + 'static> StepControl for Queue<I, U> {
         });
         // A handler that blocks its thread cannot be cancelled, but the rest of its run goes back.
         for run in runs {
-            let mut run = mem::take(&mut *run.lock());
-            self.exit.abandon(run.items().drain(..).map(I::into_job).collect());
-            discard(run);
+            let run = mem::take(&mut *run.lock());
+            self.exit.abandon(run.abandon());
         }
     }
 
@@ -390,7 +408,10 @@ impl<I: Item, U: Send + 'static> StepControl for Queue<I, U> {
             retried,
             in_flight: state.held,
             max_in_flight: self.quota.limit(),
-            awaiting_retry: state.schedule.delayed(),
+            awaiting_retry: state.schedule.delayed() + state.resting,
+            awaiting_key: state.waiting().saturating_sub(state.schedule.delayed() + state.resting),
+            adaptive_concurrency: state.regulator.adaptive(),
+            circuit_open: running && state.regulator.gate() != Gate::Everything,
             busy: if running { state.workers.busy() } else { 0 },
             concurrency: state.workers.concurrency(),
             rate_limited: running && state.throttled,

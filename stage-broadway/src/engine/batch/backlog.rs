@@ -1,0 +1,199 @@
+use super::{
+    closed::ClosedBatch,
+    context::Context,
+    turns::{Free, Turns},
+};
+use crate::engine::{
+    job::{Job, by_source},
+    settle::Standing,
+};
+use std::collections::{BTreeMap, VecDeque};
+use tokio::time::Instant;
+
+/// A batcher's closed batches that are not running, and which of them goes next.
+pub(super) struct Backlog<T, U> {
+    waiting: VecDeque<ClosedBatch<T, U>>,
+    /// Waiting for another try, by due time and number. Each holds its keys.
+    delayed: BTreeMap<(Instant, u64), (ClosedBatch<T, U>, Vec<u32>)>,
+    delayed_items: usize,
+    turns: Turns,
+}
+
+/// How the next batch is chosen.
+#[derive(Clone, Copy)]
+pub(super) struct Choice {
+    /// Some keys are held up for long, so the items of other keys go ahead in a batch of their own.
+    pub(super) splits: bool,
+    /// It is a probe, so it should be one that has not been a probe as often.
+    pub(super) probes: bool,
+}
+
+impl Choice {
+    /// Whether a batch of which so much is free would be chosen.
+    pub(super) fn allows(self, free: Free) -> bool {
+        free == Free::All || free == Free::Some && self.splits
+    }
+}
+
+impl<T, U> Backlog<T, U> {
+    pub(super) fn new() -> Self {
+        Self {
+            waiting: VecDeque::new(),
+            delayed: BTreeMap::new(),
+            delayed_items: 0,
+            turns: Turns::default(),
+        }
+    }
+
+    /// The batches that wait for a handler or their keys.
+    pub(super) fn waiting(&self) -> usize {
+        self.waiting.len()
+    }
+
+    pub(super) fn waiting_items(&self) -> usize {
+        self.waiting.iter().map(ClosedBatch::len).sum()
+    }
+
+    pub(super) fn delayed_items(&self) -> usize {
+        self.delayed_items
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.waiting.is_empty() && self.delayed.is_empty()
+    }
+
+    pub(super) fn has_new_probe(&self) -> bool {
+        self.waiting.iter().any(|batch| batch.probes == 0)
+    }
+
+    pub(super) fn hold(&mut self, keys: &[u32]) {
+        self.turns.hold(keys);
+    }
+
+    pub(super) fn release(&mut self, keys: &[u32]) {
+        self.turns.release(keys);
+    }
+
+    pub(super) fn push(&mut self, batch: ClosedBatch<T, U>) {
+        self.waiting.push_back(batch);
+    }
+
+    /// Takes a batch that has been tried, and so is ahead of all that share a key with it.
+    pub(super) fn push_front(&mut self, batch: ClosedBatch<T, U>) {
+        self.waiting.push_front(batch);
+    }
+
+    pub(super) fn delay(&mut self, batch: ClosedBatch<T, U>, due: Instant) {
+        let keys = batch.keys();
+        self.turns.hold(&keys);
+        self.delayed_items += batch.len();
+        self.delayed.insert((due, batch.number), (batch, keys));
+    }
+
+    pub(super) fn next_due(&self) -> Option<Instant> {
+        self.delayed.first_key_value().map(|(&(due, _), _)| due)
+    }
+
+    /// Takes out the delayed batches that `leave`, which may change them.
+    pub(super) fn take_delayed(
+        &mut self,
+        mut leaves: impl FnMut(Instant, &mut ClosedBatch<T, U>) -> bool,
+    ) -> Vec<ClosedBatch<T, U>> {
+        let gone = self.delayed.extract_if(.., |&(due, _), (batch, _)| {
+            self.delayed_items -= batch.len();
+            let leaves = leaves(due, batch);
+            self.delayed_items += if leaves { 0 } else { batch.len() };
+            leaves
+        });
+        let gone = gone.map(|(_, gone)| gone).inspect(|(_, keys)| self.turns.release(keys));
+        gone.map(|(batch, _)| batch).collect()
+    }
+
+    /// Lets `change` change each waiting batch. Those that it leaves without messages are dropped.
+    pub(super) fn change_waiting(&mut self, change: impl FnMut(&mut ClosedBatch<T, U>)) {
+        self.waiting.iter_mut().for_each(change);
+        self.waiting.retain(|batch| batch.len() > 0);
+    }
+
+    /// Takes the next batch that may start.
+    pub(super) fn next(
+        &mut self,
+        context: &Context<T, U>,
+        Choice { splits, probes }: Choice,
+    ) -> Option<ClosedBatch<T, U>> {
+        self.turns.begin_look();
+        if self.waiting.is_empty() || self.turns.is_empty() && !probes && !context.may_suspend() {
+            return self.waiting.pop_front();
+        }
+        let (mut whole, mut partly) = (None::<(u32, usize)>, None);
+        for (place, batch) in self.waiting.iter().enumerate() {
+            match Free::of(batch.jobs().iter().map(|job| is_free(&self.turns, context, job))) {
+                Free::All if !probes => return self.waiting.remove(place),
+                Free::All => whole = whole.into_iter().chain([(batch.probes, place)]).min(),
+                Free::Some if splits && batch.is_untried() => partly = partly.or(Some(place)),
+                _ => {}
+            }
+            self.turns.claim(batch.keys().into_iter());
+        }
+        match (whole, partly) {
+            (Some((1.., _)) | None, Some(place)) => Some(self.split(context, place)),
+            (whole, _) => self.waiting.remove(whole?.1),
+        }
+    }
+
+    /// Takes the free items out of a waiting batch. The rest join the batch before, if they may.
+    fn split(&mut self, context: &Context<T, U>, place: usize) -> ClosedBatch<T, U> {
+        self.turns.begin_look();
+        self.waiting.range(..place).for_each(|batch| self.turns.claim(batch.keys().into_iter()));
+        let batch = &mut self.waiting[place];
+        let mut stays = Vec::new();
+        for job in batch.jobs() {
+            stays.push(!is_free(&self.turns, context, job));
+            self.turns.claim(
+                job.tag.batch_order_key().filter(|_| stays.last() == Some(&true)).into_iter(),
+            );
+        }
+        let free = batch.split_off(&stays, context);
+        if place > 0 && self.waiting[place - 1].can_take(&self.waiting[place], context) {
+            let rest = self.waiting.remove(place);
+            rest.into_iter().for_each(|rest| self.waiting[place - 1].take_in(rest));
+        }
+        free
+    }
+
+    /// How much of a batch with these jobs could start, behind those that wait.
+    pub(super) fn look_behind<'a>(
+        &'a mut self,
+        context: &'a Context<T, U>,
+    ) -> impl Fn(&[Job<T>]) -> Free + 'a {
+        self.turns.begin_look();
+        self.waiting.iter().for_each(|batch| self.turns.claim(batch.keys().into_iter()));
+        let is_clear = self.turns.is_empty() && self.waiting.is_empty() && !context.may_suspend();
+        move |jobs| match is_clear {
+            true => Free::All,
+            false => Free::of(jobs.iter().map(|job| is_free(&self.turns, context, job))),
+        }
+    }
+
+    /// The items beyond so many batches' worth, by source.
+    pub(super) fn overflow(&self, batches: usize) -> Vec<(u32, usize)> {
+        if self.waiting.len() + self.delayed.len() <= batches {
+            return Vec::new();
+        }
+        let (mut room, mut overflow) = (batches as f64, BTreeMap::new());
+        for batch in self.waiting.iter().chain(self.delayed.values().map(|(batch, _)| batch)) {
+            if room <= 0.0 {
+                by_source(batch.jobs())
+                    .for_each(|(source, count)| *overflow.entry(source).or_default() += count);
+            }
+            room -= batch.fullness();
+        }
+        Vec::from_iter(overflow)
+    }
+}
+
+#[inline]
+fn is_free<T, U>(turns: &Turns, context: &Context<T, U>, job: &Job<T>) -> bool {
+    turns.is_free(job.tag.batch_order_key())
+        && !(context.may_suspend() && context.standing(job) == Standing::Suspended)
+}

@@ -1,0 +1,93 @@
+use super::RunBatchHandler;
+use crate::{
+    Outcome,
+    config::BatcherConfig,
+    engine::{
+        job::{Job, can_go_back, discard},
+        meters::Histogram,
+        settle::Standing,
+        stop::Halt,
+        wiring::Wiring,
+    },
+    retry::Classifier,
+};
+use stage_core::{contain::Contained, host::Receipt};
+use std::sync::{
+    Arc,
+    atomic::{AtomicBool, AtomicU64, Ordering::SeqCst},
+};
+use tokio::sync::Semaphore;
+
+/// What one batcher's batches share.
+pub(super) struct Context<T, U> {
+    pub(super) handler: Contained<Box<dyn RunBatchHandler<U>>>,
+    pub(super) classifier: Classifier,
+    pub(super) config: BatcherConfig,
+    pub(super) has_close_rule: bool,
+    pub(super) duration: Histogram,
+    /// Limits the calls of the failure handler.
+    pub(super) failure_calls: Semaphore,
+    /// Its circuit breaker was open when a stop could wait for that no longer.
+    pub(super) was_open: AtomicBool,
+    pub(super) batches: AtomicU64,
+    pub(super) wiring: Arc<Wiring<T>>,
+}
+
+impl<T, U> Context<T, U> {
+    /// False if each item whose lease is held may be handled.
+    pub(super) fn has_exceptions(&self) -> bool {
+        self.wiring.exit.has_exceptions()
+            || self.wiring.stop.halts(Halt::All)
+            || self.was_open.load(SeqCst)
+    }
+
+    pub(super) fn may_suspend(&self) -> bool {
+        self.wiring.carries_parts() && self.wiring.exit.has_exceptions()
+    }
+
+    pub(super) fn standing(&self, job: &Job<T>) -> Standing {
+        let receipt = Receipt::of(&job.message);
+        match self.wiring.stop.halts(Halt::All)
+            || self.was_open.load(SeqCst) && can_go_back(receipt)
+        {
+            true => Standing::Withdrawn,
+            false => self.wiring.exit.standing(receipt, job.tag),
+        }
+    }
+
+    /// Moves the messages that are withdrawn to those that are `released`, and drops their items.
+    pub(super) fn withdraw<V>(
+        &self,
+        jobs: &mut Vec<Job<T>>,
+        items: &mut Vec<V>,
+        released: &mut Vec<(Job<T>, Outcome)>,
+    ) {
+        let stays =
+            Vec::from_iter(jobs.iter().map(|job| self.standing(job) != Standing::Withdrawn));
+        released.extend(extract_others(jobs, &stays).map(|job| (job, Outcome::Released)));
+        extract_others(items, &stays).for_each(discard);
+    }
+
+    /// Gives their number.
+    pub(super) fn conclude(&self, mut jobs: Vec<(Job<T>, Outcome)>) -> usize {
+        let count = jobs.len();
+        if count > 0 {
+            jobs.sort_by_key(|(job, _)| job.tag.serial);
+            self.wiring.exit.conclude(jobs);
+        }
+        count
+    }
+
+    pub(super) fn next_number(&self) -> u64 {
+        self.batches.fetch_add(1, SeqCst)
+    }
+}
+
+/// Takes out the values whose place does not say that they stay.
+pub(super) fn extract_others<'a, V>(
+    all: &'a mut Vec<V>,
+    stays: &'a [bool],
+) -> impl Iterator<Item = V> {
+    let mut stays = stays.iter();
+    all.extract_if(.., move |_| stays.next() == Some(&false))
+}

@@ -1,0 +1,177 @@
+use super::{Budget, Order};
+use crate::{
+    Message, Outcome,
+    engine::{
+        job::{Group, Job, Next, Tag, discard},
+        settle::{Exit, Held},
+        wiring::Wiring,
+    },
+};
+use stage_core::host::{Receipt, catch_sync};
+use std::{mem, sync::Arc, time::Duration};
+use tokio::time::Instant;
+use tracing::Span;
+
+/// Messages that have left their source too early wait this long for the others of their key that
+/// are on their way, so that all go back together. It doubles each time that this was not enough.
+const GATHERING: [Duration; 2] = [Duration::from_millis(1), Duration::from_millis(100)];
+
+type Look<T, R> = Option<Box<dyn Fn(&Message<T>) -> R + Send + Sync>>;
+
+/// The user's code that looks at each message as it arrives. A panic in it fails the message, when
+/// a worker comes to that.
+pub(crate) struct Inspect<T> {
+    /// Gives the hash of the key.
+    pub(crate) order_key: Look<T, u64>,
+    pub(crate) span: Look<T, Span>,
+    pub(crate) weigh: Look<T, u64>,
+}
+
+impl<T> Default for Inspect<T> {
+    fn default() -> Self {
+        Self { order_key: None, span: None, weigh: None }
+    }
+}
+
+#[inline]
+fn look<T, R>(at: &Look<T, R>, message: &mut Message<T>) -> Option<R> {
+    let seen = catch_sync(|| at.as_ref().map(|at| at(message)));
+    seen.map_err(|panic| Receipt::of_mut(message).set_failure(panic)).ok().flatten()
+}
+
+/// Tags messages, and passes them to the first step.
+pub(super) struct Admission<T> {
+    budget: Arc<Budget>,
+    order: Arc<Order>,
+    exit: Arc<dyn Exit<T>>,
+    /// Messages that go back unstarted, and when they do.
+    turned_back: Held<T>,
+    release_at: Option<Instant>,
+    inspect: Inspect<T>,
+    pipeline_span: Span,
+    next: Arc<dyn Next<T, ()>>,
+    serial: u64,
+    group: Group<T, ()>,
+    hashes: Vec<Option<u64>>,
+}
+
+impl<T> Admission<T> {
+    pub(super) fn new(inspect: Inspect<T>, wiring: &Wiring<T>, next: Arc<dyn Next<T, ()>>) -> Self {
+        let (budget, order, exit) =
+            (wiring.budget.clone(), wiring.order.clone(), wiring.exit.clone());
+        let ((serial, group, hashes), pipeline_span) = (Default::default(), wiring.span.clone());
+        let turned_back = Held::new(&exit, Vec::new());
+        Self {
+            turned_back,
+            release_at: None,
+            budget,
+            order,
+            exit,
+            inspect,
+            pipeline_span,
+            next,
+            serial,
+            group,
+            hashes,
+        }
+    }
+
+    #[inline]
+    pub(super) fn weighs(&self) -> bool {
+        self.inspect.weigh.is_some()
+    }
+
+    pub(super) fn weigh(&self, message: &mut Message<T>) -> u64 {
+        look(&self.inspect.weigh, message).unwrap_or(0)
+    }
+
+    /// From now on, messages are taken in only to be handed back.
+    pub(super) fn stop_inspecting(&mut self) {
+        let Inspect { order_key, span, weigh } = mem::take(&mut self.inspect);
+        discard(order_key);
+        discard(span);
+        discard(weigh);
+    }
+
+    /// When to call [`release`](Self::release), if there is anything to release.
+    #[inline]
+    pub(super) fn release_at(&self) -> Option<Instant> {
+        self.release_at
+    }
+
+    pub(super) fn release(&mut self) {
+        self.release_at = None;
+        self.exit.conclude(
+            self.turned_back.jobs.drain(..).map(|job| (job, Outcome::Released)).collect(),
+        );
+    }
+
+    pub(super) fn close(&self) {
+        self.next.close();
+    }
+
+    #[inline]
+    pub(super) fn admit(
+        &mut self,
+        source: usize,
+        messages: impl ExactSizeIterator<Item = Message<T>>,
+    ) {
+        if messages.len() > 0 {
+            let (first, arrival) = (self.serial, self.budget.receive(source, messages.len(), 0));
+            let tag = move |index| Tag::new(first + index as u64, source as u32, arrival);
+            let jobs =
+                messages.enumerate().map(move |(index, message)| Job { message, tag: tag(index) });
+            self.group.jobs.extend(jobs);
+            self.pass_on(source);
+        }
+    }
+
+    pub(super) fn admit_weighed(
+        &mut self,
+        source: usize,
+        messages: impl Iterator<Item = (Message<T>, u64)>,
+    ) {
+        for ((message, weight), serial) in messages.zip(self.serial..) {
+            let tag = Tag::new(serial, source as u32, self.budget.receive(source, 1, weight));
+            self.group.jobs.push(Job { message, tag });
+        }
+        self.pass_on(source);
+    }
+
+    #[inline]
+    fn pass_on(&mut self, source: usize) {
+        let (Group { jobs, outputs }, Inspect { order_key, span, .. }) =
+            (&mut self.group, &self.inspect);
+        let mut keyed = order_key.is_some();
+        for Job { message, .. } in jobs.iter_mut() {
+            // It may have been through another pipeline.
+            Receipt::of_mut(message).set_attempt(1);
+            keyed |= Receipt::of(message).order_key().is_some();
+        }
+        if span.is_some() {
+            let _pipeline = self.pipeline_span.enter();
+            for Job { message, .. } in jobs.iter_mut() {
+                let span = look(span, message).filter(|span| !span.is_disabled());
+                Receipt::of_mut(message).set_span(span);
+            }
+        }
+        if keyed {
+            self.hashes.clear();
+            self.hashes.extend(jobs.iter_mut().map(|Job { message, .. }| match order_key {
+                Some(_) => look(order_key, message),
+                None => Receipt::of(message).order_key(),
+            }));
+            let mut back = self.order.enter(jobs, &self.hashes);
+            if let count @ 1.. = back.len() {
+                self.budget.turn_back(source, count);
+                self.turned_back.jobs.append(&mut back);
+                let wait =
+                    GATHERING[0].saturating_mul(1 << self.order.rounds().saturating_sub(1).min(16));
+                self.release_at.get_or_insert(Instant::now() + wait.min(GATHERING[1]));
+            }
+        }
+        self.serial += jobs.len() as u64;
+        outputs.resize(jobs.len(), ());
+        self.next.accept(&mut self.group);
+    }
+}

@@ -1,0 +1,156 @@
+use crate::engine::job::Tag;
+use stage_core::FetchMark;
+use std::ops::Range;
+
+/// A key that is never without a message keeps its ranges. Beyond this many, the oldest are joined.
+const RANGES_KEPT: usize = 16;
+
+/// Messages that go back only to keep the order can recall others in turn. After this many rounds
+/// of that, the source evidently does not restore the order, and they go on.
+const MOST_ROUNDS: u32 = 16;
+
+/// What is known of one key since a message of it has gone back to its source.
+#[derive(Default)]
+pub(super) struct Recall {
+    /// The serials that were behind such a message.
+    ranges: Vec<Range<u64>>,
+    rounds: u32,
+    /// One for each source that such messages have gone to, for as long as that matters.
+    returns: Vec<Return>,
+}
+
+struct Return {
+    source: u32,
+    /// The messages that wait for the source's settler, and those that it is sending.
+    queued: usize,
+    telling: usize,
+    /// Before and after the source was last told of some.
+    began: FetchMark,
+    told: FetchMark,
+    /// Messages have arrived that left the source too early, and more may be on their way.
+    is_hot: bool,
+}
+
+impl Return {
+    fn is_under_way(&self) -> bool {
+        self.queued + self.telling > 0
+    }
+}
+
+impl Recall {
+    fn to(&mut self, source: u32) -> Option<&mut Return> {
+        self.returns.iter_mut().find(|it| it.source == source)
+    }
+
+    pub(super) fn covers(&self, serial: u64) -> bool {
+        self.ranges.iter().any(|range| range.contains(&serial))
+    }
+
+    pub(super) fn has_ranges(&self) -> bool {
+        !self.ranges.is_empty()
+    }
+
+    /// The key has no message in flight any more.
+    pub(super) fn forget_ranges(&mut self) {
+        self.ranges.clear();
+    }
+
+    /// A message goes back, and with it those in flight up to the serial `next`. True if that
+    /// recalls any anew.
+    ///
+    /// One that is recalled itself takes others along only if it is `awaited`: then the source
+    /// delivers it again ahead of them, and its settler says when it has been told.
+    pub(super) fn add(
+        &mut self,
+        Tag { serial, source, .. }: Tag,
+        next: u64,
+        awaited: bool,
+    ) -> bool {
+        let is_recalled = self.covers(serial);
+        match self.to(source) {
+            _ if !awaited => {}
+            Some(known) => known.queued += 1,
+            None => {
+                let now = FetchMark::now();
+                self.returns.push(Return {
+                    source,
+                    queued: 1,
+                    telling: 0,
+                    began: now,
+                    told: now,
+                    is_hot: false,
+                });
+            }
+        }
+        if !is_recalled {
+            self.rounds = 0;
+        } else if !awaited || self.rounds >= MOST_ROUNDS {
+            return false;
+        }
+        let first = serial + u64::from(!is_recalled);
+        if first >= next || self.ranges.iter().any(|it| it.start <= first && it.end >= next) {
+            return false;
+        }
+        self.ranges.retain(|range| range.start < first);
+        match self.ranges.last_mut() {
+            Some(last) if last.end >= first => last.end = next,
+            _ => self.ranges.push(first..next),
+        }
+        if self.ranges.len() > RANGES_KEPT {
+            self.ranges[0].end = self.ranges.remove(1).end;
+        }
+        true
+    }
+
+    /// Whether a message that arrives now goes back at once, since it left the source too early.
+    ///
+    /// One that left while the source was being told may be what went back. If it `seems_returned`,
+    /// it is taken for that.
+    pub(super) fn turns_back(
+        &mut self,
+        source: u32,
+        left: FetchMark,
+        seems_returned: bool,
+    ) -> bool {
+        let has_given_up = self.rounds >= MOST_ROUNDS;
+        let Some(it) = self.to(source) else { return false };
+        let during = it.telling > 0 || left.is_before(it.told);
+        let too_early = it.queued > 0 || left.is_before(it.began) || during && !seems_returned;
+        it.is_hot = too_early && !has_given_up;
+        it.queued += usize::from(it.is_hot);
+        it.is_hot
+    }
+
+    pub(super) fn begin_telling(&mut self, source: u32, now: FetchMark) {
+        let Some(it) = self.to(source) else { return };
+        let is_new_round = std::mem::replace(&mut it.began, now) != now;
+        (it.queued, it.telling) = (it.queued - 1, it.telling + 1);
+        self.rounds += u32::from(is_new_round);
+    }
+
+    pub(super) fn end_telling(&mut self, source: u32, now: FetchMark) {
+        self.to(source).into_iter().for_each(|it| (it.telling, it.told) = (it.telling - 1, now));
+    }
+
+    pub(super) fn rounds(&self) -> u32 {
+        self.rounds
+    }
+
+    pub(super) fn is_hot(&self) -> bool {
+        self.returns.iter().any(|it| it.is_hot)
+    }
+
+    /// Whether an ask of a source that `owes` messages would fetch more that have to go back.
+    pub(super) fn holds_back(&self, source: u32, owes: bool) -> bool {
+        self.returns
+            .iter()
+            .any(|it| it.source == source && it.is_hot && (owes || it.is_under_way()))
+    }
+
+    /// A source has delivered a message that `left` it then. False if there is nothing more to do.
+    pub(super) fn outlasts(&mut self, source: u32, left: FetchMark) -> bool {
+        self.returns
+            .retain(|it| it.source != source || it.is_under_way() || left.is_before(it.told));
+        !self.returns.is_empty() || self.has_ranges()
+    }
+}

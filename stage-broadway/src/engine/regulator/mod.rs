@@ -1,0 +1,143 @@
+//! How a step or a batcher follows the state of what its handler calls.
+//!
+//! The `breaker` says whether calls may start, and the `tuner` how many. Both are optional.
+
+mod breaker;
+mod tuner;
+
+pub(super) use breaker::{Gate, Verdict};
+
+use super::meters::{Counter, Gauge, Meters};
+use crate::config::Regulation;
+use breaker::Breaker;
+use std::{sync::Arc, time::Duration};
+use tokio::time::Instant;
+use tuner::Tuner;
+
+/// The breaker and the tuner of one step or batcher.
+pub(super) struct Regulator {
+    concurrency: usize,
+    adaptive: Option<(usize, usize)>,
+    /// With the time that its clock counts from.
+    tuner: Option<(Tuner, Instant)>,
+    breaker: Option<Watched>,
+}
+
+struct Watched {
+    breaker: Breaker,
+    pipeline: Arc<str>,
+    name: Arc<str>,
+    is_open: Gauge,
+    openings: Counter,
+}
+
+/// A call that has ended.
+pub(super) struct Call {
+    pub(super) verdict: Verdict,
+    pub(super) is_probe: bool,
+    pub(super) latency: Duration,
+    /// All of the concurrency was in use, or work was waiting for it.
+    pub(super) saturated: bool,
+}
+
+impl Regulator {
+    /// `names` are those of the pipeline, and of the step or batcher.
+    pub(super) fn new(
+        names: [&Arc<str>; 2],
+        concurrency: usize,
+        regulation: Regulation,
+        meters: &Meters,
+    ) -> Self {
+        let breaker = regulation.circuit_breaker.map(|settings| Watched {
+            breaker: Breaker::new(settings),
+            pipeline: names[0].clone(),
+            name: names[1].clone(),
+            is_open: meters.gauge("stage_circuit_open", "1 while the circuit breaker is open"),
+            openings: meters.counter("stage_circuit_openings_total", "Times that it has opened"),
+        });
+        let mut regulator = Self { concurrency, adaptive: None, tuner: None, breaker };
+        regulator.configure(concurrency, regulation.adaptive);
+        regulator
+    }
+
+    pub(super) fn configure(&mut self, concurrency: usize, adaptive: Option<(usize, usize)>) {
+        self.concurrency = concurrency;
+        if std::mem::replace(&mut self.adaptive, adaptive) != adaptive {
+            self.tuner = adaptive.map(|(min, max)| (Tuner::new(min, max), Instant::now()));
+        }
+    }
+
+    /// Whether it needs to hear of calls.
+    #[inline]
+    pub(super) fn is_active(&self) -> bool {
+        self.tuner.is_some() || self.breaker.is_some()
+    }
+
+    #[inline]
+    pub(super) fn concurrency(&self) -> usize {
+        self.tuner.as_ref().map_or(self.concurrency, |(tuner, _)| tuner.limit())
+    }
+
+    pub(super) fn adaptive(&self) -> Option<(usize, usize)> {
+        self.adaptive
+    }
+
+    #[inline]
+    pub(super) fn gate(&self) -> Gate {
+        self.breaker.as_ref().map_or(Gate::Everything, |it| it.breaker.gate())
+    }
+
+    /// When the gate changes, given a call of [`advance`](Self::advance) then.
+    #[inline]
+    pub(super) fn next_probe(&self) -> Option<Instant> {
+        self.breaker.as_ref()?.breaker.next_probe()
+    }
+
+    pub(super) fn advance(&mut self) {
+        self.breaker.iter_mut().for_each(|it| it.breaker.advance(Instant::now()));
+    }
+
+    /// A call starts. True if it is a probe.
+    #[inline]
+    pub(super) fn begin_call(&mut self) -> bool {
+        let probing = self.breaker.as_mut().filter(|it| it.breaker.gate() == Gate::Probe);
+        probing.map(|it| it.breaker.begin_probe(Instant::now())).is_some()
+    }
+
+    /// Drops the breaker, for a stop that cannot wait for it. True if it was open.
+    pub(super) fn remove_breaker(&mut self) -> bool {
+        let was_open = self.gate() != Gate::Everything;
+        self.breaker.take().into_iter().for_each(|it| it.is_open.set(0.0));
+        was_open
+    }
+
+    /// True if the call has failed, and that uses up no attempt.
+    pub(super) fn record(&mut self, Call { verdict, is_probe, latency, saturated }: Call) -> bool {
+        let (now, was_open) = (Instant::now(), self.gate() != Gate::Everything);
+        // A call that fails for good may be quick without the service being so.
+        if let Some((tuner, origin)) = &mut self.tuner
+            && matches!(verdict, Verdict::Up | Verdict::Down(_))
+            && !was_open
+        {
+            tuner.record(now - *origin, latency, verdict != Verdict::Up, saturated);
+        }
+        let Some(Watched { breaker, pipeline, name, is_open, openings }) = &mut self.breaker else {
+            return false;
+        };
+        let (spared, pipeline, name) =
+            (breaker.record(now, verdict, is_probe), &**pipeline, &**name);
+        match (was_open, breaker.gate() != Gate::Everything) {
+            (false, true) => {
+                tracing::warn!(pipeline, name, "circuit breaker opened; its messages are held");
+                is_open.set(1.0);
+                openings.increment(1);
+            }
+            (true, false) => {
+                tracing::info!(pipeline, name, "circuit breaker closed");
+                is_open.set(0.0);
+            }
+            _ => {}
+        }
+        spared
+    }
+}

@@ -1,0 +1,122 @@
+//! Messages that wait for a retry, for the fate of an earlier one, or for a circuit breaker.
+
+use super::{Queue, State};
+use crate::engine::{
+    job::can_go_back,
+    regulator::{Call, Verdict},
+    settle::Standing,
+    step::{item::Item, report::Report, schedule::Wait, workers::Wakers},
+    stop::{GoBack, Halt},
+};
+use stage_core::host::Receipt;
+use std::{mem, sync::atomic::Ordering::SeqCst};
+
+impl<I: Item, U: Send + 'static> Queue<I, U> {
+    #[inline]
+    pub(crate) fn standing(&self, item: &I) -> Standing {
+        let receipt = Receipt::of(item.message());
+        match self.stop.halts(Halt::Steps) || self.was_open.load(SeqCst) && can_go_back(receipt) {
+            true => Standing::Withdrawn,
+            false => self.exit.standing(receipt, item.tag()),
+        }
+    }
+
+    /// Its standing is read under the lock, so that no review can miss it.
+    #[cold]
+    pub(super) fn delay(
+        &self,
+        state: &mut State<I, U>,
+        mut item: I,
+        wait: Wait,
+        wakers: &mut Wakers,
+    ) {
+        state.taken -= 1;
+        if !matches!(wait, Wait::Turn) && !self.waits(&mut item, &wait) {
+            return state.schedule.put_back([item].into_iter());
+        }
+        if let Wait::Retry(due, _) = wait
+            && state.schedule.next_due().is_none_or(|next| due < next)
+        {
+            wakers.extend(state.task.take());
+        }
+        state.schedule.delay(item, wait);
+    }
+
+    /// One whose retry would come after the shutdown deadline goes back, or else has failed.
+    fn waits(&self, item: &mut I, wait: &Wait) -> bool {
+        match (self.standing(item), wait) {
+            (Standing::Withdrawn, _) => false,
+            (_, Wait::Retry(due, failure)) if self.stop.ends_before(*due) => {
+                let attempt = item.message().attempt() - 1;
+                let receipt = Receipt::of_mut(item.message_mut());
+                receipt.set_attempt(attempt);
+                receipt.set_failure(if can_go_back(receipt) {
+                    GoBack.into()
+                } else {
+                    failure.clone()
+                });
+                false
+            }
+            (Standing::Go, Wait::Suspended) => false,
+            _ => true,
+        }
+    }
+
+    /// Some of the messages that wait may have another standing now.
+    #[cold]
+    pub(crate) fn review(&self) {
+        self.update(|state, _| {
+            if (self.stop.is_impatient() || self.stop.halts(Halt::Steps))
+                && state.regulator.remove_breaker()
+            {
+                self.was_open.store(true, SeqCst);
+            }
+            state.schedule.review(|item, wait| self.waits(item, wait));
+            state.throttled = false;
+        });
+    }
+
+    /// Tells the regulator of a try that has failed. True if that uses up no attempt.
+    #[cold]
+    pub(crate) fn record_failure(&self, worker: &mut Report<I, U>, verdict: Verdict) -> bool {
+        self.update(|state, wakers| self.record(state, worker, verdict, wakers))
+    }
+
+    pub(super) fn record(
+        &self,
+        state: &mut State<I, U>,
+        worker: &mut Report<I, U>,
+        verdict: Verdict,
+        wakers: &mut Wakers,
+    ) -> bool {
+        let (is_probe, latency) = (mem::take(&mut worker.is_probe), mem::take(&mut worker.latency));
+        let saturated = state.workers.free() == 0 || state.schedule.ready() > 0;
+        let next_probe = state.regulator.next_probe();
+        let spared = state.regulator.record(Call { verdict, is_probe, latency, saturated });
+        if next_probe != state.regulator.next_probe() {
+            wakers.extend(state.task.take());
+        }
+        self.follow_regulator(state, wakers);
+        spared
+    }
+
+    pub(super) fn follow_regulator(&self, state: &mut State<I, U>, wakers: &mut Wakers) {
+        let concurrency = state.regulator.concurrency();
+        if concurrency != state.workers.concurrency() {
+            state.workers.set_concurrency(concurrency);
+            self.concurrency.set(concurrency as f64);
+            wakers.extend(state.task.take());
+        }
+    }
+
+    /// A worker keeps a message and its key for a while, without being busy with it.
+    #[cold]
+    pub(crate) fn set_resting(&self, resting: bool) {
+        self.update(|state, _| {
+            state.workers.set_resting(resting);
+            state.resting = if resting { state.resting + 1 } else { state.resting - 1 };
+            self.busy.set(state.workers.busy() as f64);
+        });
+        self.quota.offer();
+    }
+}

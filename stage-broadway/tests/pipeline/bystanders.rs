@@ -1,0 +1,169 @@
+//! No message is failed, run again or kept waiting for another's fault.
+
+use crate::fixtures::*;
+use stage_broadway::{Action, Batch, Batcher, Failure, Message, Pipeline, Producer, Retry};
+use stage_producers::BlockingQueue;
+use tokio::time::{Instant, sleep};
+
+#[tokio::test(start_paused = true)]
+async fn no_handler_starts_after_too_many_failures() {
+    for (in_batcher, has_source) in [(false, false), (false, true), (true, true)] {
+        let (source, calls, (sender, producer)) =
+            (Recorder::new(), Log::new(), stage_producers::channel(1000));
+        let acker = source.acker();
+        for n in 0..1000 {
+            sender
+                .try_send(if has_source { acker.message(n, n) } else { Message::new(n) })
+                .unwrap();
+        }
+        let log = calls.clone();
+        let store = move |n| Err::<u64, _>(Failure::from((log.push(n), "the database is down").1));
+        let builder =
+            Pipeline::builder("test").producer(producer).max_consecutive_failures(2).concurrency(1);
+        let builder = match in_batcher {
+            false => builder.process(async move |it| store(it.data)),
+            true => builder.process(pass).batcher(
+                Batcher::new("b", async move |it: &mut Batch<u64>| store(it[0]).map(drop)).size(1),
+            ),
+        };
+        let error = builder.start().await.unwrap().join().await.unwrap_err();
+        assert_eq!(
+            (calls.all(), error.report().failed, error.report().released),
+            (vec![0, 1], 2, 998)
+        );
+        assert_eq!(source.tokens(Told::Release).len(), if has_source { 998 } else { 0 });
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn failures_among_the_successes_of_a_batch_are_not_in_a_row() {
+    let batcher = Batcher::new("b", async |batch: &mut Batch<u64>| {
+        Ok((0..batch.len()).step_by(2).for_each(|index| batch.fail(index, "no")))
+    });
+    let builder =
+        Recorder::new().pipeline(0..300).max_consecutive_failures(2).concurrency(1).process(pass);
+    assert_eq!(builder.batcher(batcher).start().await.unwrap().join().await.unwrap().failed, 150);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_message_whose_failure_handler_fails_comes_back_ever_more_slowly_and_holds_up_no_other() {
+    for place in ["step", "part", "batch"] {
+        let (queue, tries, began) = (BlockingQueue::unbounded(), Log::new(), Instant::now());
+        let log = tries.clone();
+        let work = move |n: u64| match n {
+            0 => Err(Failure::from((log.push(began.elapsed().as_millis()), "no").1)),
+            n => Ok(n),
+        };
+        let builder = Pipeline::builder("test").producer(queue.acking_producer()).concurrency(1);
+        let builder = match place {
+            "step" => builder.process(async move |it| work(it.data)),
+            "part" => builder
+                .process(async |it| Ok([it.data]))
+                .flatten()
+                .then("work", async move |it| work(it.data)),
+            _ => builder.process(pass).batcher(
+                Batcher::new("b", async move |it: &mut Batch<u64>| work(it[0]).map(drop)).size(1),
+            ),
+        };
+        let pipeline =
+            builder.failure_handler(async |_, _| Err("also down".into())).start().await.unwrap();
+        queue.push(0).await.unwrap();
+        sleep(SECOND * 120).await;
+        let waits = Vec::from_iter(tries.all().windows(2).map(|pair| pair[1] - pair[0]));
+        assert_eq!(
+            waits,
+            [100, 200, 400, 800, 1600, 3200, 6400, 12_800, 25_600, 30_000, 30_000],
+            "{place}"
+        );
+
+        queue.push(1).await.unwrap();
+        quiesce().await;
+        let began = Instant::now();
+        assert_eq!(pipeline.shutdown().await.unwrap().succeeded, 1);
+        assert_eq!((began.elapsed().as_millis(), queue.try_pop().unwrap()), (0, 0));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_failure_handler_that_hangs_on_one_item_holds_up_only_its_key() {
+    let source = Recorder::new();
+    let batcher = Batcher::new("b", async |batch: &mut Batch<u64>| {
+        let bad = Vec::from_iter((0..batch.len()).filter(|&at| matches!(batch[at], 101 | 301)));
+        Ok(bad.into_iter().for_each(|at| batch.fail(at, "no")))
+    });
+    let builder =
+        source.ordered_pipeline(&[100, 101, 102, 200, 301, 103, 400]).concurrency(1).process(pass);
+    let builder = builder.batcher(batcher.size(7)).failure_handler_timeout(HOUR);
+    let builder = builder.failure_handler(async |message, _| {
+        message.on_failure(Action::Reject);
+        Ok(sleep(HOUR * 2 * u32::from(message.data == 101)).await)
+    });
+    let pipeline = builder.start().await.unwrap();
+    quiesce().await;
+    assert_eq!(
+        (source.tokens(Told::Ack), source.tokens(Told::Reject)),
+        (vec![100, 200, 400], vec![301])
+    );
+    pipeline.join().await.unwrap();
+    assert_eq!(
+        (source.tokens(Told::Requeue), source.tokens(Told::Release)),
+        (vec![101], vec![102, 103])
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn later_batches_run_while_the_failure_handler_has_an_item() {
+    let source = Recorder::new();
+    let batcher = Batcher::new("b", async |it: &mut Batch<u64>| {
+        Ok(if it[0] == 0 {
+            it.fail(0, "no")
+        })
+    });
+    let builder = source.pipeline(0..1000).concurrency(1).process(pass).batcher(batcher);
+    let _pipeline =
+        builder.failure_handler(async |_, _| Ok(sleep(HOUR).await)).start().await.unwrap();
+    quiesce().await;
+    assert_eq!(source.tokens(Told::Ack).len(), 999);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_panic_in_map_loses_one_event_and_counts_it() {
+    let source = stage_producers::iter(0..10_u64)
+        .map(|n| if n == 3 { panic!("three") } else { Message::new(n) });
+    let pipeline = Pipeline::builder("test").producer(source).process(pass).start().await.unwrap();
+    assert_eq!((pipeline.join().await.unwrap().succeeded, pipeline.stats().discarded), (9, 1));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_stop_does_not_wait_for_a_retry_that_is_due_after_its_deadline() {
+    for (place, fails_during_the_stop) in
+        ["prepare", "step", "batch"].into_iter().flat_map(|it| [(it, false), (it, true)])
+    {
+        let (source, failed) = (Recorder::new(), Log::new());
+        let work = async move |here: &str| {
+            sleep(SECOND * u32::from(here == place && fails_during_the_stop)).await;
+            if here == place { Err(Failure::retry_after("busy", HOUR)) } else { Ok(()) }
+        };
+        let messages = stage_producers::iter([source.acker().message(1, 1), Message::new(2)]);
+        let builder = Pipeline::builder("test").producer(messages).producer(then_silence(vec![]));
+        let builder =
+            builder.retry(Retry::attempts(5)).prepare(async move |_| work("prepare").await);
+        let batcher = Batcher::new("b", async move |_: &mut Batch<()>| work("batch").await);
+        let builder = builder
+            .process(async move |_| work("step").await)
+            .batcher(batcher.size(2).retry(Retry::attempts(5)));
+        let log = failed.clone();
+        let builder = builder.failure_handler(async move |it, failure| {
+            Ok(log.push((it.data, it.attempt(), failure.to_string())))
+        });
+        let pipeline = builder.start().await.unwrap();
+        quiesce().await;
+        let (began, report) = (Instant::now(), pipeline.shutdown().await.unwrap());
+        assert!(began.elapsed() <= SECOND && !report.deadline_reached, "{place}");
+        assert_eq!(
+            (source.told.all(), failed.all()),
+            (vec![(1, Told::Release)], vec![(2, 1, "busy".into())]),
+            "{place}"
+        );
+    }
+}
