@@ -3,7 +3,7 @@
 use axum::{Json, Router, http::StatusCode, routing::get};
 use clap::Parser;
 use metrics_exporter_prometheus::{Matcher, PrometheusBuilder};
-use stage_broadway::{Batch, Batcher, Message, Pipeline, Producer, RateLimit};
+use stage_broadway::{Batch, Batcher, CircuitBreaker, Message, Pipeline, Producer, RateLimit};
 use std::{error::Error, process::ExitCode, time::Duration};
 use tokio::{net::TcpListener, time::sleep};
 
@@ -24,11 +24,13 @@ async fn run(args: Args) -> Result<(), Box<dyn Error>> {
 
     let pipeline = Pipeline::builder("demo")
         .producer(stage_producers::iter(1_u64..).map(Message::new))
+        .max_in_flight_weight(64 * 1024, |message| size_of_val(&message.data) as u64)
         .rate_limit(RateLimit::new(20, Duration::from_millis(100)))
         .process(async |message| {
             sleep(Duration::from_millis(message.data % 10)).await;
             if message.data % 50 == 0 { Err("unlucky".into()) } else { Ok(()) }
         })
+        .circuit_breaker(CircuitBreaker::after(5))
         .batcher(Batcher::new("store", async |_: &mut Batch<()>| Ok(())).size(25))
         .failure_handler(async |_, _| Ok(()))
         .stop_on_signal()

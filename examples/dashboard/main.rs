@@ -39,10 +39,12 @@ fn show(
             continue;
         };
         let concurrency = stats.steps[1].concurrency;
+        let quit =
+            || if stats.status == Status::Draining { pipeline.abort() } else { pipeline.stop() };
         match key.code {
             _ if !key.is_press() => {}
-            KeyCode::Char('q') | KeyCode::Esc => pipeline.stop(),
-            KeyCode::Char('c') if key.modifiers == KeyModifiers::CONTROL => pipeline.stop(),
+            KeyCode::Char('q') | KeyCode::Esc => quit(),
+            KeyCode::Char('c') if key.modifiers == KeyModifiers::CONTROL => quit(),
             KeyCode::Char('p' | ' ') if stats.status == Status::Paused => pipeline.resume(),
             KeyCode::Char('p' | ' ') => pipeline.pause(),
             KeyCode::Char('+' | '=') | KeyCode::Up => {
@@ -63,7 +65,7 @@ async fn main() -> std::process::ExitCode {
             return Err("the dashboard needs a terminal; do not redirect its output".into());
         }
         let load = load::Load::begin();
-        let pipeline = load.pipeline().await?;
+        let pipeline = load.pipeline().stop_on_signal().start().await?;
         // This blocks only the main thread; the pipeline runs on the runtime's others.
         ratatui::run(|terminal| show(terminal, &pipeline, load))
     })

@@ -33,6 +33,37 @@ fn measure(step: &Step, stats: &Stats) -> (u64, usize, f64) {
     }
 }
 
+/// The row that a bottleneck belongs to, and what to write beside it.
+fn locate(bottleneck: &Step, stats: &Stats) -> (Step, &'static str) {
+    let row = |name: &String| match stats.steps.iter().position(|it| it.name == *name) {
+        Some(0) => Step::Processors,
+        Some(_) => Step::Named(name.clone()),
+        None => Step::Batcher(name.clone()),
+    };
+    match bottleneck {
+        Step::RateLimit => (Step::Processors, "◀ rate limit"),
+        Step::NamedRateLimit(name) => (row(name), "◀ rate limit"),
+        Step::Retries(name) => (row(name), "◀ retries"),
+        Step::OrderKeys(name) => (row(name), "◀ order keys"),
+        Step::CircuitBreaker(name) => (row(name), "◀ breaker"),
+        other => (other.clone(), "◀ bottleneck"),
+    }
+}
+
+/// The look-up's concurrency, and the state of the database's circuit breaker.
+fn regulation(stats: &Stats) -> String {
+    let (step, batcher) = (&stats.steps[1], &stats.batchers[0]);
+    let mode = match step.adaptive_concurrency {
+        Some((min, max)) => format!("adaptive, {min} to {max}"),
+        None => "fixed".into(),
+    };
+    let breaker = if batcher.circuit_open { "open" } else { "closed" };
+    format!(
+        "{} concurrency {} ({mode}), {} breaker {breaker}",
+        step.name, step.concurrency, batcher.name
+    )
+}
+
 pub fn draw(frame: &mut Frame, history: &VecDeque<(Instant, Stats)>, story: &str) {
     let (Some((then, old)), Some((now, stats))) = (history.front(), history.back()) else { return };
     let batchers = stats.batchers.iter().map(|it| Step::Batcher(it.name.clone()));
@@ -45,14 +76,15 @@ pub fn draw(frame: &mut Frame, history: &VecDeque<(Instant, Stats)>, story: &str
         let load =
             history.iter().map(|it| measure(&step, &it.1).2).sum::<f64>() / history.len() as f64;
         let filled = ((load * BAR as f64).round() as usize).min(BAR);
-        let votes = history.iter().filter(|it| it.1.bottleneck == step).count();
-        let slowest = votes * 2 > history.len() && stats.status == Status::Running;
+        let causes = history.iter().map(|(_, stats)| locate(&stats.bottleneck, stats));
+        let votes = Vec::from_iter(causes.filter(|it| it.0 == step).map(|it| it.1));
+        let slowest = votes.len() * 2 > history.len() && stats.status == Status::Running;
         let cells = [
             step.to_string(),
             format!("{rate:>7.0}"),
             format!("{held:>5}"),
             format!("{}{} {:>3.0}%", "█".repeat(filled), "░".repeat(BAR - filled), load * 100.0),
-            if slowest { "◀ bottleneck" } else { "" }.into(),
+            if slowest { votes[votes.len() - 1] } else { "" }.into(),
         ];
         Row::new(cells).style(if slowest { Style::new().yellow().bold() } else { Style::new() })
     });
@@ -60,18 +92,19 @@ pub fn draw(frame: &mut Frame, history: &VecDeque<(Instant, Stats)>, story: &str
     let block = Block::bordered()
         .title(format!(" {}: {:?} ", stats.name, stats.status).to_lowercase().bold())
         .title(Line::from(format!(" {story} ")).right_aligned())
-        .title_bottom(" p pause   + - concurrency   q quit ")
+        .title_bottom(" p pause   + - fix concurrency   q quit ")
         .padding(Padding::uniform(1));
-    let [area] = Layout::vertical([Constraint::Max(13)]).areas(frame.area());
+    let [area] = Layout::vertical([Constraint::Max(14)]).areas(frame.area());
     let [table, totals] =
-        Layout::vertical([Constraint::Fill(1), Constraint::Length(2)]).areas(block.inner(area));
+        Layout::vertical([Constraint::Fill(1), Constraint::Length(3)]).areas(block.inner(area));
     let header = Row::new(["step", "  per s", "holds", "saturation", ""]).dim();
     let Stats { succeeded, failed, in_flight, max_in_flight, .. } = stats;
-    let StepStats { name, concurrency, .. } = &stats.steps[1];
+    let regulation = regulation(stats);
     let oldest = stats.oldest_unsettled.unwrap_or_default().as_millis();
     let summary = format!(
-        "{succeeded} succeeded, {failed} failed, {name} concurrency {concurrency}\n\
-         {in_flight} of {max_in_flight} in flight, the oldest for {oldest} ms"
+        "{succeeded} succeeded, {failed} failed\n\
+         {in_flight} of {max_in_flight} in flight, the oldest for {oldest} ms\n\
+         {regulation}"
     );
     frame.render_widget(block, area);
     frame.render_widget(

@@ -33,6 +33,12 @@ fn a_scrape_has_the_metrics_that_the_manual_lists() {
         value(&page, r#"stage_batches_total{pipeline="demo",batcher="store",trigger="size"}"#)
             >= 1.0
     );
+    for series in [
+        r#"stage_circuit_open{pipeline="demo",step="processors"} 0"#,
+        r#"stage_batch_handlers_limit{pipeline="demo",batcher="store"} 1"#,
+    ] {
+        assert!(page.lines().any(|line| line == series), "{series} in {page}");
+    }
 
     let served = BTreeSet::from_iter(
         page.lines().flat_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next()),
