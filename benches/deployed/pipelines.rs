@@ -30,7 +30,9 @@ async fn run<U: Numbered>(
     acked_with(events, messages(), |pipeline| steps(pipeline).batcher(batcher)).await
 }
 
-fn messages() -> impl Fn(&Acker<Counting<(u32, u64)>>, u64) -> Message<Body> {
+type Source = Acker<Counting<(u32, u64)>>;
+
+fn messages() -> impl Fn(&Source, u64) -> Message<Body> {
     let lease = Lease::new();
     move |acker, n| acker.message(Body::new(n), (1, n)).with_lease(lease.clone())
 }

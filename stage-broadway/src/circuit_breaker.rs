@@ -14,6 +14,9 @@ use std::time::Duration;
 /// A run of transient failures *opens* it. The handler is then called only now and then, as a
 /// *probe*, each time with another message. A probe that succeeds closes it. While it is open, a
 /// failure uses up no attempt.
+///
+/// If every message that it holds is bad, that looks the same as an outage, and it stays open. So
+/// make the failures of bad messages [permanent](crate::Failure::permanent).
 #[derive(Clone, Copy, Debug)]
 pub struct CircuitBreaker {
     pub(crate) failures: u32,

@@ -48,3 +48,33 @@ fn a_full_disk_is_reported_and_keeps_exactly_what_was_pushed() {
     run(example("durable_queue", dir.path(), &WORK), b"").unwrap();
     assert!(pushed > 0 && numbers_in(&dir.path().join("out")).into_iter().eq(0..pushed));
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn each_key_stays_in_order_through_requeues() {
+    use stage_broadway::{Action, Pipeline};
+    use stage_producers::durable::DurableQueue;
+
+    let folder = tempfile::tempdir().unwrap();
+    let queue = DurableQueue::<u64>::open(folder.path().join("queue.db")).await.unwrap();
+    queue.push_many((0..120).collect()).await.unwrap();
+    let handled = std::sync::Arc::new(parking_lot::Mutex::new((Vec::new(), Vec::new())));
+    let log = handled.clone();
+    let pipeline = Pipeline::builder("ordered")
+        .producer(queue.producer().until_empty().on_failure(Action::Requeue))
+        .ordered_by(|message| message.data.item % 3)
+        .process(async move |message| {
+            let ((failed, passed), n) = (&mut *log.lock(), message.data.item);
+            if n % 20 == 7 && !failed.contains(&n) {
+                failed.push(n);
+                return Err("once".into());
+            }
+            passed.push(n);
+            Ok(())
+        });
+    pipeline.start().await.unwrap().join().await.unwrap();
+    queue.shutdown().await;
+    let (failed, passed) = &mut *handled.lock();
+    passed.sort_by_key(|n| n % 3);
+    assert_eq!(failed.len(), 6);
+    assert_eq!(*passed, Vec::from_iter((0..3).flat_map(|key| (key..120).step_by(3))));
+}

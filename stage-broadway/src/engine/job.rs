@@ -72,7 +72,13 @@ impl Tag {
 /// How many of these come from each source, a stretch at a time.
 #[inline]
 pub(super) fn by_source<T>(jobs: &[Job<T>]) -> impl Iterator<Item = (u32, usize)> {
-    jobs.chunk_by(|a, b| a.tag.source == b.tag.source).map(|same| (same[0].tag.source, same.len()))
+    let first = jobs.first().map_or(0, |job| job.tag.source);
+    let is_mixed = jobs.iter().fold(0, |others, job| others | (job.tag.source ^ first)) != 0;
+    let (all, mixed) = jobs.split_at(if is_mixed { 0 } else { jobs.len() });
+    let stretches = mixed.chunk_by(|a, b| a.tag.source == b.tag.source);
+    std::iter::once(all)
+        .chain(stretches)
+        .filter_map(|same| Some((same.first()?.tag.source, same.len())))
 }
 
 /// Messages that move on together, each beside the output of the step that it comes from.

@@ -23,6 +23,12 @@ impl Waiter {
         self.0.get_or_insert_with(|| cx.waker().clone());
     }
 
+    /// Like [`register`](Self::register), with the waker that was just `taken` if there was one.
+    #[inline]
+    pub(super) fn register_again(&mut self, taken: Option<Waker>, cx: &Context<'_>) {
+        self.0 = Some(taken.unwrap_or_else(|| cx.waker().clone()));
+    }
+
     /// Gives the waker, for [`wake`] once the lock is released.
     #[inline]
     pub(super) fn take(&mut self) -> Option<Waker> {

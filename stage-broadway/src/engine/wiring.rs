@@ -13,6 +13,9 @@ use std::{sync::Arc, time::Duration};
 use tokio::sync::watch;
 use tracing::{Instrument, Span};
 
+/// How many calls of the failure handler a batcher, or the join of parts, has under way at once.
+pub(crate) const FAILURE_CALLS: usize = 16;
+
 /// What every step and batcher is connected to. Each task that runs a handler keeps it alive.
 pub(crate) struct Wiring<T> {
     pub(super) budget: Arc<Budget>,

@@ -186,3 +186,23 @@ async fn settings_that_cannot_work_fail_the_start() {
         assert!(error.to_string().contains(expected), "{error}");
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_poison_batch_does_not_keep_it_open_although_the_others_share_its_keys() {
+    let (source, stored, began) = (Recorder::new(), Log::new(), Instant::now());
+    let (service, log) =
+        (Service { poison: Some(250), ..Service::down_for(MINUTE) }, stored.clone());
+    let batcher = Batcher::new("b", async move |batch: &mut Batch<u64>| {
+        sleep(SECOND / 2).await;
+        service.call(batch).await?;
+        Ok(batch.iter().for_each(|&n| log.push(n)))
+    });
+    let batcher = batcher.retry(Retry::attempts(3)).circuit_breaker(CircuitBreaker::after(1));
+    let builder =
+        source.pipeline(0..3000).ordered_by(|it| fastrand::Rng::with_seed(it.data).u64(..300));
+    builder.process(pass).batcher(batcher).start().await.unwrap().join().await.unwrap();
+    assert!(began.elapsed() < MINUTE * 5, "{:?}", began.elapsed());
+    let mut told = [source.tokens(Told::Ack), stored.all()];
+    told.iter_mut().for_each(|it| it.sort_unstable());
+    assert!(told[0] == told[1] && told[0].len() >= 2900);
+}

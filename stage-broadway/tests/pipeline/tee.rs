@@ -118,3 +118,36 @@ async fn the_topology_shows_branches_flattens_and_the_stream() {
     assert_eq!(Vec::from_iter(edges), expected);
     assert!(topology.nodes.iter().any(|node| node.step == Step::Flatten));
 }
+
+#[tokio::test(start_paused = true)]
+async fn an_item_that_waits_behind_a_failing_message_holds_its_batchers_key_at_rest() {
+    let (source, stored) = (Recorder::new(), Log::new());
+    let log = stored.clone();
+    let audit = Batcher::new("audit", async move |batch: &mut Batch<u64>| match batch[0] {
+        1 => Err("down".into()),
+        _ => Ok(batch.iter().for_each(|&n| log.push(n))),
+    });
+    let builder = source.pipeline([1, 3, 4]).ordered_by(|it| it.data % 2);
+    let builder = builder.process(async |it| {
+        sleep(SECOND * 10 * u32::from(it.data == 4)).await;
+        Ok(it.data)
+    });
+    let builder = builder.tee(audit.ordered_by(|_| ()).key(|&n| n == 1).timeout(SECOND * 20));
+    let pipeline = builder.failure_handler(async |_, _| Ok(sleep(HOUR).await));
+    let pipeline = pipeline.start().await.unwrap();
+    sleep(HOUR / 2).await;
+    assert_eq!(stored.all(), [0; 0]);
+    pipeline.join().await.unwrap();
+    assert_eq!((stored.all(), source.tokens(Told::Reject)), (vec![3, 4], vec![1]));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_failed_batch_of_copies_does_not_flood_the_failure_handler() {
+    let calls = Gauge::default();
+    let (gauge, audit) =
+        (calls.clone(), Batcher::new("audit", async |_: &mut Batch<u64>| Err("down".into())));
+    let builder = Recorder::new().pipeline(0..500).process(pass).tee(audit.size(500));
+    let builder = builder.failure_handler(async move |_, _| Ok(gauge.during(SECOND).await));
+    let report = builder.start().await.unwrap().join().await.unwrap();
+    assert_eq!((report.failed, calls.peak()), (500, 16));
+}

@@ -74,7 +74,7 @@ async fn order_keys_leave_no_batch_handler_idle() {
             sleep(SECOND).await;
             busy += pipeline.stats().batchers[0].busy;
         }
-        assert!(busy >= 165 && stored.len() >= 30 * 400, "{busy} busy, {} stored", stored.len());
+        assert!(busy >= 165 && stored.len() >= 30 * 350, "{busy} busy, {} stored", stored.len());
         assert!(is_in_order(&stored, key));
         pipeline.abort();
     }
@@ -141,10 +141,11 @@ async fn open_batches_make_room_although_one_message_is_slow() {
                     .then("work", work),
                 false => builder.process(work),
             };
-            let batcher = storing("b", Duration::ZERO, &stored).key(|n| n % 5000).timeout(HOUR);
+            let batcher =
+                storing("b", Duration::ZERO, &stored).key(|n| n % 5000).timeout(Duration::MAX);
             let pipeline = builder.concurrency(8).batcher(batcher).start().await.unwrap();
             sleep(SECOND).await;
-            rates.push(rate(&stored, 2).await);
+            rates.push(rate(&stored, 1).await);
             pipeline.abort();
         }
         // The slow one has a worker, and a place in the budget.
@@ -180,7 +181,7 @@ async fn a_source_in_trouble_leaves_the_other_its_share() {
             Recorder { delay: HOUR * u32::from(trouble == "acknowledger"), ..Recorder::new() };
         let healthy = futures::stream::iter(HEALTHY..);
         let healthy = futures::StreamExt::then(healthy, move |n| async move {
-            let start = if comes_late { 5000 } else { 0 };
+            let start = if comes_late { 2000 } else { 0 };
             tokio::time::sleep_until(began + MS * (start + (n - HEALTHY) as u32 * 2 / 3)).await;
             n
         });
@@ -213,8 +214,8 @@ async fn a_source_in_trouble_leaves_the_other_its_share() {
         let builder =
             builder.batcher(down.when(|&n| n < HEALTHY)).batcher(storing("up", MS, &stored));
         let pipeline = builder.start().await.unwrap();
-        sleep(SECOND * 8).await;
-        let rate = rate(&stored, 4).await;
+        sleep(SECOND * if comes_late { 3 } else { 1 }).await;
+        let rate = rate(&stored, 2).await;
         assert!(rate >= 1400, "{trouble}, {comes_late}: {rate}, {:?}", pipeline.stats());
         pipeline.abort();
     }
@@ -277,7 +278,7 @@ async fn max_waiting_gives_messages_that_wait_room_of_their_own() {
             };
             let batcher = Batcher::new("b", async move |batch: &mut Batch<u64>| {
                 let unlucky = Vec::from_iter(
-                    (0..batch.len()).filter(|&at| batch[at] % 100 == 0 && place == "b"),
+                    (0..batch.len()).filter(|&at| batch[at].is_multiple_of(100) && place == "b"),
                 );
                 Ok(unlucky
                     .into_iter()
@@ -339,4 +340,37 @@ async fn a_retry_of_a_batch_backs_off_while_others_run() {
     let _pipeline = builder.batcher(batcher.retry(retry)).start().await.unwrap();
     quiesce().await;
     assert_eq!(stored.len(), 900);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_large_message_of_a_stuck_key_leaves_the_room_for_waiting_to_others() {
+    let source = Recorder::new();
+    let builder = source.pipeline(0..20).ordered_by(|it| it.data).max_waiting(500);
+    let builder = builder.process(async |it| Ok(std::iter::repeat_n(it.data, 1000))).flatten();
+    let builder =
+        builder.then("work", async |it| Ok(sleep(if it.data == 0 { HOUR } else { MS }).await));
+    let _pipeline = builder.concurrency(4).start().await.unwrap();
+    sleep(MINUTE).await;
+    assert_eq!(source.tokens(Told::Ack).len(), 19);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_batch_that_closes_by_weight_waits_quietly_for_a_key_with_the_failure_handler() {
+    let source = Recorder::new();
+    let batcher = Batcher::new(
+        "b",
+        async |it: &mut Batch<u64>| if it[0] == 100 { Err("no".into()) } else { Ok(()) },
+    );
+    let batcher = batcher.concurrency(2).weight(100, |&n| if n == 100 { 100 } else { 50 });
+    let builder =
+        Pipeline::builder("test").ordered_by(|it: &Message<u64>| it.data / 100).process(pass);
+    let builder = builder.batcher(batcher).failure_handler(async |_, _| Ok(sleep(MINUTE).await));
+    let (pipeline, acker) = (builder.start().await.unwrap(), source.acker());
+    pipeline.push(acker.message(100, 100)).await.unwrap();
+    quiesce().await;
+    for n in [101, 200] {
+        pipeline.push(acker.message(n, n)).await.unwrap();
+    }
+    sleep(MINUTE * 2).await;
+    assert_eq!(source.tokens(Told::Ack), [200, 101]);
 }

@@ -31,7 +31,7 @@ impl<T, U, F: FnMut(T) -> U + Send> Sink<T> for MappingSink<F, U> {
 }
 
 /// Moves all `events` through `f`. One that it panics on is counted as discarded.
-#[inline]
+#[inline(always)]
 fn map_all<T, U>(
     events: &mut Vec<T>,
     f: &mut impl FnMut(T) -> U,
@@ -39,7 +39,10 @@ fn map_all<T, U>(
     control: &Control,
 ) {
     let mut events = events.drain(..);
-    while let Err(panic) = catch_sync(|| mapped.extend(events.by_ref().map(&mut *f))) {
+    // Unlike `by_ref`, a mapped range lets the `Vec` trust its length.
+    while let Err(panic) = catch_sync(|| {
+        mapped.extend((0..events.len()).map(|_| f(events.next().expect("it has that many"))));
+    }) {
         control.record_map_panic(&panic);
     }
 }

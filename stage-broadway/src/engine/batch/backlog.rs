@@ -10,11 +10,14 @@ use crate::engine::{
 use std::collections::{BTreeMap, VecDeque};
 use tokio::time::Instant;
 
+/// A batch and the keys that it holds.
+type Delayed<T, U> = (ClosedBatch<T, U>, Vec<u32>);
+
 /// A batcher's closed batches that are not running, and which of them goes next.
 pub(super) struct Backlog<T, U> {
     waiting: VecDeque<ClosedBatch<T, U>>,
-    /// Waiting for another try, by due time and number. Each holds its keys.
-    delayed: BTreeMap<(Instant, u64), (ClosedBatch<T, U>, Vec<u32>)>,
+    /// Waiting for another try, by due time and number.
+    delayed: BTreeMap<(Instant, u64), Delayed<T, U>>,
     delayed_items: usize,
     turns: Turns,
 }
@@ -127,7 +130,7 @@ impl<T, U> Backlog<T, U> {
         }
         let (mut whole, mut partly) = (None::<(u32, usize)>, None);
         for (place, batch) in self.waiting.iter().enumerate() {
-            match Free::of(batch.jobs().iter().map(|job| is_free(&self.turns, context, job))) {
+            match Free::of(batch.jobs().iter().map(|job| goes(&mut self.turns, context, job))) {
                 Free::All if !probes => return self.waiting.remove(place),
                 Free::All => whole = whole.into_iter().chain([(batch.probes, place)]).min(),
                 Free::Some if splits && batch.is_untried() => partly = partly.or(Some(place)),
@@ -146,13 +149,8 @@ impl<T, U> Backlog<T, U> {
         self.turns.begin_look();
         self.waiting.range(..place).for_each(|batch| self.turns.claim(batch.keys().into_iter()));
         let batch = &mut self.waiting[place];
-        let mut stays = Vec::new();
-        for job in batch.jobs() {
-            stays.push(!is_free(&self.turns, context, job));
-            self.turns.claim(
-                job.tag.batch_order_key().filter(|_| stays.last() == Some(&true)).into_iter(),
-            );
-        }
+        let stays =
+            Vec::from_iter(batch.jobs().iter().map(|job| !goes(&mut self.turns, context, job)));
         let free = batch.split_off(&stays, context);
         if place > 0 && self.waiting[place - 1].can_take(&self.waiting[place], context) {
             let rest = self.waiting.remove(place);
@@ -196,4 +194,12 @@ impl<T, U> Backlog<T, U> {
 fn is_free<T, U>(turns: &Turns, context: &Context<T, U>, job: &Job<T>) -> bool {
     turns.is_free(job.tag.batch_order_key())
         && !(context.may_suspend() && context.standing(job) == Standing::Suspended)
+}
+
+/// Whether an item is free. If it is not, it claims its key, so that later ones stay behind it.
+#[inline]
+fn goes<T, U>(turns: &mut Turns, context: &Context<T, U>, job: &Job<T>) -> bool {
+    let goes = is_free(turns, context, job);
+    turns.claim(job.tag.batch_order_key().filter(|_| !goes).into_iter());
+    goes
 }

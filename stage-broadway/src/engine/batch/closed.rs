@@ -113,6 +113,8 @@ impl<T, U> ClosedBatch<T, U> {
         };
         same_key
             && self.is_untried()
+            && self.probes == 0
+            && self.behind.jobs.is_empty()
             && !context.has_close_rule
             && self.len() + next.len() <= context.config.size
             && context

@@ -104,6 +104,7 @@ impl<T, U> ClosedBatch<T, U> {
         let due = wait.map(|wait| after(Instant::now(), wait));
         if spared {
             self.batch.attempt -= 1;
+            self.last_failures.clear();
         } else if due.is_some_and(|due| !context.wiring.stop.ends_before(due)) {
             context.wiring.count_retries(self.held.jobs.len());
         }

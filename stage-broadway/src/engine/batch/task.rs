@@ -20,7 +20,7 @@ use crate::{
         job::{Group, Job, Next, Phase, discard},
         meters::{Counter, Gauge, Histogram},
         regulator::{Call, Gate, Regulator, Verdict},
-        wiring::Wiring,
+        wiring::{FAILURE_CALLS, Wiring},
     },
 };
 use futures::{StreamExt, future::BoxFuture, stream::FuturesUnordered};
@@ -40,9 +40,6 @@ use std::{
     time::Duration,
 };
 use tokio::{sync::Semaphore, task::JoinSet, time::Instant};
-
-/// How many of a batcher's items may be with the failure handler at once.
-const FAILURE_CALLS: usize = 16;
 
 /// A batcher's own order keys are hashed to this many numbers. A collision puts two in one order.
 const ITEM_ORDER_KEYS: u64 = 1 << 14;
@@ -258,11 +255,13 @@ impl<T: Send + 'static, U: Send + 'static> Batcher<T, U> {
     }
 
     fn choice(&self) -> Choice {
-        let splits = self.backlog.delayed_items() > 0
+        let probes = self.regulator.gate() == Gate::Probe;
+        let splits = probes
+            || self.backlog.delayed_items() > 0
             || !self.failing.is_empty()
             || self.context.may_suspend()
             || self.calls.oldest().is_some_and(|began| began + LONG_CALL <= self.now);
-        Choice { splits, probes: self.regulator.gate() == Gate::Probe }
+        Choice { splits, probes }
     }
 
     /// Starts as many batches as there are free handlers for. A batch that is due closes only now.
@@ -284,7 +283,7 @@ impl<T: Send + 'static, U: Send + 'static> Batcher<T, U> {
             let Some(mut batch) = self.backlog.next(&self.context, choice) else {
                 if self.close_due(choice) { continue } else { return }
             };
-            let is_probe = self.regulator.begin_call();
+            let is_probe = self.regulator.begin_call(self.calls.len());
             batch.probes += u32::from(is_probe);
             // Beside the only handler, nothing starts that could overtake.
             let keys = if self.calls.is_inline() { Vec::new() } else { batch.keys() };
@@ -297,7 +296,8 @@ impl<T: Send + 'static, U: Send + 'static> Batcher<T, U> {
         if !self.grouping.has_due() {
             return false;
         }
-        let is_quiet = self.calls.len() == 0 && self.backlog.is_empty();
+        // With no key held up, nothing can call for the lanes again at once.
+        let is_quiet = self.calls.len() == 0 && self.backlog.is_empty() && !choice.splits;
         if self.grouping.lanes() > 1 && is_quiet && self.grouping.held() < self.context.config.size
         {
             self.grouping.set_lanes(1, None);
@@ -372,11 +372,15 @@ impl<T: Send + 'static, U: Send + 'static> Batcher<T, U> {
                 self.grouping.make_room(count, |jobs| choice.allows(free(jobs)))
             }
             Some(EarlyClose::Wait(_)) => {
-                self.straggler_wait = wait.filter(|_| !has_waited).or_else(|| {
+                self.straggler_wait = Some(wait.filter(|_| !has_waited).unwrap_or_else(|| {
                     let (now, [least, most]) = (Instant::now(), STRAGGLER_WAIT);
-                    let filled_in = now - self.last_close.max(self.grouping.oldest()?);
-                    Some((open, now + (filled_in / 4).clamp(least, most)))
-                });
+                    let filled_in = now
+                        - self
+                            .grouping
+                            .oldest()
+                            .map_or(self.last_close, |it| it.max(self.last_close));
+                    (open, now + (filled_in / 4).clamp(least, most))
+                }));
                 false
             }
             None => false,
@@ -396,9 +400,7 @@ impl<T: Send + 'static, U: Send + 'static> Batcher<T, U> {
             Some(_) if has_failures => batch.verdict(&failures),
             Some(_) => Verdict::Up,
         };
-        let saturated =
-            self.calls.len() + 1 + self.backlog.waiting() >= self.regulator.concurrency();
-        let call = Call { verdict, is_probe, latency: latency.unwrap_or_default(), saturated };
+        let call = Call { verdict, is_probe, latency: latency.unwrap_or_default() };
         let spared = self.regulator.is_active() && self.regulator.record(call);
         self.follow_regulator();
         self.backlog.release(&keys);

@@ -291,13 +291,19 @@ impl Budget {
         let room = counts.level_room(level);
         counts.share_out_parts(level, allowances);
         counts.levels[level].blocked = room == 0;
-        if room == 0 || allowances.contains(&0) {
+        if room == 0 || allowances.contains(&0) || self.has_room_for_waiting {
             counts.levels[level].flatten.register(cx);
             counts.review_batches(&mut wakers);
         }
         drop(counts);
         wake(wakers);
         room
+    }
+
+    /// The most parts that one message should have at a level, so that it leaves the room for
+    /// waiting to others. Without that room there is no need for a limit.
+    pub(crate) fn parts_per_message(&self, level: usize) -> Option<usize> {
+        self.has_room_for_waiting.then(|| self.counts.lock().limits.levels[level])
     }
 
     #[inline]
@@ -354,7 +360,8 @@ impl Budget {
         let may_free_room = before.overflow != load.told.overflow
             || before.waiting != load.told.waiting
             || before.has_backlog && !load.told.has_backlog && self.sources > 1;
-        load.task.take();
+        let has_changed = before != load.told || has_waited;
+        let task = load.task.take();
 
         let mut close = counts.early_close(batcher);
         if let Some(EarlyClose::Wait(level)) = close.filter(|_| has_waited) {
@@ -365,10 +372,10 @@ impl Budget {
         if may_free_room {
             counts.review(&mut wakers);
             wakers.extend(counts.intake.take());
-        } else {
+        } else if has_changed {
             counts.review_batches(&mut wakers);
         }
-        counts.batchers[batcher].task.register(cx);
+        counts.batchers[batcher].task.register_again(task, cx);
         drop(counts);
         wake(wakers);
         close

@@ -159,7 +159,7 @@ impl<I: IntoIterator> Flatten<I> {
         let stop = &self.wiring.stop;
         if stop.changes().poll(cx, &mut self.seen) || stop.halts(Halt::Steps) {
             for input in self.inputs.drain() {
-                if self.is_withdrawn(&input.job) {
+                if self.standing(&input.job) == Standing::Withdrawn {
                     discard(input.items);
                     self.ended.push((input.job, Outcome::Released));
                 } else {
@@ -170,9 +170,11 @@ impl<I: IntoIterator> Flatten<I> {
         phase
     }
 
-    fn is_withdrawn(&self, Job { message, tag }: &Job<()>) -> bool {
-        self.wiring.exit.standing(Receipt::of(message), *tag) == Standing::Withdrawn
-            || self.wiring.stop.halts(Halt::Steps)
+    fn standing(&self, Job { message, tag }: &Job<()>) -> Standing {
+        match self.wiring.stop.halts(Halt::Steps) {
+            true => Standing::Withdrawn,
+            false => self.wiring.exit.standing(Receipt::of(message), *tag),
+        }
     }
 
     /// How many parts may be drawn. With none, the task is woken when some may.
@@ -194,6 +196,9 @@ impl<I: IntoIterator> Flatten<I> {
     /// Draws up to `room` parts, and gives their number.
     fn draw(&mut self, room: usize) -> usize {
         let first = self.shared.drawn.load(Relaxed);
+        // Only the parts of a first flatten are all that their message has.
+        let is_limited = self.turns == Turns::ShortIfKeyed && self.level == 1;
+        let per_message = is_limited.then(|| self.wiring.budget.parts_per_message(1)).flatten();
         self.inputs.unpark();
         while let left @ 1.. = room - self.parts.jobs.len()
             && let Some(mut input) = self.inputs.take()
@@ -201,12 +206,17 @@ impl<I: IntoIterator> Flatten<I> {
             let (key, source) = (input.job.tag.key(), input.job.tag.source as usize);
             let turn = if key.is_some() && self.turns == Turns::ShortIfKeyed { 1 } else { TURN };
             let most = left.min(turn).min(self.allowances.get(source).copied().unwrap_or(left));
-            if most == 0 {
+            let standing = self.standing(&input.job);
+            let has_enough = |most| key.is_some() && self.counter.siblings(input.job.tag) > most;
+            let is_suspended = standing == Standing::Suspended && self.turns != Turns::InOrder;
+            if standing != Standing::Withdrawn
+                && (most == 0 || is_suspended || per_message.is_some_and(has_enough))
+            {
                 self.inputs.park(input);
                 continue;
             }
             let before = self.parts.jobs.len();
-            let ending = match self.is_withdrawn(&input.job) {
+            let ending = match standing == Standing::Withdrawn {
                 true => Some(Outcome::Released),
                 false => self.draw_from(&mut input, most, first),
             };

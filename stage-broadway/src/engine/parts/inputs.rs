@@ -14,7 +14,7 @@ pub(super) struct Input<I> {
 /// The outputs that a flatten holds, and whose turn it is.
 pub(super) struct Inputs<I> {
     ready: VecDeque<Input<I>>,
-    /// Those whose source has all of its share of the parts.
+    /// Those that are suspended, or whose source or message has all of its share of the parts.
     parked: Vec<Input<I>>,
     /// Each key that has an output among those, with its later ones.
     behind: HashMap<u32, VecDeque<Input<I>>>,
@@ -33,7 +33,7 @@ impl<I> Inputs<I> {
         self.ready.is_empty() && self.parked.is_empty()
     }
 
-    /// Those that wait for their key or their source's share.
+    /// Those that wait for their key, or are parked.
     pub(super) fn waiting(&self) -> usize {
         self.parked.len() + self.behind_count
     }

@@ -56,12 +56,15 @@ pub(crate) struct Reader<U> {
     stop: Arc<Stop>,
 }
 
-/// Gives the stream's way in, its controls and its reader. Its parts are of this `level`.
+/// A stream's way in, its controls and its reader.
+type Started<U> = (Arc<dyn Next<(), U>>, Arc<dyn StreamControl>, Reader<U>);
+
+/// Starts a stream whose parts are of this `level`.
 pub(crate) fn start_stream<T, U: Send + 'static>(
     (level, quota): (usize, Arc<Quota>),
     (wholes, exit): (Arc<dyn Wholes>, Arc<dyn Exit<()>>),
     wiring: &Wiring<T>,
-) -> (Arc<dyn Next<(), U>>, Arc<dyn StreamControl>, Reader<U>) {
+) -> Started<U> {
     let state = Mutex::new(State { arrived: Group::default(), phase: Phase::Open, reader: None });
     let buffer = Arc::new(Buffer { state, quota, level, exit, budget: wiring.budget.clone() });
     let (jobs, outputs, acked) = Default::default();

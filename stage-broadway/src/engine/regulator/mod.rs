@@ -14,12 +14,17 @@ use std::{sync::Arc, time::Duration};
 use tokio::time::Instant;
 use tuner::Tuner;
 
+/// A call is timed a little after it has begun.
+const TICK: Duration = Duration::from_millis(1);
+
 /// The breaker and the tuner of one step or batcher.
 pub(super) struct Regulator {
     concurrency: usize,
     adaptive: Option<(usize, usize)>,
     /// With the time that its clock counts from.
     tuner: Option<(Tuner, Instant)>,
+    /// When a call last took the only place that was left.
+    last_full: Option<Instant>,
     breaker: Option<Watched>,
 }
 
@@ -36,8 +41,6 @@ pub(super) struct Call {
     pub(super) verdict: Verdict,
     pub(super) is_probe: bool,
     pub(super) latency: Duration,
-    /// All of the concurrency was in use, or work was waiting for it.
-    pub(super) saturated: bool,
 }
 
 impl Regulator {
@@ -55,7 +58,8 @@ impl Regulator {
             is_open: meters.gauge("stage_circuit_open", "1 while the circuit breaker is open"),
             openings: meters.counter("stage_circuit_openings_total", "Times that it has opened"),
         });
-        let mut regulator = Self { concurrency, adaptive: None, tuner: None, breaker };
+        let mut regulator =
+            Self { concurrency, adaptive: None, tuner: None, last_full: None, breaker };
         regulator.configure(concurrency, regulation.adaptive);
         regulator
     }
@@ -97,9 +101,12 @@ impl Regulator {
         self.breaker.iter_mut().for_each(|it| it.breaker.advance(Instant::now()));
     }
 
-    /// A call starts. True if it is a probe.
+    /// A call starts beside so many `others`. True if it is a probe.
     #[inline]
-    pub(super) fn begin_call(&mut self) -> bool {
+    pub(super) fn begin_call(&mut self, others: usize) -> bool {
+        if self.tuner.as_ref().is_some_and(|(tuner, _)| others + 1 >= tuner.limit()) {
+            self.last_full = Some(Instant::now());
+        }
         let probing = self.breaker.as_mut().filter(|it| it.breaker.gate() == Gate::Probe);
         probing.map(|it| it.breaker.begin_probe(Instant::now())).is_some()
     }
@@ -112,13 +119,15 @@ impl Regulator {
     }
 
     /// True if the call has failed, and that uses up no attempt.
-    pub(super) fn record(&mut self, Call { verdict, is_probe, latency, saturated }: Call) -> bool {
+    pub(super) fn record(&mut self, Call { verdict, is_probe, latency }: Call) -> bool {
         let (now, was_open) = (Instant::now(), self.gate() != Gate::Everything);
         // A call that fails for good may be quick without the service being so.
         if let Some((tuner, origin)) = &mut self.tuner
             && matches!(verdict, Verdict::Up | Verdict::Down(_))
             && !was_open
         {
+            // Calls that end together free their places before any is filled again.
+            let saturated = self.last_full.is_some_and(|at| now - at <= latency + TICK);
             tuner.record(now - *origin, latency, verdict != Verdict::Up, saturated);
         }
         let Some(Watched { breaker, pipeline, name, is_open, openings }) = &mut self.breaker else {

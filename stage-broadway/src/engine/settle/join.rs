@@ -9,7 +9,7 @@ use crate::{
         job::{Job, Tag, by_source, can_go_back},
         stop::Stop,
         tasks::{Waiter, wake},
-        wiring::Wiring,
+        wiring::{FAILURE_CALLS, Wiring},
     },
 };
 use futures::{StreamExt, stream::FuturesUnordered};
@@ -25,6 +25,7 @@ use std::{
     },
     task::Poll,
 };
+use tokio::sync::Semaphore;
 use tracing::Span;
 
 /// Keeps each message while its parts go on, and passes it to its settler when they have ended.
@@ -59,6 +60,9 @@ type Ended<'a> = (usize, &'a [(u32, usize)]);
 pub(crate) trait PartCounter: Send + Sync {
     /// Counts new parts of a level, before they go on.
     fn add(&self, level: usize, parts: &[Job<()>]);
+
+    /// How many parts the whole of this one has.
+    fn siblings(&self, part: Tag) -> usize;
 }
 
 impl<T: Send + 'static> Join<T> {
@@ -186,13 +190,15 @@ impl<T: Send + 'static> Join<T> {
     pub(crate) fn run(self: Arc<Self>, wiring: Arc<Wiring<T>>) -> impl Future<Output = ()> {
         let owner = Owner(self, wiring);
         async move {
+            let permits = Semaphore::new(FAILURE_CALLS);
             let (Owner(join, wiring), mut calls) = (&owner, FuturesUnordered::new());
             let call = async |(mut held, failure): (Held<T>, Failure)| {
                 let outcome = Outcome::Failed(failure.clone());
                 wiring.count(&outcome);
-                if let Some(wait) =
-                    wiring.fail(&mut held.jobs[0].message, &failure, &Span::none()).await
-                {
+                let permit = permits.acquire().await;
+                let wait = wiring.fail(&mut held.jobs[0].message, &failure, &Span::none()).await;
+                drop(permit);
+                if let Some(wait) = wait {
                     wiring.wait_to_requeue(wait).await;
                 }
                 join.conclude(held.jobs.remove(0), outcome);
@@ -202,7 +208,7 @@ impl<T: Send + 'static> Join<T> {
                 failed.task.register(cx);
                 let messages = mem::take(&mut failed.messages);
                 drop(failed);
-                calls.extend(messages.into_iter().map(|message| call(message)));
+                calls.extend(messages.into_iter().map(&call));
                 while let Poll::Ready(Some(())) = calls.poll_next_unpin(cx) {}
                 let closed = join.closed.load(SeqCst);
                 let empty = closed && join.wholes.lock().as_ref().is_none_or(Wholes::is_empty);
@@ -235,6 +241,10 @@ impl<T> Drop for Owner<T> {
 }
 
 impl<T: Send> PartCounter for Join<T> {
+    fn siblings(&self, part: Tag) -> usize {
+        self.wholes.lock().as_ref().map_or(0, |wholes| wholes.parts(part.arrival))
+    }
+
     fn add(&self, level: usize, parts: &[Job<()>]) {
         if let Some(wholes) = &mut *self.wholes.lock() {
             for same in parts.chunk_by(|a, b| a.tag.arrival == b.tag.arrival) {

@@ -85,6 +85,10 @@ impl<T> Wholes<T> {
         self.waiting[slot as usize].parts += count;
     }
 
+    pub(super) fn parts(&self, slot: u32) -> usize {
+        self.waiting[slot as usize].parts
+    }
+
     pub(super) fn tag(&self, slot: u32) -> Tag {
         self.waiting[slot as usize].job.tag
     }

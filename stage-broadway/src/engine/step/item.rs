@@ -35,17 +35,11 @@ pub(crate) trait Item: Send + Sized + 'static {
     /// Moves a message that has succeeded into a group.
     fn pass<R: Send + 'static>(self, returned: R, to: &mut Group<Self::Source, Self::Output<R>>);
 
-    #[inline]
     fn pass_all<R: Send + 'static>(
         items: &mut Vec<Self>,
         returned: &mut Vec<R>,
         to: &mut Group<Self::Source, Self::Output<R>>,
-    ) {
-        items
-            .drain(..)
-            .zip(returned.drain(..))
-            .for_each(|(item, returned)| item.pass(returned, to));
-    }
+    );
 }
 
 /// The first step works on the source's message itself.
@@ -121,7 +115,7 @@ pub(crate) struct Later<T, U, P> {
 }
 
 /// Which of its data and its handler's result a later step passes on.
-pub(crate) trait Passes: 'static {
+pub(crate) trait Passes: Sized + 'static {
     type Output<U: Send + 'static, R: Send + 'static>: Send + 'static;
 
     fn view<'a, U: Send + 'static, R: Send + 'static>(
@@ -129,6 +123,18 @@ pub(crate) trait Passes: 'static {
         returned: &'a R,
     ) -> &'a Self::Output<U, R>;
     fn choose<U: Send + 'static, R: Send + 'static>(data: U, returned: R) -> Self::Output<U, R>;
+
+    #[inline]
+    fn pass_all<T: Send + 'static, U: Send + 'static, R: Send + 'static>(
+        items: &mut Vec<Later<T, U, Self>>,
+        returned: &mut Vec<R>,
+        to: &mut Group<T, Self::Output<U, R>>,
+    ) {
+        items
+            .drain(..)
+            .zip(returned.drain(..))
+            .for_each(|(item, returned)| item.pass(returned, to));
+    }
 }
 
 /// The result, as `then` does.
@@ -146,6 +152,16 @@ impl Passes for Returned {
     fn choose<U: Send + 'static, R: Send + 'static>(data: U, returned: R) -> R {
         discard(data);
         returned
+    }
+
+    #[inline]
+    fn pass_all<T: Send + 'static, U: Send + 'static, R: Send + 'static>(
+        items: &mut Vec<Later<T, U, Self>>,
+        returned: &mut Vec<R>,
+        to: &mut Group<T, R>,
+    ) {
+        Item::into_jobs(items, &mut to.jobs);
+        append(&mut to.outputs, returned);
     }
 }
 
@@ -216,5 +232,14 @@ impl<T: Send + 'static, U: Send + 'static, P: Passes> Item for Later<T, U, P> {
             Job { message: receipt.attach(self.original), tag: self.tag },
             P::choose(data, returned),
         );
+    }
+
+    #[inline]
+    fn pass_all<R: Send + 'static>(
+        items: &mut Vec<Self>,
+        returned: &mut Vec<R>,
+        to: &mut Group<T, P::Output<U, R>>,
+    ) {
+        P::pass_all(items, returned, to);
     }
 }

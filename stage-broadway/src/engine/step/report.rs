@@ -56,13 +56,15 @@ pub(super) struct Counts {
     pub(super) retried: u64,
 }
 
+type Groups<I, U> = Vec<Group<<I as Item>::Source, <I as Item>::Output<U>>>;
+
 /// Passes a worker's messages on, and then reports to the queue and the budget.
 pub(super) struct Reporter<'a, I: Item, H: RunProcessor<I::Data>> {
     step: &'a Step<I, H>,
     pub(super) report: Report<I, H::Output>,
     /// Empty buffers, for the messages of a run on their way to the step's output.
     ended: Run<I, H::Output>,
-    groups: Vec<Group<I::Source, I::Output<H::Output>>>,
+    groups: Groups<I, H::Output>,
     complete: Vec<Job<I::Source>>,
     /// What the budget has yet to hear of.
     leaving: Vec<Leaving>,

@@ -32,14 +32,17 @@ pub(crate) struct Place<'a> {
     pub(crate) reorder: Option<Arc<dyn Skip>>,
 }
 
-/// Spawns a step's task. Gives its way in, and its controls.
+/// A step's way in, and its controls.
+type Started<S, U> = (Arc<dyn Next<S, U>>, Arc<dyn StepControl>);
+
+/// Spawns a step's task.
 pub(crate) fn start_step<I: Item, H: RunProcessor<I::Data>>(
     place: Place<'_>,
     handler: H,
     output: Output<I::Source, I::Output<H::Output>>,
     wiring: Arc<Wiring<I::Source>>,
     tasks: &mut JoinSet<()>,
-) -> (Arc<dyn Next<I::Source, I::Input>>, Arc<dyn StepControl>) {
+) -> Started<I::Source, I::Input> {
     let step = Step::<I, H>::new(place, handler, output, wiring);
     let queue = step.queue.clone();
     tasks.spawn(step.run());

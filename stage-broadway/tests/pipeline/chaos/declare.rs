@@ -220,9 +220,11 @@ impl Shape<'_> {
         }
         match self.random.u8(..6) {
             0 => batcher = batcher.adaptive_concurrency(1, 5),
-            // These keys would tie other messages to one that is with the failure handler.
-            1 if self.world.stuck != Some(Stuck::FailureHandler) => {
-                batcher = batcher.ordered_by(|it| it.token % 7)
+            1 if self.world.stuck.is_none() => batcher = batcher.ordered_by(|it| it.token % 7),
+            // Other keys would tie messages to an item that waits behind what is stuck.
+            1 => {
+                let world = self.world.clone();
+                batcher = batcher.ordered_by(move |it| world.key(*it));
             }
             _ => {}
         }

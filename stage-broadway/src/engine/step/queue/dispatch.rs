@@ -135,7 +135,7 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
                     inline: false,
                 });
             }
-            worker.is_probe = is_probing && length > 0 && state.regulator.begin_call();
+            worker.is_probe = length > 0 && state.regulator.begin_call(state.workers.busy());
             if worker.is_probe {
                 wakers.extend(state.task.take());
             }

@@ -90,9 +90,8 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
         wakers: &mut Wakers,
     ) -> bool {
         let (is_probe, latency) = (mem::take(&mut worker.is_probe), mem::take(&mut worker.latency));
-        let saturated = state.workers.free() == 0 || state.schedule.ready() > 0;
         let next_probe = state.regulator.next_probe();
-        let spared = state.regulator.record(Call { verdict, is_probe, latency, saturated });
+        let spared = state.regulator.record(Call { verdict, is_probe, latency });
         if next_probe != state.regulator.next_probe() {
             wakers.extend(state.task.take());
         }
