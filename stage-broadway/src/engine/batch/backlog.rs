@@ -133,7 +133,7 @@ impl<T, U> Backlog<T, U> {
             match Free::of(batch.jobs().iter().map(|job| goes(&mut self.turns, context, job))) {
                 Free::All if !probes => return self.waiting.remove(place),
                 Free::All => whole = whole.into_iter().chain([(batch.probes, place)]).min(),
-                Free::Some if splits && batch.is_untried() => partly = partly.or(Some(place)),
+                Free::Some if splits => partly = partly.or(Some(place)),
                 _ => {}
             }
             self.turns.claim(batch.keys().into_iter());

@@ -93,7 +93,7 @@ impl<T, U> ClosedBatch<T, U> {
         (self.len() as f64 / self.full as f64).min(1.0)
     }
 
-    pub(super) fn is_untried(&self) -> bool {
+    fn is_untried(&self) -> bool {
         self.batch.attempt == 0 && self.refusal.is_none()
     }
 
@@ -102,7 +102,13 @@ impl<T, U> ClosedBatch<T, U> {
         let jobs = extract_others(&mut self.held.jobs, stays).collect();
         let items = extract_others(&mut self.batch.items, stays).collect();
         let (key, cause) = (self.batch.key.clone(), Ok(self.batch.trigger));
-        Self::new(Closed { jobs, items, key, cause, weight: self.weight, due: None }, context)
+        let closed = Closed { jobs, items, key, cause, weight: self.weight, due: None };
+        let mut free = Self::new(closed, context);
+        free.batch.attempt = self.batch.attempt;
+        free.last_failures.extend(extract_others(&mut self.last_failures, stays));
+        let has_key = |job: &Job<T>| self.held.jobs.iter().any(|it| it.tag.key() == job.tag.key());
+        free.behind.jobs.extend(self.behind.jobs.extract_if(.., |job| !has_key(job)));
+        free
     }
 
     /// Whether the items of the `next` batch would make a valid batch with its own.
@@ -113,6 +119,8 @@ impl<T, U> ClosedBatch<T, U> {
         };
         same_key
             && self.is_untried()
+            && next.is_untried()
+            && next.behind.jobs.is_empty()
             && self.probes == 0
             && self.behind.jobs.is_empty()
             && !context.has_close_rule

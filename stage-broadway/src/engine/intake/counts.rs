@@ -149,9 +149,20 @@ impl Counts {
     pub(super) fn room(&self) -> usize {
         let (ceiling, load) = (self.ceiling(), &self.load);
         let overflow = if self.is_shared() { 0 } else { self.levels[0].overflow };
-        (ceiling.unsettled.saturating_sub(load.unsettled))
+        (ceiling.unsettled.saturating_sub(load.unsettled - self.excess(ceiling.unsettled)))
             .min(ceiling.in_steps.saturating_sub(load.in_steps + overflow))
             .min(ceiling.in_first.saturating_sub(load.in_first))
+    }
+
+    /// What one source holds beyond the most that it may. That comes of a default budget that has
+    /// shrunk with the concurrency, and must not cost the others their places.
+    #[inline]
+    fn excess(&self, ceiling: usize) -> usize {
+        if self.active < 2 || self.config.max_in_flight.is_some() {
+            return 0;
+        }
+        let most = ceiling.saturating_sub(self.active - 1).max(1);
+        self.shares.iter().map(|it| it.load.unsettled.saturating_sub(most)).max().unwrap_or(0)
     }
 
     /// The smallest ask that is worth a trip to a source: any while the workers are short of work.

@@ -130,7 +130,7 @@ impl<I: IntoIterator> Flatten<I> {
         while !self.inputs.is_empty()
             && let room @ 1.. = self.room(cx)
         {
-            let count = self.draw(room.min(TURN));
+            let count = self.draw(room.min(TURN), self.parts_per_message(cx));
             self.pass_on();
             drawn += count;
             if count == 0 {
@@ -193,12 +193,21 @@ impl<I: IntoIterator> Flatten<I> {
         next.room().min(room)
     }
 
-    /// Draws up to `room` parts, and gives their number.
-    fn draw(&mut self, room: usize) -> usize {
-        let first = self.shared.drawn.load(Relaxed);
+    /// The most parts that a message with an order key may have, so that it leaves others the room
+    /// for waiting. An empty step lifts that, as those parts may be in batches that wait for more.
+    fn parts_per_message(&self, cx: &Context<'_>) -> Option<usize> {
         // Only the parts of a first flatten are all that their message has.
         let is_limited = self.turns == Turns::ShortIfKeyed && self.level == 1;
-        let per_message = is_limited.then(|| self.wiring.budget.parts_per_message(1)).flatten();
+        let next = self.next_quota.as_ref().filter(|_| is_limited)?;
+        let most = self.wiring.budget.parts_per_message(1)?;
+        next.register_upstream(cx);
+        next.want_room();
+        (next.held() > 0).then_some(most)
+    }
+
+    /// Draws up to `room` parts, and gives their number.
+    fn draw(&mut self, room: usize, per_message: Option<usize>) -> usize {
+        let first = self.shared.drawn.load(Relaxed);
         self.inputs.unpark();
         while let left @ 1.. = room - self.parts.jobs.len()
             && let Some(mut input) = self.inputs.take()

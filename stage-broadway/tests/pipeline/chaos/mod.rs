@@ -1,8 +1,7 @@
 //! Random shapes, settings, faults and control. Some pipelines are stopped. The others run to their
 //! end, and may have one thing stuck until all that does not depend on it has finished.
 //!
-//! `STAGE_CHAOS_SEEDS` sets how many seeds each flavour
-//! runs.
+//! `STAGE_CHAOS_SEEDS` sets how many seeds each flavour runs, and `STAGE_CHAOS_FIRST` the first.
 
 mod declare;
 mod world;
@@ -18,6 +17,10 @@ use tokio::{
     time::{Instant, sleep, timeout},
 };
 use world::{Data, MS, STEPS, Stuck, World};
+
+/// These draw a retried batch with suspended items, a keyed message whose parts all wait in an open
+/// batch, and a default budget that shrinks below what a stuck source holds.
+const RARE_SEEDS: [u64; 3] = [11_787, 17_434, 23_993];
 
 async fn control(pipeline: &Pipeline<Data>, world: &World, random: &mut Rng) {
     let step = STEPS[random.usize(..pipeline.stats().steps.len())];
@@ -103,12 +106,15 @@ async fn run(seed: u64) {
 
 /// Real time passes in the threaded flavour, so several runtimes share the seeds.
 fn run_all(runtime: fn() -> Builder, at_once: u64) {
-    let seeds = crate::fixtures::seeds(600);
+    let start = std::env::var("STAGE_CHAOS_FIRST").map_or(0, |it| it.parse().unwrap());
+    let (end, rare) =
+        (start + crate::fixtures::seeds(600), RARE_SEEDS.iter().filter(|_| start == 0));
     std::thread::scope(|threads| {
         for first in 0..at_once {
+            let seeds = (start..end).chain(rare.clone().copied());
             threads.spawn(move || {
                 let runtime = runtime().enable_time().build().unwrap();
-                for seed in (first..seeds).step_by(at_once as usize) {
+                for seed in seeds.skip(first as usize).step_by(at_once as usize) {
                     let ended = runtime.block_on(async { timeout(MS * 120_000, run(seed)).await });
                     ended.unwrap_or_else(|_| panic!("seed {seed} hung, or left a task behind"));
                 }
