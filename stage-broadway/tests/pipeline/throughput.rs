@@ -374,3 +374,12 @@ async fn a_batch_that_closes_by_weight_waits_quietly_for_a_key_with_the_failure_
     sleep(MINUTE * 2).await;
     assert_eq!(source.tokens(Told::Ack), [200, 101]);
 }
+
+#[tokio::test(start_paused = true)]
+async fn slow_calls_overlap_under_a_rate_limit_with_a_burst_of_one() {
+    let builder = Recorder::new().pipeline(0..50).process(async |_| Ok(sleep(MINUTE).await));
+    let builder = builder.concurrency(50).rate_limit(stage_broadway::RateLimit::new(1, MS * 100));
+    let began = Instant::now();
+    assert_eq!(builder.start().await.unwrap().join().await.unwrap().succeeded, 50);
+    assert!(began.elapsed() <= MINUTE + 5 * SECOND, "{:?}", began.elapsed());
+}

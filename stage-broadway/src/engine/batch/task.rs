@@ -346,12 +346,13 @@ impl<T: Send + 'static, U: Send + 'static> Batcher<T, U> {
     fn close_early(&mut self, cx: &task::Context<'_>) -> bool {
         let (config, open, has_free_handler) =
             (&self.context.config, self.grouping.held(), self.has_free_handler());
-        // Beside a free handler, a batch can only be waiting for its keys.
+        // Beside a free handler, a batch that is closed or due can only be waiting for its keys.
+        let held_up = if has_free_handler && self.grouping.has_due() { open } else { 0 };
         self.counts.awaiting_key = if has_free_handler { self.backlog.waiting_items() } else { 0 };
         let holdings = Holdings {
             open,
             closed: self.counts.closed,
-            waiting: self.backlog.delayed_items() + self.counts.awaiting_key,
+            waiting: self.backlog.delayed_items() + self.counts.awaiting_key + held_up,
             has_free_handler,
             has_backlog: !self.backlog.is_empty(),
             overflow: self

@@ -121,6 +121,7 @@ impl Budget {
             change(&mut counts.config);
             counts.limits = Limits::new(&counts.config, self.sources);
             self.limit.set(counts.limits.total as f64);
+            counts.quotas[0].set_paced(counts.limits.burst.is_some());
             counts
                 .quotas
                 .iter()
@@ -137,6 +138,11 @@ impl Budget {
         if self.has_room_for_waiting {
             self.update(|_| ());
         }
+    }
+
+    /// Messages have started in a first step that has a rate limit.
+    pub(crate) fn some_have_started(&self) {
+        self.update(|_| ());
     }
 
     /// Plans a round of the intake, from what each source owes unless it has ended. The intake is
@@ -291,6 +297,7 @@ impl Budget {
         let room = counts.level_room(level);
         counts.share_out_parts(level, allowances);
         counts.levels[level].blocked = room == 0;
+        counts.levels[level].capped = allowances.contains(&0);
         if room == 0 || allowances.contains(&0) || self.has_room_for_waiting {
             counts.levels[level].flatten.register(cx);
             counts.review_batches(&mut wakers);
@@ -326,6 +333,7 @@ impl Budget {
         self.update(|counts| {
             for (source, count) in parts {
                 counts.levels[level].parts -= count;
+                counts.levels[level].capped = false;
                 counts.shares[source as usize].parts[level] -= count;
             }
             counts.in_parts -= wholes;

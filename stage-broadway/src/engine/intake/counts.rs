@@ -62,6 +62,8 @@ pub(super) struct Level {
     /// The flatten waits for room, and with `blocked`, has none at all.
     pub(super) flatten: Waiter,
     pub(super) blocked: bool,
+    /// When it last looked, a source had all of its share, and no part has ended since.
+    pub(super) capped: bool,
 }
 
 /// How things stood for the sources that the intake could not serve.

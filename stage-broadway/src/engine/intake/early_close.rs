@@ -15,7 +15,7 @@ const WORTH_CLOSING: usize = 4;
 pub(crate) struct Holdings {
     pub(crate) open: usize,
     pub(crate) closed: usize,
-    /// Of the closed, those that wait for a retry or their key.
+    /// Of all, those that wait for a retry or their key.
     pub(crate) waiting: usize,
     /// A batch that it closed now would start at once.
     pub(crate) has_free_handler: bool,
@@ -62,7 +62,7 @@ impl Counts {
             0 => {
                 self.load.unsettled + hunger.owed_by_others.unwrap_or(0) >= self.ceiling().unsettled
             }
-            _ => self.levels[level].blocked,
+            _ => self.levels[level].blocked || self.levels[level].capped,
         }
     }
 

@@ -15,6 +15,8 @@ pub(crate) struct Quota {
     held: AtomicUsize,
     /// Of those held, the messages that wait only for a worker or a permit.
     ready: AtomicUsize,
+    /// The intake fetches only as many as could start at once, so it must hear when some have.
+    is_paced: AtomicBool,
     /// Those that wait for a retry or their key, and so do not keep what feeds it waiting.
     waiting: AtomicUsize,
     /// Those that do so in `prepare`, which are not among the held.
@@ -65,13 +67,19 @@ impl Quota {
         self.limit.store(limit, SeqCst);
     }
 
-    /// For the step, under its lock.
+    pub(super) fn set_paced(&self, is_paced: bool) {
+        self.is_paced.store(is_paced, SeqCst);
+    }
+
+    /// For the step, under its lock. True if the intake may now fetch more.
     #[inline]
-    pub(crate) fn set_load(&self, held: usize, ready: usize) {
+    pub(crate) fn set_load(&self, held: usize, ready: usize) -> bool {
+        let may_fetch = self.is_paced.load(Relaxed) && ready < self.ready.load(Relaxed);
         self.ready.store(ready, Relaxed);
         if self.held.load(Relaxed) != held {
             self.held.store(held, SeqCst);
         }
+        may_fetch
     }
 
     #[inline]

@@ -18,9 +18,14 @@ use tokio::{
 };
 use world::{Data, MS, STEPS, Stuck, World};
 
-/// These draw a retried batch with suspended items, a keyed message whose parts all wait in an open
-/// batch, and a default budget that shrinks below what a stuck source holds.
-const RARE_SEEDS: [u64; 3] = [11_787, 17_434, 23_993];
+/// Seeds that draw what few others do.
+const RARE_SEEDS: [u64; 5] = [
+    11_787, // a retried batch with suspended items
+    12_643, // open batches of only suspended items
+    17_434, // a keyed message whose parts all wait in an open batch
+    23_993, // a default budget that shrinks below what a stuck source holds
+    72_394, // a source whose share of parts is all in an open batch
+];
 
 async fn control(pipeline: &Pipeline<Data>, world: &World, random: &mut Rng) {
     let step = STEPS[random.usize(..pipeline.stats().steps.len())];

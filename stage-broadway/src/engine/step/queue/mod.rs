@@ -170,10 +170,12 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
         let result = change(&mut state, &mut wakers);
         let too_late = (state.phase == Phase::Ended).then(|| state.drain());
         self.call_workers(&mut state, &mut wakers);
-        self.quota.set_load(state.held, state.schedule.ready());
+        let may_fetch = self.quota.set_load(state.held, state.schedule.ready());
         let more_wait = self.quota.set_waiting(state.waiting());
         drop(state);
-        if more_wait {
+        if may_fetch {
+            self.budget.some_have_started();
+        } else if more_wait {
             self.budget.more_are_waiting();
         }
         if !wakers.is_empty() {
