@@ -17,6 +17,9 @@ struct State {
     blocked: Vec<Subscription>,
 }
 
+// It runs no code of the user's, so a panic cannot leave it half changed.
+impl std::panic::RefUnwindSafe for Load {}
+
 impl Load {
     pub(super) fn new(workers: usize) -> Self {
         Self { workers, state: Mutex::default() }
