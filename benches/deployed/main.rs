@@ -9,7 +9,7 @@ use stage_benches::{
     race::{self, Contender, Workload},
     service,
 };
-use work::{Arithmetic, Json, Trivial, Work};
+use work::{AllSteps, Arithmetic, Json, Trivial, Work};
 
 fn workload(name: &'static str, contenders: impl Into<Vec<Contender>>) -> Workload {
     Workload { name, events: None, contenders: contenders.into() }
@@ -38,6 +38,7 @@ fn main() {
     let steps = [
         Contender::new("stage", move |events| pipelines::steps(events, two_micros)),
         Contender::new("pools", move |events| peers::three_pools(events, two_micros)).target(1.25),
+        Contender::new("limit", move |events| peers::limit(events, AllSteps(two_micros))),
     ];
     let split = [
         Contender::new("stage", pipelines::split),
@@ -46,6 +47,7 @@ fn main() {
     let ordered = [
         Contender::new("stage", move |events| pipelines::ordered(events, two_micros)),
         Contender::new("spawn", move |events| peers::ordered(events, two_micros)).target(1.5),
+        Contender::new("limit", move |events| peers::limit(events, two_micros)),
     ];
     race::run(vec![
         against_pool("trivial", Trivial),

@@ -118,6 +118,18 @@ impl<In: Numbered> Work<In> for Arithmetic {
     }
 }
 
+/// The work of the three steps, one after the other.
+#[derive(Clone, Copy)]
+pub struct AllSteps(pub Arithmetic);
+
+impl Work<Body> for AllSteps {
+    type Out = u64;
+
+    fn apply(self, body: &Body) -> u64 {
+        Trivial.apply(&self.0.apply(&Json.apply(body)))
+    }
+}
+
 /// How many parts a message is split into.
 pub const PARTS: u64 = 10;
 

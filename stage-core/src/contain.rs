@@ -25,7 +25,9 @@ use std::{
 /// Drops `value`, and logs a panic in its destructor.
 #[inline]
 pub fn discard<T>(value: T) {
-    log_panic(|| drop(value));
+    if std::mem::needs_drop::<T>() {
+        log_panic(|| drop(value));
+    }
 }
 
 /// [Discards](discard) the values one at a time.

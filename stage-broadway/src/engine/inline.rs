@@ -4,7 +4,10 @@
 //! source. Left to tokio, that many wake-ups rouse a second thread and move the messages to its
 //! core, which costs more than a run of quick handlers does. So each of those parts has a task of
 //! its own, but one that is woken inside [`Inline::run`] is polled there.
+//!
+//! So is a worker of another step, if it is woken for less work than is worth a second thread.
 
+use super::tasks::SwapLock;
 use futures::{
     future::BoxFuture,
     task::{ArcWake, AtomicWaker, waker_ref},
@@ -19,15 +22,25 @@ use std::{
     sync::{Arc, Weak},
     task::{Context, Poll, Waker},
     thread,
+    time::Duration,
 };
 
 /// Tasks that keep waking each other are left to tokio after this many polls.
 const MOST_POLLS: usize = 16;
 
+/// Less work than this is not worth moving to another thread.
+pub(super) const WORTH_SHARING: Duration = Duration::from_micros(25);
+
+/// What a run costs beside its handlers. It also bounds how deeply workers poll each other.
+const RUN_OVERHEAD: Duration = Duration::from_micros(2);
+
 thread_local! {
     /// The id of the pipeline whose worker is in `run`, or 0, and those of its tasks that it woke.
     static WOKEN: RefCell<(usize, VecDeque<Arc<Task>>)> = const { RefCell::new((0, VecDeque::new())) };
     static LEFT_TO_TOKIO: Cell<bool> = const { Cell::new(false) };
+    /// How much more work of other steps the outermost `run` takes on.
+    static TIME_FOR_WORKERS: Cell<Duration> = const { Cell::new(Duration::ZERO) };
+    static IS_WAKING_WORKER: Cell<bool> = const { Cell::new(false) };
 }
 
 /// Says that this thread has woken or spawned a task that only tokio polls. tokio keeps that for
@@ -49,13 +62,25 @@ pub(super) fn wake_any(waker: Option<Waker>) {
     }
 }
 
+/// Wakes a step's worker, whose handlers are expected to take this long.
+#[inline]
+pub(super) fn wake_worker(waker: Option<Waker>, work: Duration) {
+    let left = TIME_FOR_WORKERS.get().checked_sub(work + RUN_OVERHEAD);
+    left.into_iter().for_each(|left| TIME_FOR_WORKERS.set(left));
+    IS_WAKING_WORKER.set(left.is_some());
+    wake_any(waker);
+    IS_WAKING_WORKER.set(false);
+}
+
 /// Such tasks of one pipeline. Clones share them.
 #[derive(Clone, Default)]
 pub(crate) struct Inline(Arc<Mutex<Vec<Weak<Task>>>>);
 
 struct Task {
     pipeline: usize,
-    state: Mutex<State>,
+    /// Only [`wake_worker`] has it polled inline. Its handler's wake-ups go to tokio.
+    is_worker: bool,
+    state: SwapLock<State>,
     /// The waker of its own tokio task.
     own: AtomicWaker,
 }
@@ -79,8 +104,17 @@ impl Inline {
         &self,
         future: F,
     ) -> impl Future<Output = ()> + use<F> {
-        let state = Mutex::new(State::Waiting(Box::pin(future)));
-        let owner = Owner(Arc::new(Task { pipeline: self.id(), state, own: AtomicWaker::new() }));
+        self.add(Box::pin(future), false)
+    }
+
+    /// Like [`task`](Self::task), for a step's worker.
+    pub(super) fn worker(&self, worker: BoxFuture<'static, ()>) -> impl Future<Output = ()> + use<> {
+        self.add(worker, true)
+    }
+
+    fn add(&self, future: BoxFuture<'static, ()>, is_worker: bool) -> impl Future<Output = ()> + use<> {
+        let (state, own) = (SwapLock::new(State::Waiting(future)), AtomicWaker::new());
+        let owner = Owner(Arc::new(Task { pipeline: self.id(), is_worker, state, own }));
         self.0.lock().push(Arc::downgrade(&owner.0));
         poll_fn(move |cx| owner.poll(cx))
     }
@@ -91,6 +125,9 @@ impl Inline {
     pub(super) fn run(&self, wakes: impl FnOnce()) -> bool {
         LEFT_TO_TOKIO.set(false);
         let scope = Scope(WOKEN.with_borrow_mut(|woken| mem::replace(&mut woken.0, self.id())));
+        if scope.0 == 0 {
+            TIME_FOR_WORKERS.set(WORTH_SHARING);
+        }
         wakes();
         let woken = std::iter::from_fn(|| WOKEN.with_borrow_mut(|woken| woken.1.pop_front()));
         let mut woken = woken.take(MOST_POLLS);
@@ -126,7 +163,9 @@ impl Drop for Scope {
 
 impl ArcWake for Task {
     fn wake(self: Arc<Self>) {
-        if WOKEN.try_with(|woken| woken.borrow().0) == Ok(self.pipeline) {
+        if WOKEN.try_with(|woken| woken.borrow().0) == Ok(self.pipeline)
+            && (!self.is_worker || IS_WAKING_WORKER.get())
+        {
             WOKEN.with_borrow_mut(|woken| woken.1.push_back(self));
         } else {
             self.wake_own();
@@ -159,12 +198,14 @@ impl Task {
 
         let mut state = self.state.lock();
         let State::Polled { again } = *state else { return drop(state) };
-        let ended = !matches!(polled, Ok(Poll::Pending));
-        *state = if ended { State::Ended(polled.map(drop)) } else { State::Waiting(future) };
+        if !matches!(polled, Ok(Poll::Pending)) {
+            *state = State::Ended(polled.map(drop));
+            drop(state);
+            return self.wake_own();
+        }
+        *state = State::Waiting(future);
         drop(state);
-        if ended {
-            self.wake_own();
-        } else if again {
+        if again {
             ArcWake::wake_by_ref(self);
         }
     }

@@ -12,6 +12,10 @@ use tokio::task::{JoinSet, yield_now};
 /// After handlers have kept a runtime's only thread this long, timers and sockets get a turn.
 const LONG_POLL: Duration = Duration::from_micros(500);
 
+/// A lock that is held for a few moves, and hardly ever wanted by two. It costs one atomic operation
+/// instead of two, and those are most of what a quick message costs.
+pub(super) type SwapLock<T> = spin::mutex::SpinMutex<T, spin::relax::Yield>;
+
 /// Where one task leaves its waker, inside a part's lock.
 #[derive(Default)]
 pub(super) struct Waiter(Option<Waker>);

@@ -2,9 +2,10 @@
 
 use super::{
     Action, BulkSettlement, Outcome, Receipt,
-    marks::{Flag, State},
+    marks::{Flag, Marks, State},
+    receipt::Extra,
 };
-use std::sync::Arc;
+use std::{mem::ManuallyDrop, sync::Arc};
 
 /// Keeps messages until their parts have ended.
 pub trait Wholes: Send + Sync {
@@ -82,20 +83,22 @@ impl Receipt {
     /// nobody unless it is [linked](Self::link).
     #[inline(always)]
     pub fn part(&self) -> Self {
-        let mut part = Self::new(None, 0);
-        (part.lease, part.marks) = (self.lease.clone(), self.marks.of_part());
-        if !(self.marks.has(Flag::Part) && self.is_plain()) {
-            self.describe_to(&mut part);
-        }
-        part
+        let (marks, extra) = match self.marks.has(Flag::Part) && self.is_plain() {
+            true => (self.marks.of_part(), None),
+            false => self.details_for_part(),
+        };
+        let (lease, extra) = (self.lease.clone(), ManuallyDrop::new(extra));
+        Self { ledger: None, ticket: 0, lease, extra, marks }
     }
 
-    fn describe_to(&self, part: &mut Self) {
-        part.marks.set(Flag::Returnable, self.goes_back(&Outcome::Released));
-        part.marks.set(Flag::FailureReturns, self.failure_returns());
+    fn details_for_part(&self) -> (Marks, Option<Box<Extra>>) {
+        let (mut marks, mut extra) = (self.marks.of_part(), None::<Box<Extra>>);
+        marks.set(Flag::Returnable, self.goes_back(&Outcome::Released));
+        marks.set(Flag::FailureReturns, self.failure_returns());
         if let Some(span) = self.span() {
-            part.extra().span = Some(span.clone());
+            extra.get_or_insert_default().span = Some(span.clone());
         }
+        (marks, extra)
     }
 
     /// Has a part report to `wholes` when it is settled or dropped.

@@ -75,6 +75,8 @@ pub(crate) struct Grouping<J, U> {
     inherited_due: Option<Instant>,
     /// The length of the last batch, as a guess at the next.
     expected: usize,
+    /// The buffers of a batch that is done with.
+    spare: (Vec<J>, Vec<U>),
     held: usize,
     closed: VecDeque<Closed<J, U>>,
 }
@@ -93,6 +95,7 @@ impl<J: Grouped, U> Grouping<J, U> {
             lanes: 1,
             inherited_due: None,
             expected: 0,
+            spare: Default::default(),
             held: 0,
             closed: VecDeque::new(),
         }
@@ -217,8 +220,16 @@ impl<J: Grouped, U> Grouping<J, U> {
         });
     }
 
+    /// Takes empty buffers, for the next batch.
+    pub(crate) fn reuse(&mut self, jobs: Vec<J>, items: Vec<U>) {
+        self.spare = (jobs, items);
+    }
+
     fn begin(&mut self, slot: usize) {
         let open = &mut self.open[slot];
+        if self.spare.0.capacity().max(self.spare.1.capacity()) <= self.expected * 2 {
+            (open.jobs, open.items) = mem::take(&mut self.spare);
+        }
         open.jobs.reserve_exact(self.expected);
         open.items.reserve_exact(self.expected);
         open.serial = self.next_serial;

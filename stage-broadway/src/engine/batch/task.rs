@@ -17,7 +17,7 @@ use crate::{
         changes::Seen,
         inbox::{Inbox, Receiver},
         intake::{EarlyClose, Holdings},
-        job::{Group, Job, Next, Phase, discard},
+        job::{Group, Job, Next, Phase, discard, discard_all},
         meters::{Counter, Gauge, Histogram},
         regulator::{Call, Gate, Regulator, Verdict},
         wiring::{FAILURE_CALLS, Wiring},
@@ -415,7 +415,11 @@ impl<T: Send + 'static, U: Send + 'static> Batcher<T, U> {
         }
         self.counts.closed -= had - batch.len();
         match next_try {
-            _ if batch.len() == 0 => return,
+            _ if batch.len() == 0 => {
+                discard_all(&mut batch.batch.items);
+                let (jobs, items) = (&mut batch.held.jobs, &mut batch.batch.items);
+                return self.grouping.reuse(mem::take(jobs), mem::take(items));
+            }
             Some(due) if !spared => self.backlog.delay(batch, due),
             _ => self.backlog.push_front(batch),
         }

@@ -298,7 +298,7 @@ impl Budget {
         counts.share_out_parts(level, allowances);
         counts.levels[level].blocked = room == 0;
         counts.levels[level].capped = allowances.contains(&0);
-        if room == 0 || allowances.contains(&0) || self.has_room_for_waiting {
+        if room == 0 || counts.levels[level].capped || self.has_room_for_waiting {
             counts.levels[level].flatten.register(cx);
             counts.review_batches(&mut wakers);
         }

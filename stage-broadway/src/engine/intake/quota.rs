@@ -1,11 +1,9 @@
-use crate::engine::inline::wake_any;
-use futures::task::AtomicWaker;
 use std::{
-    sync::atomic::{
+    sync::{OnceLock, atomic::{
         AtomicBool, AtomicUsize,
         Ordering::{Relaxed, SeqCst},
-    },
-    task::Context,
+    }},
+    task::Waker,
 };
 
 /// How much a step, a flatten or the stream may hold. It fills this, and what feeds it reads it.
@@ -23,7 +21,7 @@ pub(crate) struct Quota {
     waiting_before: AtomicUsize,
     /// The step before waits for room.
     wanted: AtomicBool,
-    upstream: AtomicWaker,
+    upstream: OnceLock<Waker>,
 }
 
 impl Quota {
@@ -102,13 +100,13 @@ impl Quota {
     #[inline]
     pub(crate) fn offer(&self) {
         if self.wanted.load(SeqCst) && self.wanted.swap(false, SeqCst) {
-            wake_any(self.upstream.take());
+            self.upstream.get().into_iter().for_each(Waker::wake_by_ref);
         }
     }
 
-    /// Names the task that [`offer`](Self::offer) wakes.
-    pub(crate) fn register_upstream(&self, cx: &Context<'_>) {
-        self.upstream.register(cx.waker());
+    /// Says who hears of room. That never changes.
+    pub(crate) fn set_upstream(&self, waker: &Waker) {
+        self.upstream.get_or_init(|| waker.clone());
     }
 
     /// Asks for the next offer. Read the room again after this, as one may just have been made.

@@ -1,20 +1,20 @@
 use crate::engine::{
     job::{Group, Next, discard_all},
     settle::Join,
+    tasks::SwapLock,
 };
-use parking_lot::Mutex;
 use std::{mem, sync::Arc};
 
 /// Leaves each message with the join, and sends its output on as its one part.
 pub(crate) struct Detach<T, U> {
     join: Arc<Join<T>>,
     next: Arc<dyn Next<(), U>>,
-    buffer: Mutex<Group<(), U>>,
+    buffer: SwapLock<Group<(), U>>,
 }
 
 impl<T, U> Detach<T, U> {
     pub(crate) fn new(join: Arc<Join<T>>, next: Arc<dyn Next<(), U>>) -> Arc<Self> {
-        Arc::new(Self { join, next, buffer: Mutex::default() })
+        Arc::new(Self { join, next, buffer: SwapLock::default() })
     }
 }
 

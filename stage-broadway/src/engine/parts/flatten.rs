@@ -187,7 +187,7 @@ impl<I: IntoIterator> Flatten<I> {
         }
         let Some(next) = self.next_quota.as_ref().filter(|_| room > 0) else { return room };
         if next.room() == 0 {
-            next.register_upstream(cx);
+            next.set_upstream(cx.waker());
             next.want_room();
         }
         next.room().min(room)
@@ -200,7 +200,7 @@ impl<I: IntoIterator> Flatten<I> {
         let is_limited = self.turns == Turns::ShortIfKeyed && self.level == 1;
         let next = self.next_quota.as_ref().filter(|_| is_limited)?;
         let most = self.wiring.budget.parts_per_message(1)?;
-        next.register_upstream(cx);
+        next.set_upstream(cx.waker());
         next.want_room();
         (next.held() > 0).then_some(most)
     }

@@ -8,7 +8,7 @@ use crate::{
         intake::{Budget, Order},
         job::{Job, Tag, by_source, can_go_back},
         stop::Stop,
-        tasks::{Waiter, wake},
+        tasks::{SwapLock, Waiter, wake},
         wiring::{FAILURE_CALLS, Wiring},
     },
 };
@@ -36,7 +36,7 @@ pub(crate) struct Join<T> {
     has_exceptions: AtomicBool,
     failed: Mutex<Failed<T>>,
     /// Spares an allocation for each group of messages that succeed.
-    buffer: Mutex<Vec<Job<T>>>,
+    buffer: SwapLock<Vec<Job<T>>>,
     /// Calls that are passing messages on. The task does not end before they have.
     passing: AtomicUsize,
     closed: AtomicBool,
@@ -73,7 +73,7 @@ impl<T: Send + 'static> Join<T> {
             wholes: Mutex::new(Some(Wholes::new())),
             has_exceptions: false.into(),
             failed: Mutex::new(failed),
-            buffer: Mutex::default(),
+            buffer: SwapLock::default(),
             passing: 0.into(),
             closed: false.into(),
             exit: wiring.exit.clone(),

@@ -2,24 +2,22 @@ use super::item::Item;
 use crate::engine::{
     job::{Group, Job, discard_all},
     output::Route,
+    tasks::SwapLock,
 };
 use parking_lot::{Mutex, MutexGuard};
-use spin::{mutex::SpinMutex, relax::Yield};
 use std::{mem, ops::DerefMut, sync::Arc};
 
 /// A run is not a claim. All of it but the message in the handler is here, where an idle worker can
 /// take it if that handler blocks.
 pub(super) struct SharedRun<I, U> {
-    /// Locked once per message, for a swap, and hardly ever by two. A spin lock does that with one
-    /// atomic operation instead of two.
-    run: SpinMutex<Run<I, U>, Yield>,
+    run: SwapLock<Run<I, U>>,
     /// Held while finished messages are passed on, so that they keep their order if a run is stolen.
     passing: Mutex<()>,
 }
 
 impl<I, U> SharedRun<I, U> {
     pub(super) fn new() -> Arc<Self> {
-        Arc::new(Self { run: SpinMutex::new(Run::default()), passing: Mutex::new(()) })
+        Arc::new(Self { run: SwapLock::new(Run::default()), passing: Mutex::new(()) })
     }
 
     #[inline(always)]

@@ -21,6 +21,9 @@ use std::{future::poll_fn, mem, sync::Arc, task::Poll};
 use tokio::task::JoinSet;
 use tracing::Span;
 
+/// So many of a step's workers can be polled by those of other steps. Quick handlers need no more.
+const INLINE_WORKERS: usize = 8;
+
 /// Where a step stands in its chain, apart from the types.
 pub(crate) struct Place<'a> {
     pub(crate) pipeline: &'a Config,
@@ -84,12 +87,12 @@ impl<I: Item, H: RunProcessor<I::Data>> Step<I, H> {
             output,
             classifier,
             reorder,
-            queue: Arc::new(Queue::new(
+            queue: Queue::new(
                 (&pipeline.name, &config),
                 (wiring.budget.quota(index), next_quota),
                 &wiring,
                 meters,
-            )),
+            ),
             duration: meters.histogram("stage_process_duration_seconds", "Time in a processor"),
             config,
             label,
@@ -149,7 +152,12 @@ impl<I: Item, H: RunProcessor<I::Data>> Step<I, H> {
                         .resize(|config| config.steps[step.index].concurrency = concurrency);
                 }
                 for id in duties.spawn {
-                    workers.spawn(Worker::run(step.clone(), id));
+                    let worker = Worker::run(step.clone(), id);
+                    if step.label.is_some() && id < INLINE_WORKERS {
+                        workers.spawn(step.wiring.inline.worker(Box::pin(worker)));
+                    } else {
+                        workers.spawn(worker);
+                    }
                 }
                 if !duties.throttled {
                     permit = None;

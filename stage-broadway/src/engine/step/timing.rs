@@ -1,6 +1,6 @@
 //! How long a run may be, and how its handlers are timed.
 
-use crate::engine::meters::Histogram;
+use crate::engine::{inline::WORTH_SHARING, meters::Histogram};
 use std::{
     mem,
     time::{Duration, Instant},
@@ -18,9 +18,6 @@ const SLICE: Duration = Duration::from_micros(500);
 /// For so many runs after the other parts have been slow, a worker does not poll them itself.
 const HOLDOFF: u32 = 64;
 
-/// Work is worth moving to another thread if it takes a run's time divided by this.
-const WORTH_SHARING: usize = 12;
-
 /// The most messages in a run.
 const LONGEST_RUN: usize = 512;
 
@@ -33,7 +30,14 @@ const READINGS: usize = 2;
 /// It leaves the other threads their `share` of the step's messages, if that is worth their while.
 #[inline]
 pub(super) fn next_length(length: usize, fits: usize, share: usize) -> usize {
-    share.clamp(fits / WORTH_SHARING, fits).clamp(1, LONGEST_RUN.min(length * 4))
+    const SHARES: usize = (RUN_TIME.as_nanos() / WORTH_SHARING.as_nanos()) as usize;
+    share.clamp(fits / SHARES, fits).clamp(1, LONGEST_RUN.min(length * 4))
+}
+
+/// How long the handlers of `count` messages take, if so many would fit the time of a run.
+#[inline]
+pub(super) fn time_for(count: usize, fits: usize) -> Duration {
+    Duration::from_nanos(RUN_TIME.as_nanos() as u64 * count.min(fits) as u64 / fits.max(1) as u64)
 }
 
 /// How many handlers may pass between two readings of the clock, which costs more than the

@@ -11,14 +11,14 @@ use super::{
     report::{Counts, Report},
     run::SharedRun,
     schedule::Schedule,
-    timing::next_length,
+    timing::{next_length, time_for},
     workers::{Wakers, Workers},
 };
 use crate::{
     StepStats,
     config::StepConfig,
     engine::{
-        inline::left_to_tokio,
+        inline::{left_to_tokio, wake_worker},
         intake::{Budget, Order, Quota},
         job::{Group, Next, Phase},
         meters::{Gauge, Meters},
@@ -34,9 +34,9 @@ use stage_core::RateLimiter;
 use std::{
     mem,
     ops::Range,
-    sync::{Arc, atomic::AtomicBool},
-    task::Context,
-    time::Instant,
+    sync::{Arc, Weak, atomic::AtomicBool},
+    task::{Context, Wake},
+    time::{Duration, Instant},
 };
 
 /// A run that others would wait for if it got stuck. It leaves at its first wait, so a step has
@@ -85,6 +85,8 @@ struct State<I: Item, U> {
     workers: Workers,
     runs: Vec<Watched<I, U>>,
     run_length: usize,
+    /// How many messages would have fit the time of the latest run.
+    fits: usize,
     regulator: Regulator,
     /// When a run of several messages last began.
     latest_run: Instant,
@@ -117,13 +119,14 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
         (quota, next_quota): (Arc<Quota>, Option<Arc<Quota>>),
         wiring: &Wiring<I::Source>,
         meters: &Meters,
-    ) -> Self {
+    ) -> Arc<Self> {
         let state = State {
             phase: Phase::Open,
             schedule: Schedule::new(),
             workers: Workers::default(),
             runs: Vec::new(),
             run_length: 1,
+            fits: 0,
             regulator: Regulator::new(
                 [pipeline, &config.name],
                 config.concurrency,
@@ -155,6 +158,10 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
             concurrency: meters.gauge("stage_processors_limit", "The processors' concurrency"),
         };
         queue.configure(config);
+        let queue = Arc::new(queue);
+        if let Some(next) = &queue.next_quota {
+            next.set_upstream(&Arc::new(RoomAhead(Arc::downgrade(&queue))).into());
+        }
         queue
     }
 
@@ -172,13 +179,16 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
         self.call_workers(&mut state, &mut wakers);
         let may_fetch = self.quota.set_load(state.held, state.schedule.ready());
         let more_wait = self.quota.set_waiting(state.waiting());
+        let sole_run = if wakers.len() == 1 { state.time_of_sole_run() } else { None };
         drop(state);
         if may_fetch {
             self.budget.some_have_started();
         } else if more_wait {
             self.budget.more_are_waiting();
         }
-        if !wakers.is_empty() {
+        if let Some(work) = sole_run {
+            wake_worker(wakers.pop(), work);
+        } else if !wakers.is_empty() {
             left_to_tokio();
             wake(wakers);
         }
@@ -250,6 +260,7 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
         if let Some(fits) = worker.fits.take() {
             let share =
                 self.quota.limit().div_ceil(self.threads.0.min(state.workers.concurrency()));
+            state.fits = fits;
             state.run_length = next_length(state.run_length, fits, share);
         }
         state.hand_in(worker, wakers);
@@ -283,7 +294,6 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
 
     /// For the step's task. `permitted` says that the rate limit has a permit again.
     pub(super) fn duties(&self, cx: &Context<'_>, permitted: bool) -> Duties {
-        self.next_quota.iter().for_each(|next| next.register_upstream(cx));
         self.update(|state, wakers| {
             state.throttled &= !permitted;
             if state.schedule.next_due().is_some() {
@@ -309,11 +319,32 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
     }
 }
 
+/// Calls a step's workers when what it feeds has room again.
+struct RoomAhead<I: Item, U>(Weak<Queue<I, U>>);
+
+impl<I: Item, U: Send + 'static> Wake for RoomAhead<I, U> {
+    fn wake(self: Arc<Self>) {
+        self.wake_by_ref();
+    }
+
+    fn wake_by_ref(self: &Arc<Self>) {
+        self.0.upgrade().into_iter().for_each(|queue| queue.update(|_, _| ()));
+    }
+}
+
 impl<I: Item, U> State<I, U> {
     /// The messages that wait for a retry or their key.
     #[inline]
     fn waiting(&self) -> usize {
         (self.held + self.resting).saturating_sub(self.taken + self.schedule.ready())
+    }
+
+    /// How long the ready messages will take, if they are one run for the only worker that is awake.
+    fn time_of_sole_run(&self) -> Option<Duration> {
+        let (ready, workers) = (self.schedule.ready(), &self.workers);
+        let is_alone = workers.scheduled() == 1 && workers.busy() == 0;
+        (is_alone && self.run_length > 1 && ready <= self.run_length)
+            .then(|| time_for(ready, self.fits))
     }
 
     /// False if the worker's run was not watched, or has been stolen.
