@@ -67,7 +67,7 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
             rest = rest.saturating_sub(state.run_length.saturating_sub(run.length));
         }
         let runs =
-            if rest <= state.run_length { rest.min(1) } else { rest.div_ceil(state.run_length) };
+            if rest <= state.longest_run() { rest.min(1) } else { rest.div_ceil(state.run_length) };
         (runs.min(threads), unwatched && (ready > 1 || !state.runs.is_empty()))
     }
 
@@ -117,8 +117,9 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
             }
             let is_probing = state.regulator.gate() == Gate::Probe;
             let permits = if is_probing { 1 } else { self.limiter.available().max(1) };
-            let length =
-                self.allowed(state, state.schedule.ready().min(state.run_length).min(permits));
+            let ready = state.schedule.ready();
+            let wanted = if ready <= state.longest_run() { ready } else { state.run_length };
+            let length = self.allowed(state, wanted.min(permits));
             let watched = state.workers.standby().is_some();
             if length > 1 {
                 // After a pause the other threads may be asleep without their timers, and the
@@ -165,6 +166,12 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
 }
 
 impl<I: Item, U> State<I, U> {
+    /// A run takes along the last few ready messages, if it has the time.
+    #[inline]
+    pub(super) fn longest_run(&self) -> usize {
+        (self.run_length + self.run_length / 4).min(self.fits).max(self.run_length)
+    }
+
     /// Has the `thief` end a stuck run.
     #[cold]
     fn steal(&mut self, run: usize, thief: &mut Report<I, U>) {

@@ -343,7 +343,7 @@ impl<I: Item, U> State<I, U> {
     fn time_of_sole_run(&self) -> Option<Duration> {
         let (ready, workers) = (self.schedule.ready(), &self.workers);
         let is_alone = workers.scheduled() == 1 && workers.busy() == 0;
-        (is_alone && self.run_length > 1 && ready <= self.run_length)
+        (is_alone && self.run_length > 1 && ready <= self.longest_run())
             .then(|| time_for(ready, self.fits))
     }
 
