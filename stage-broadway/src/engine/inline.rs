@@ -50,6 +50,13 @@ pub(super) fn left_to_tokio() {
     LEFT_TO_TOKIO.set(true);
 }
 
+/// Calls `work`, and says whether that has left a task to tokio.
+#[inline]
+pub(super) fn noting_wakes<R>(work: impl FnOnce() -> R) -> (R, bool) {
+    LEFT_TO_TOKIO.set(false);
+    (work(), LEFT_TO_TOKIO.get())
+}
+
 /// Wakes a task, of this kind or not.
 #[inline]
 pub(super) fn wake_any(waker: Option<Waker>) {
@@ -108,11 +115,18 @@ impl Inline {
     }
 
     /// Like [`task`](Self::task), for a step's worker.
-    pub(super) fn worker(&self, worker: BoxFuture<'static, ()>) -> impl Future<Output = ()> + use<> {
+    pub(super) fn worker(
+        &self,
+        worker: BoxFuture<'static, ()>,
+    ) -> impl Future<Output = ()> + use<> {
         self.add(worker, true)
     }
 
-    fn add(&self, future: BoxFuture<'static, ()>, is_worker: bool) -> impl Future<Output = ()> + use<> {
+    fn add(
+        &self,
+        future: BoxFuture<'static, ()>,
+        is_worker: bool,
+    ) -> impl Future<Output = ()> + use<> {
         let (state, own) = (SwapLock::new(State::Waiting(future)), AtomicWaker::new());
         let owner = Owner(Arc::new(Task { pipeline: self.id(), is_worker, state, own }));
         self.0.lock().push(Arc::downgrade(&owner.0));

@@ -119,6 +119,12 @@ impl<'a, I: Item, H: RunProcessor<I::Data>> Reporter<'a, I, H> {
         self.report.keys.extend(key);
     }
 
+    /// Takes the place of the shared run, for a message that has waited and so is alone.
+    #[inline]
+    pub(super) fn ended(&mut self) -> &mut Run<I, H::Output> {
+        &mut self.ended
+    }
+
     /// Ends the run. The worker stays busy, with a message that has to wait.
     pub(super) fn hand_in(&mut self) {
         self.end_run(|step, report| step.queue.hand_in(report));
@@ -156,7 +162,8 @@ impl<'a, I: Item, H: RunProcessor<I::Data>> Reporter<'a, I, H> {
     fn pass_on(&mut self) {
         let Self { step, report, ended, groups, complete, leaving } = self;
         let stolen = report.stolen.take();
-        let _passing = stolen.as_ref().unwrap_or(&report.run).take(ended);
+        let shared = stolen.as_ref().unwrap_or(&report.run);
+        let _passing = ended.items().is_empty().then(|| shared.take(ended));
         report.unstarted = ended.sort(groups, complete);
         let keyed = step.wiring.order.is_in_use();
         for jobs in groups.iter().map(|group| &group.jobs).chain([&*complete]) {

@@ -52,26 +52,21 @@ impl<I, U> Default for Run<I, U> {
 }
 
 impl<I: Item, U: Send + 'static> Run<I, U> {
-    /// All its messages. A new run's are put here.
+    /// All its messages. A new run's are put here, but for the first.
     #[inline]
     pub(super) fn items(&mut self) -> &mut Vec<I> {
         &mut self.items
     }
 
-    #[inline]
-    pub(super) fn take_first(&mut self) -> Option<I> {
-        (!self.items.is_empty()).then(|| self.items.remove(0))
-    }
-
-    /// Notes the output of the message that finishes next, on the usual route.
+    /// Notes the output and the route of the message that finishes next.
     #[inline(always)]
-    pub(super) fn add_output(&mut self, output: U) {
-        self.outputs.push(output);
-    }
-
-    /// Sends the message that finishes next another way.
-    pub(super) fn add_detour(&mut self, route: Route) {
-        self.detours.push((self.finished, route));
+    pub(super) fn add_output(&mut self, output: Option<U>, route: Route, usual: Route) {
+        if let Some(output) = output {
+            self.outputs.push(output);
+        }
+        if route != usual {
+            self.detours.push((self.finished, route));
+        }
     }
 
     /// Takes `current` as finished, and leaves the next message in its place. False if there is no
@@ -111,7 +106,10 @@ impl<I: Item, U: Send + 'static> Run<I, U> {
         complete: &mut Vec<Job<I::Source>>,
     ) -> Vec<I> {
         let finished = mem::take(&mut self.finished);
-        let unstarted = Vec::from_iter(self.items.drain(finished..));
+        let unstarted = match finished < self.items.len() {
+            true => Vec::from_iter(self.items.drain(finished..)),
+            false => Vec::new(),
+        };
         let usual = (!groups.is_empty()).then_some(0);
         match groups.first_mut() {
             _ if !self.detours.is_empty() => {

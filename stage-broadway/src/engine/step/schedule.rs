@@ -75,6 +75,11 @@ impl<I: Item> Schedule<I> {
         }
     }
 
+    #[inline]
+    pub(super) fn take_one(&mut self) -> Option<I> {
+        self.ready.pop_front()
+    }
+
     /// Takes the first `count` ready messages, into an empty buffer.
     #[inline]
     pub(super) fn take(&mut self, count: usize, into: &mut Vec<I>) {

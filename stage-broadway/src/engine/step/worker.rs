@@ -10,7 +10,7 @@ use super::{
 };
 use crate::{
     Failure, Outcome,
-    engine::{job::discard, settle::Standing, wiring::Wiring},
+    engine::{inline::noting_wakes, job::discard, output::Route, settle::Standing, wiring::Wiring},
 };
 use stage_core::host::{Receipt, catch_sync, requeue_task};
 use std::{
@@ -50,8 +50,10 @@ impl<I: Item, H: RunProcessor<I::Data>> Worker<'_, I, H> {
         let (threads, mut slice) = (step.wiring.threads, Slice::default());
         loop {
             let (now, mut ran_for) = (slice.now(), Duration::ZERO);
-            let turn = match step.queue.take(&mut worker.reporter.report, now) {
+            let turn = match step.queue.take(&mut worker.reporter.report, &mut worker.current, now)
+            {
                 Turn::Run { length, stride, watched } => {
+                    let mut has_waited = false;
                     match worker.handle_run(length, Timing::new(now, stride)).await {
                         Ending::Ran(time) if watched && slice.may_go_inline(now + time) => {
                             if worker.reporter.finish_inline(now + time) && slice.has_time_left() {
@@ -62,7 +64,7 @@ impl<I: Item, H: RunProcessor<I::Data>> Worker<'_, I, H> {
                             continue;
                         }
                         Ending::Ran(time) => ran_for = time,
-                        Ending::Waited => {}
+                        Ending::Waited => has_waited = true,
                         Ending::At(exception, span, time) => {
                             ran_for = time;
                             // A blocking handler's thread keeps the message if the runtime is
@@ -78,7 +80,15 @@ impl<I: Item, H: RunProcessor<I::Data>> Worker<'_, I, H> {
                             .await;
                         }
                     }
-                    worker.reporter.finish(!threads.starves_driver(ran_for))
+                    let may_rest = !threads.starves_driver(ran_for);
+                    match noting_wakes(|| worker.reporter.finish(may_rest)) {
+                        // Other tasks have just had their turn.
+                        (Turn::Yield, false) if has_waited && threads.are_several() => {
+                            slice.end();
+                            continue;
+                        }
+                        (turn, _) => turn,
+                    }
                 }
                 Turn::Stolen => {
                     step.wiring.inline.wake_all();
@@ -100,7 +110,6 @@ impl<I: Item, H: RunProcessor<I::Data>> Worker<'_, I, H> {
     /// succeed. A handler that does not wait passes through no `.await`.
     async fn handle_run(&mut self, length: usize, mut timing: Timing) -> Ending {
         let (step, handler, timeout) = (self.step, &*self.step.handler, self.step.config.timeout);
-        self.current = self.reporter.report.run.lock().take_first();
         let Some(first) = &mut self.current else { return Ending::Ran(Duration::ZERO) };
         let (attempt, limited) =
             (first.message().attempt(), step.queue.limiter().limit().is_some());
@@ -140,8 +149,8 @@ impl<I: Item, H: RunProcessor<I::Data>> Worker<'_, I, H> {
                     step.duration.record(self.reporter.report.latency);
                     (result, span)
                 };
-                return match span.in_scope(|| self.take_result(result, false)) {
-                    Ok(_) => Ending::Waited,
+                return match span.in_scope(|| self.take_late_result(result)) {
+                    Ok(()) => Ending::Waited,
                     Err(exception) => Ending::At(exception, span, Duration::ZERO),
                 };
             };
@@ -182,38 +191,55 @@ impl<I: Item, H: RunProcessor<I::Data>> Worker<'_, I, H> {
     ) -> Result<Option<&mut I>, Exception> {
         let output = result.map_err(Exception::Failed)?;
         let Some(item) = &mut self.current else { return Ok(None) };
-        let receipt = Receipt::of_mut(item.message_mut());
-        if receipt.is_given_up() {
-            discard(output);
-            let outcome = receipt.take_failure().map_or(Outcome::Released, Outcome::Failed);
-            return Err(Exception::Conclude(outcome));
-        }
-        // While it still has its key, no later message of that can start and be recalled in turn.
-        let Wiring { order, exit, .. } = &*self.step.wiring;
-        if order.has_recalls()
-            && !receipt.is_lost()
-            && exit.standing(Receipt::of(item.message()), item.tag()) == Standing::Withdrawn
-        {
-            discard(output);
-            return Err(Exception::Conclude(Outcome::Released));
-        }
-        let route = self.step.output.route(Receipt::of(item.message()), item.output(&output));
-        let mut run = if let Ok(Some(_)) = route {
-            let mut run = self.reporter.report.run.lock();
-            run.add_output(output);
-            run
-        } else {
-            discard(output);
-            self.reporter.report.run.lock()
-        };
-        let route = route.map_err(Exception::Failed)?;
-        if route != self.step.output.usual() {
-            run.add_detour(route);
-        }
+        let (output, route) = route(self.step, item, output)?;
+        let mut run = self.reporter.report.run.lock();
+        run.add_output(output, route, self.step.output.usual());
         if !(goes_on && run.advance(item)) {
             self.current.take().into_iter().for_each(|item| run.finish(item));
         }
         Ok(self.current.as_mut())
+    }
+
+    /// Like [`take_result`](Self::take_result) after a wait, when nothing is left to share.
+    fn take_late_result(&mut self, result: Result<H::Output, Failure>) -> Result<(), Exception> {
+        let output = result.map_err(Exception::Failed)?;
+        let Some(item) = &mut self.current else { return Ok(()) };
+        let (output, route) = route(self.step, item, output)?;
+        let run = self.reporter.ended();
+        run.add_output(output, route, self.step.output.usual());
+        self.current.take().into_iter().for_each(|item| run.finish(item));
+        Ok(())
+    }
+}
+
+/// Where a message goes whose handler has returned this. The output is kept if it has a target.
+#[inline(always)]
+fn route<I: Item, H: RunProcessor<I::Data>>(
+    step: &Step<I, H>,
+    item: &mut I,
+    output: H::Output,
+) -> Result<(Option<H::Output>, Route), Exception> {
+    let receipt = Receipt::of_mut(item.message_mut());
+    if receipt.is_given_up() {
+        discard(output);
+        let outcome = receipt.take_failure().map_or(Outcome::Released, Outcome::Failed);
+        return Err(Exception::Conclude(outcome));
+    }
+    // While it still has its key, no later message of that can start and be recalled in turn.
+    let Wiring { order, exit, .. } = &*step.wiring;
+    if order.has_recalls()
+        && !receipt.is_lost()
+        && exit.standing(Receipt::of(item.message()), item.tag()) == Standing::Withdrawn
+    {
+        discard(output);
+        return Err(Exception::Conclude(Outcome::Released));
+    }
+    match step.output.route(Receipt::of(item.message()), item.output(&output)) {
+        Ok(Some(target)) => Ok((Some(output), Some(target))),
+        other => {
+            discard(output);
+            other.map(|route| (None, route)).map_err(Exception::Failed)
+        }
     }
 }
 

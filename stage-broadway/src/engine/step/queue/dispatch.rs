@@ -85,9 +85,14 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
         room().min(count)
     }
 
-    /// Gives a worker its next run, if it can.
+    /// Gives a worker its next run, if it can. The message to begin with goes into `first`.
     #[inline]
-    pub(crate) fn take(&self, worker: &mut Report<I, U>, now: Instant) -> Turn {
+    pub(crate) fn take(
+        &self,
+        worker: &mut Report<I, U>,
+        first: &mut Option<I>,
+        now: Instant,
+    ) -> Turn {
         let overdue = now.checked_sub(OVERDUE).unwrap_or(now);
         self.update(|state, wakers| {
             if mem::take(&mut worker.was_inline) && !state.unwatch(worker) {
@@ -143,7 +148,12 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
             state.workers.start();
             self.busy.set(state.workers.busy() as f64);
             state.taken += length;
-            state.schedule.take(length, worker.run.lock().items());
+            if length > 0 {
+                *first = state.schedule.take_one();
+            }
+            if length > 1 {
+                state.schedule.take(length - 1, worker.run.lock().items());
+            }
             let stride = if watched { stride(state.run_length) } else { 1 };
             Turn::Run { length, stride, watched: watched && length > 1 }
         })
