@@ -187,3 +187,52 @@ async fn failures_in_a_row_are_counted_in_the_order_of_their_run() {
     });
     assert!(builder.start().await.unwrap().join().await.is_err());
 }
+
+/// At full speed one thread runs all the steps, and the one that blocks takes that thread.
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn whichever_of_several_quick_steps_blocks_the_others_go_on() {
+    const SLOW: u64 = 20_000;
+    for blocking in 0..3 {
+        let source = Recorder::new();
+        let step = |index| {
+            let told = source.told.clone();
+            async move |message: &mut Message<u64>| {
+                let blocks = index == blocking && message.data == SLOW;
+                assert!(!blocks || block_until(|| told.len() as u64 == SLOW + 999));
+                Ok(message.data)
+            }
+        };
+        let concurrency = |index| if index == blocking { 2 } else { 1 };
+        let builder = source.pipeline(0..SLOW + 1000).process(step(0)).concurrency(concurrency(0));
+        let builder = builder.then("b", step(1)).concurrency(concurrency(1));
+        let builder = builder.then("c", step(2)).concurrency(concurrency(2));
+        assert_eq!(builder.start().await.unwrap().join().await.unwrap().failed, 0);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_wave_of_handlers_is_acked_in_key_order_while_others_still_wait() {
+    let source = Recorder::new();
+    let builder = source.pipeline(0..5100).concurrency(300).ordered_by(|message| {
+        if message.data < 100 { 1000 + message.data } else { message.data % 150 }
+    });
+    let builder = builder.process(async |message| {
+        if message.data < 100 {
+            std::future::pending::<()>().await;
+        }
+        tokio::task::yield_now().await;
+        Ok(())
+    });
+    let pipeline = builder.start().await.unwrap();
+    let acked = async {
+        while pipeline.stats().succeeded < 5000 {
+            tokio::task::yield_now().await;
+        }
+    };
+    tokio::time::timeout(SECOND * 60, acked).await.unwrap();
+    pipeline.abort();
+    assert_eq!(pipeline.join().await.unwrap().released, 100);
+    let acked = source.tokens(Told::Ack);
+    let mut latest = [0; 150];
+    assert!(acked.into_iter().all(|n| std::mem::replace(&mut latest[n as usize % 150], n) < n));
+}

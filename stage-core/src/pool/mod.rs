@@ -1,9 +1,9 @@
 //! A pool of workers that run one async job per item.
 
-mod crew;
 mod load;
 mod policy;
 mod worker_pool;
+mod workers;
 
-pub use crew::PoolReport;
 pub use worker_pool::WorkerPool;
+pub use workers::PoolReport;

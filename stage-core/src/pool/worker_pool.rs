@@ -1,7 +1,7 @@
 use super::{
-    crew::{Crew, PoolReport},
     load::Load,
     policy::Policy,
+    workers::{PoolReport, Workers},
 };
 use crate::{Consumer, Events, Failure, Restart, SettingError, StageContext, contain::Contained};
 use futures::{Stream, StreamExt, stream};
@@ -43,7 +43,7 @@ pub struct WorkerPool<T, F> {
     policy: Policy<T>,
     /// As a consumer: the way to the workers, and their task.
     feed: Option<Feed<T>>,
-    crew: JoinSet<Result<PoolReport, Failure>>,
+    shared: JoinSet<Result<PoolReport, Failure>>,
     report: PoolReport,
 }
 
@@ -68,7 +68,7 @@ where
             workers,
             policy: Policy { timeout: None, restart: None },
             feed: None,
-            crew: JoinSet::new(),
+            shared: JoinSet::new(),
             report: PoolReport::default(),
         }
     }
@@ -132,7 +132,7 @@ where
             checked?;
             let items = Contained::new(items.into_inner().boxed());
             let job = move |event| F::clone(&job)(event);
-            Crew::run(items, workers, Arc::new(job), Policy { timeout, restart }, load).await
+            Workers::run(items, workers, Arc::new(job), Policy { timeout, restart }, load).await
         }
     }
 }
@@ -151,7 +151,7 @@ where
         let load = Arc::new(Load::new(self.workers));
         self.feed = Some(Feed { events, load: load.clone() });
         let items = stream::poll_fn(move |cx| receiver.poll_recv(cx)).map(Contained::into_inner);
-        self.crew.spawn(self.run_with(items, Some(load)));
+        self.shared.spawn(self.run_with(items, Some(load)));
         Ok(())
     }
 
@@ -170,7 +170,7 @@ where
 
     async fn prepare_for_draining(&mut self) -> Result<(), Failure> {
         self.feed = None;
-        if let Some(report) = self.crew.join_next().await {
+        if let Some(report) = self.shared.join_next().await {
             self.report = report??;
         }
         Ok(())

@@ -10,6 +10,7 @@ use crate::{
         settle::Held,
     },
 };
+use foldhash::HashSet;
 use stage_core::host::Receipt;
 use std::{sync::Arc, time::Duration};
 use tokio::time::Instant;
@@ -106,8 +107,11 @@ impl<T, U> ClosedBatch<T, U> {
         let mut free = Self::new(closed, context);
         free.batch.attempt = self.batch.attempt;
         free.last_failures.extend(extract_others(&mut self.last_failures, stays));
-        let has_key = |job: &Job<T>| self.held.jobs.iter().any(|it| it.tag.key() == job.tag.key());
-        free.behind.jobs.extend(self.behind.jobs.extract_if(.., |job| !has_key(job)));
+        if !self.behind.jobs.is_empty() {
+            let staying = HashSet::from_iter(self.held.jobs.iter().map(|job| job.tag.key()));
+            let goes = |job: &mut Job<T>| !staying.contains(&job.tag.key());
+            free.behind.jobs.extend(self.behind.jobs.extract_if(.., goes));
+        }
         free
     }
 

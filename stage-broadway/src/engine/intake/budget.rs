@@ -136,12 +136,12 @@ impl Budget {
     #[inline]
     pub(crate) fn more_are_waiting(&self) {
         if self.has_room_for_waiting {
-            self.update(|_| ());
+            self.review();
         }
     }
 
-    /// Messages have started in a first step that has a rate limit.
-    pub(crate) fn some_have_started(&self) {
+    /// Wakes whoever a change in a step's quota lets go on.
+    pub(crate) fn review(&self) {
         self.update(|_| ());
     }
 

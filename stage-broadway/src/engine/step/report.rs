@@ -33,6 +33,8 @@ pub(super) struct Report<I, U> {
     pub(super) was_inline: bool,
     /// It has yielded to wake another thread, and not had a run since.
     pub(super) has_roused: bool,
+    /// So many others were busy when its run began that they may finish in a wave.
+    pub(super) is_one_of_many: bool,
     pub(super) counts: Counts,
     /// The keys of the messages that have left the step.
     pub(super) keys: Vec<u32>,
@@ -79,6 +81,7 @@ impl<'a, I: Item, H: RunProcessor<I::Data>> Reporter<'a, I, H> {
             stolen: None,
             was_inline: false,
             has_roused: false,
+            is_one_of_many: false,
             counts: Counts::default(),
             keys: Vec::new(),
             unstarted: Vec::new(),

@@ -5,6 +5,7 @@ use super::{
     item::Item,
     queue::{STANDBY_TIME, Turn},
     report::Reporter,
+    run::Run,
     task::Step,
     timing::{Slice, Timing},
 };
@@ -38,6 +39,10 @@ enum Ending {
     Ran(Duration),
     /// The last has waited, and then succeeded.
     Waited,
+    /// As that, and the worker has left it with the queue for another to pass on.
+    Deposited(Turn),
+    /// As that, but this is the worker that passes them on.
+    Collects,
     /// The current message has not succeeded. It was tried in this span, if at all.
     At(Exception, Span, Duration),
 }
@@ -53,41 +58,34 @@ impl<I: Item, H: RunProcessor<I::Data>> Worker<'_, I, H> {
             let turn = match step.queue.take(&mut worker.reporter.report, &mut worker.current, now)
             {
                 Turn::Run { length, stride, watched } => {
-                    let mut has_waited = false;
                     match worker.handle_run(length, Timing::new(now, stride)).await {
                         Ending::Ran(time) if watched && slice.may_go_inline(now + time) => {
                             if worker.reporter.finish_inline(now + time) && slice.has_time_left() {
                                 continue;
                             }
-                            slice.end();
-                            requeue_task().await;
-                            continue;
+                            Turn::Yield
                         }
-                        Ending::Ran(time) => ran_for = time,
-                        Ending::Waited => has_waited = true,
+                        Ending::Ran(time) => {
+                            ran_for = time;
+                            worker.reporter.finish(!threads.starves_driver(time))
+                        }
+                        Ending::Waited => worker.finish_after_wait(),
+                        Ending::Deposited(turn) => turn,
+                        Ending::Collects => {
+                            requeue_task().await;
+                            step.queue.collect(worker.reporter.ended());
+                            worker.finish_after_wait()
+                        }
                         Ending::At(exception, span, time) => {
                             ran_for = time;
                             // A blocking handler's thread keeps the message if the runtime is
                             // shutting down.
                             let Some(item) = worker.current.take() else { return pending().await };
-                            Box::pin(handle_exception(
-                                &step,
-                                &mut worker.reporter,
-                                item,
-                                exception,
-                                span,
-                            ))
-                            .await;
+                            let reporter = &mut worker.reporter;
+                            Box::pin(handle_exception(&step, reporter, item, exception, span))
+                                .await;
+                            worker.reporter.finish(!threads.starves_driver(time))
                         }
-                    }
-                    let may_rest = !threads.starves_driver(ran_for);
-                    match noting_wakes(|| worker.reporter.finish(may_rest)) {
-                        // Other tasks have just had their turn.
-                        (Turn::Yield, false) if has_waited && threads.are_several() => {
-                            slice.end();
-                            continue;
-                        }
-                        (turn, _) => turn,
                     }
                 }
                 Turn::Stolen => {
@@ -99,10 +97,24 @@ impl<I: Item, H: RunProcessor<I::Data>> Worker<'_, I, H> {
             // Whatever this task has woken runs before its next handler, which may block.
             slice.end();
             match turn {
+                Turn::Again => {}
                 Turn::Park => woken().await,
                 Turn::StandBy => _ = Box::pin(tokio::time::timeout(STANDBY_TIME, woken())).await,
                 _ => threads.give_way(ran_for).await,
             }
+        }
+    }
+
+    fn finish_after_wait(&mut self) -> Turn {
+        let (turn, has_woken) = noting_wakes(|| self.reporter.finish(true));
+        self.after_wait(turn, has_woken)
+    }
+
+    /// Other tasks have run during a wait, so it yields only to one that it has woken since.
+    fn after_wait(&self, turn: Turn, has_woken: bool) -> Turn {
+        match turn {
+            Turn::Yield if !has_woken && self.step.wiring.threads.are_several() => Turn::Again,
+            turn => turn,
         }
     }
 
@@ -150,7 +162,7 @@ impl<I: Item, H: RunProcessor<I::Data>> Worker<'_, I, H> {
                     (result, span)
                 };
                 return match span.in_scope(|| self.take_late_result(result)) {
-                    Ok(()) => Ending::Waited,
+                    Ok(ending) => ending,
                     Err(exception) => Ending::At(exception, span, Duration::ZERO),
                 };
             };
@@ -201,14 +213,25 @@ impl<I: Item, H: RunProcessor<I::Data>> Worker<'_, I, H> {
     }
 
     /// Like [`take_result`](Self::take_result) after a wait, when nothing is left to share.
-    fn take_late_result(&mut self, result: Result<H::Output, Failure>) -> Result<(), Exception> {
+    fn take_late_result(
+        &mut self,
+        result: Result<H::Output, Failure>,
+    ) -> Result<Ending, Exception> {
         let output = result.map_err(Exception::Failed)?;
-        let Some(item) = &mut self.current else { return Ok(()) };
+        let Some(item) = &mut self.current else { return Ok(Ending::Waited) };
         let (output, route) = route(self.step, item, output)?;
-        let run = self.reporter.ended();
-        run.add_output(output, route, self.step.output.usual());
-        self.current.take().into_iter().for_each(|item| run.finish(item));
-        Ok(())
+        let add = |run: &mut Run<I, H::Output>| {
+            run.add_output(output, route, self.step.output.usual());
+            self.current.take().into_iter().for_each(|item| run.finish(item));
+        };
+        if !self.reporter.report.is_one_of_many {
+            add(self.reporter.ended());
+            return Ok(Ending::Waited);
+        }
+        let (turn, has_woken) =
+            noting_wakes(|| self.step.queue.deposit(&mut self.reporter.report, add));
+        Ok(turn
+            .map_or(Ending::Collects, |turn| Ending::Deposited(self.after_wait(turn, has_woken))))
     }
 }
 

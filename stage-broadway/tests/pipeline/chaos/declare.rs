@@ -140,10 +140,11 @@ impl Shape<'_> {
     }
 
     fn tune(&mut self, builder: Builder) -> Builder {
-        let concurrency = self.random.usize(self.world.least_concurrency()..9);
+        let extra = self.world.extra_workers();
+        let concurrency = self.random.usize(self.world.least_concurrency()..9) + extra;
         let mut builder = builder.concurrency(concurrency).max_demand(self.random.usize(1..12));
         if self.random.u8(..5) == 0 {
-            builder = builder.adaptive_concurrency(concurrency, 12);
+            builder = builder.adaptive_concurrency(concurrency, 12 + extra);
         }
         builder =
             self.breaker().into_iter().fold(builder, Builder::circuit_breaker).retry(self.retry());

@@ -32,9 +32,10 @@ async fn control(pipeline: &Pipeline<Data>, world: &World, random: &mut Rng) {
     match random.u8(..10) {
         0 => pipeline.pause(),
         1 | 2 => pipeline.resume(),
-        3 => pipeline
-            .set_step_concurrency(step, random.usize(world.least_concurrency()..17))
-            .unwrap(),
+        3 => {
+            let concurrency = random.usize(world.least_concurrency()..17) + world.extra_workers();
+            pipeline.set_step_concurrency(step, concurrency).unwrap();
+        }
         4 => {
             let limit = random.bool().then(|| RateLimit::new(random.usize(1..30), MS));
             pipeline.set_step_rate_limit(step, limit).unwrap();
@@ -60,6 +61,7 @@ async fn run(seed: u64) {
         random: Arc::new(Mutex::new(random.fork())),
         odds,
         is_stopped,
+        has_waves: seed.is_multiple_of(8),
         stuck,
         is_freed,
     };

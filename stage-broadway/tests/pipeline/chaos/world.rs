@@ -76,6 +76,8 @@ pub struct World {
     pub odds: u32,
     /// The pipeline is stopped, so a handler may also hang.
     pub is_stopped: bool,
+    /// Steps have many workers, and every handler waits, so they finish in waves.
+    pub has_waves: bool,
     pub stuck: Option<Stuck>,
     /// Ends the wait of whatever is stuck.
     pub is_freed: watch::Sender<bool>,
@@ -118,6 +120,11 @@ impl World {
     /// A call that is stuck keeps its worker.
     pub fn least_concurrency(&self) -> usize {
         1 + usize::from(self.stuck.is_some())
+    }
+
+    /// What each concurrency has beyond the one drawn.
+    pub fn extra_workers(&self) -> usize {
+        if self.has_waves { 24 } else { 0 }
     }
 
     pub async fn misbehave(&self, may_hang: bool) -> Result<(), Failure> {
@@ -278,6 +285,9 @@ impl Step {
     pub async fn handle(&self, message: &mut Message<Data>) -> Result<Data, Failure> {
         let (world, data, _turn) = (&self.world, message.data, self.begin(message.data));
         world.pass(Stuck::Handler(self.index), data).await;
+        if world.has_waves {
+            yield_now().await;
+        }
         world.misbehave(true).await?;
         if let Some(sink) = self.sink {
             world.handled(sink, data);

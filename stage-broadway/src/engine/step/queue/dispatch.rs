@@ -18,6 +18,9 @@ use std::{
 /// How long the standby waits between looks. Timers tick no faster.
 pub(crate) const STANDBY_TIME: Duration = Duration::from_millis(1);
 
+/// With this many busy, workers pass their messages on together.
+const MANY_WORKERS: usize = 16;
+
 /// What a worker does next.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Turn {
@@ -25,6 +28,8 @@ pub(crate) enum Turn {
     Run { length: usize, stride: u32, watched: bool },
     /// End the stuck run that it has taken over, without handling any of it.
     Stolen,
+    /// Ask again at once.
+    Again,
     /// Let other tasks run, and ask again.
     Yield,
     /// Wait to be woken.
@@ -145,6 +150,9 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
             if worker.is_probe {
                 wakers.extend(state.task.take());
             }
+            worker.is_one_of_many = state.workers.busy() >= MANY_WORKERS
+                && self.threads.are_several()
+                && !state.regulator.is_active();
             state.workers.start();
             self.busy.set(state.workers.busy() as f64);
             state.taken += length;

@@ -9,7 +9,7 @@ pub(super) use dispatch::{STANDBY_TIME, Turn};
 use super::{
     item::Item,
     report::{Counts, Report},
-    run::SharedRun,
+    run::{Run, SharedRun},
     schedule::Schedule,
     timing::{next_length, time_for},
     workers::{Wakers, Workers},
@@ -84,6 +84,8 @@ struct State<I: Item, U> {
     schedule: Schedule<I>,
     workers: Workers,
     runs: Vec<Watched<I, U>>,
+    /// Messages that have succeeded after a wait. If there are any, a worker will collect them.
+    deposited: Run<I, U>,
     run_length: usize,
     /// How many messages would have fit the time of the latest run.
     fits: usize,
@@ -125,6 +127,7 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
             schedule: Schedule::new(),
             workers: Workers::default(),
             runs: Vec::new(),
+            deposited: Run::default(),
             run_length: 1,
             fits: 0,
             regulator: Regulator::new(
@@ -182,7 +185,7 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
         let sole_run = if wakers.len() == 1 { state.time_of_sole_run() } else { None };
         drop(state);
         if may_fetch {
-            self.budget.some_have_started();
+            self.budget.review();
         } else if more_wait {
             self.budget.more_are_waiting();
         }
@@ -192,7 +195,8 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
             left_to_tokio();
             wake(wakers);
         }
-        if let Some(items) = too_late {
+        if let Some((items, deposited)) = too_late {
+            self.exit.abandon(deposited.abandon());
             self.exit.abandon(items.into_iter().map(I::into_job).collect());
         }
         result
@@ -243,6 +247,33 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
             worker.was_inline = true;
         });
         self.quota.offer();
+    }
+
+    /// Like [`finish`](Self::finish), for a worker that `adds` its message to those of others.
+    ///
+    /// The first of them gets no turn. It lets the tasks run that are already woken, and then
+    /// [collects](Self::collect) all, so that a wave of handlers passes one group on.
+    #[inline]
+    pub(super) fn deposit(
+        &self,
+        worker: &mut Report<I, U>,
+        adds: impl FnOnce(&mut Run<I, U>),
+    ) -> Option<Turn> {
+        self.update(|state, wakers| {
+            let is_first = state.deposited.items().is_empty();
+            adds(&mut state.deposited);
+            self.take_back(state, worker, wakers);
+            if is_first {
+                return None;
+            }
+            state.workers.finish();
+            self.busy.set(state.workers.busy() as f64);
+            self.rest(state, worker).or(Some(Turn::Yield))
+        })
+    }
+
+    pub(super) fn collect(&self, empty: &mut Run<I, U>) {
+        mem::swap(&mut self.state.lock().deposited, empty);
     }
 
     /// Tells the regulator of a run. A failure has been recorded already.
@@ -377,9 +408,9 @@ impl<I: Item, U> State<I, U> {
     }
 
     #[cold]
-    fn drain(&mut self) -> Vec<I> {
+    fn drain(&mut self) -> (Vec<I>, Run<I, U>) {
         self.held = 0;
-        self.schedule.drain()
+        (self.schedule.drain(), mem::take(&mut self.deposited))
     }
 }
 

@@ -29,10 +29,10 @@ pub struct PoolReport {
 
 /// Workers that share one stream. Whoever is free polls it, so no item waits beside an idle worker
 /// and none is taken before a worker is free.
-pub(super) struct Crew<T> {
+pub(super) struct Workers<T> {
     feed: Mutex<Feed<T>>,
-    workers: usize,
-    roster: Arc<Mutex<Roster>>,
+    count: usize,
+    idle: Arc<Mutex<Idle>>,
     /// The waker that the stream is polled with, whoever polls it.
     caller: Waker,
     policy: Policy<T>,
@@ -45,14 +45,14 @@ pub(super) struct Crew<T> {
 struct Feed<T> {
     /// Absent once it has ended.
     stream: Option<Contained<BoxStream<'static, T>>>,
-    /// Every worker is hired and awake, so taking an item need not touch the roster.
+    /// Every worker is spawned and awake, so taking an item need not take the lock of the idle.
     all_awake: bool,
 }
 
 #[derive(Default)]
-struct Roster {
+struct Idle {
     /// Workers that wait for an item, with their ids.
-    idle: Vec<(usize, Waker)>,
+    wakers: Vec<(usize, Waker)>,
     /// By id, whether a worker is among the idle.
     waiting: Vec<bool>,
     /// The stream has woken its waker, perhaps after the poll that a worker is about to rest on.
@@ -60,19 +60,19 @@ struct Roster {
     /// A worker was called and has not looked yet.
     searching: bool,
     /// Wakes the task that spawns workers.
-    foreman: Option<Waker>,
-    hire: bool,
+    spawner: Option<Waker>,
+    spawn: bool,
 }
 
-impl Roster {
+impl Idle {
     /// Has one more worker look at the stream.
     fn call(&mut self) -> Option<Waker> {
         if mem::replace(&mut self.searching, true) {
             return None;
         }
-        let Some((id, worker)) = self.idle.pop() else {
-            self.hire = true;
-            return self.foreman.take();
+        let Some((id, worker)) = self.wakers.pop() else {
+            self.spawn = true;
+            return self.spawner.take();
         };
         self.waiting[id] = false;
         Some(worker)
@@ -89,7 +89,7 @@ enum Pause {
     GaveWay,
 }
 
-struct Caller(Weak<Mutex<Roster>>);
+struct Caller(Weak<Mutex<Idle>>);
 
 impl Wake for Caller {
     fn wake(self: Arc<Self>) {
@@ -97,16 +97,16 @@ impl Wake for Caller {
     }
 
     fn wake_by_ref(self: &Arc<Self>) {
-        let worker = self.0.upgrade().and_then(|roster| {
-            let mut roster = roster.lock();
-            roster.called = true;
-            roster.call()
+        let worker = self.0.upgrade().and_then(|idle| {
+            let mut idle = idle.lock();
+            idle.called = true;
+            idle.call()
         });
         worker.into_iter().for_each(Waker::wake);
     }
 }
 
-impl<T: Send + 'static> Crew<T> {
+impl<T: Send + 'static> Workers<T> {
     /// Runs `job` on every item, at most `workers` at once. Workers are spawned as they are needed.
     pub(super) async fn run<J, Fut>(
         feed: Contained<BoxStream<'static, T>>,
@@ -119,22 +119,23 @@ impl<T: Send + 'static> Crew<T> {
         J: Fn(T) -> Fut + Send + Sync + 'static,
         Fut: Future<Output = Result<(), Failure>> + Send + 'static,
     {
-        let roster = Arc::new(Mutex::new(Roster { hire: true, ..Roster::default() }));
-        let caller = Arc::new(Caller(Arc::downgrade(&roster))).into();
+        let idle = Arc::new(Mutex::new(Idle { spawn: true, ..Idle::default() }));
+        let caller = Arc::new(Caller(Arc::downgrade(&idle))).into();
         let feed = Mutex::new(Feed { stream: Some(feed), all_awake: false });
         let (log, parallel) = (LogLimit::new(5), workers > 1 && is_parallel());
-        let crew = Arc::new(Self { feed, workers, roster, caller, policy, load, log, parallel });
-        let (mut tasks, mut hired) = (JoinSet::new(), 0);
+        let shared =
+            Arc::new(Self { feed, count: workers, idle, caller, policy, load, log, parallel });
+        let (mut tasks, mut spawned) = (JoinSet::new(), 0);
         let mut total = PoolReport::default();
         poll_fn(|cx| {
-            let mut roster = crew.roster.lock();
-            let hire = mem::take(&mut roster.hire) && hired < workers;
-            hired += usize::from(hire);
-            roster.waiting.resize(hired, false);
-            roster.foreman = (hired < workers).then(|| cx.waker().clone());
-            drop(roster);
-            if hire {
-                tasks.spawn(crew.clone().work(hired - 1, job.clone()));
+            let mut idle = shared.idle.lock();
+            let spawn = mem::take(&mut idle.spawn) && spawned < workers;
+            spawned += usize::from(spawn);
+            idle.waiting.resize(spawned, false);
+            idle.spawner = (spawned < workers).then(|| cx.waker().clone());
+            drop(idle);
+            if spawn {
+                tasks.spawn(shared.clone().work(spawned - 1, job.clone()));
             }
             while let Some(report) = ready!(tasks.poll_join_next(cx)) {
                 total.succeeded += report.as_ref().map_or(0, |report| report.succeeded);
@@ -184,12 +185,12 @@ impl<T: Send + 'static> Crew<T> {
         last: &mut Pause,
     ) -> Poll<Option<(T, bool)>> {
         if *last == Pause::Parked {
-            let mut roster = self.roster.lock();
-            if roster.waiting[id] {
+            let mut idle = self.idle.lock();
+            if idle.waiting[id] {
                 // A stale wake-up, left by an earlier job.
                 return Poll::Pending;
             }
-            (*last, roster.called) = (Pause::None, false);
+            (*last, idle.called) = (Pause::None, false);
         }
         let budget = ready!(tokio::task::coop::poll_proceed(cx));
         let mut feed = match self.feed.try_lock() {
@@ -213,35 +214,35 @@ impl<T: Send + 'static> Crew<T> {
                 return next.map(|item| item.map(|item| (item, false)));
             }
         }
-        let mut roster = self.roster.lock();
+        let mut idle = self.idle.lock();
         match next {
             Poll::Ready(Some(item)) => {
                 // There may be more, and this worker is about to be busy.
-                roster.searching = false;
-                let next_worker = roster.call();
-                feed.all_awake = roster.idle.is_empty() && roster.waiting.len() == self.workers;
-                drop((roster, feed));
+                idle.searching = false;
+                let next_worker = idle.call();
+                feed.all_awake = idle.wakers.is_empty() && idle.waiting.len() == self.count;
+                drop((idle, feed));
                 next_worker.into_iter().for_each(Waker::wake);
                 Poll::Ready(Some((item, true)))
             }
             Poll::Ready(None) => {
-                roster.waiting.fill(false);
-                let (idle, stream) = (mem::take(&mut roster.idle), feed.stream.take());
-                drop((roster, feed, stream));
-                idle.into_iter().for_each(|(_, waker)| waker.wake());
+                idle.waiting.fill(false);
+                let (wakers, stream) = (mem::take(&mut idle.wakers), feed.stream.take());
+                drop((idle, feed, stream));
+                wakers.into_iter().for_each(|(_, waker)| waker.wake());
                 Poll::Ready(None)
             }
             // The stream woke itself, to yield, or an item came just now.
-            Poll::Pending if roster.called => {
-                roster.called = false;
-                drop((roster, feed));
+            Poll::Pending if idle.called => {
+                idle.called = false;
+                drop((idle, feed));
                 cx.waker().wake_by_ref();
                 Poll::Pending
             }
             Poll::Pending => {
-                (roster.searching, feed.all_awake) = (false, false);
-                roster.waiting[id] = true;
-                roster.idle.push((id, cx.waker().clone()));
+                (idle.searching, feed.all_awake) = (false, false);
+                idle.waiting[id] = true;
+                idle.wakers.push((id, cx.waker().clone()));
                 *last = Pause::Parked;
                 Poll::Pending
             }
