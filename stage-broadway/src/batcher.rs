@@ -193,7 +193,7 @@ impl<U: Send + 'static> Batcher<U> {
     /// Gives the items an order key for this batcher, in place of their messages' own.
     ///
     /// Batches that share one run one after the other, and its items keep the order in which they
-    /// have reached the batcher. Keys are hashed to 16,384 slots, so two may share an order.
+    /// have reached the batcher.
     pub fn ordered_by<K: Hash>(mut self, key: impl Fn(&U) -> K + Send + 'static) -> Self {
         let hasher = foldhash::quality::RandomState::default();
         self.plan.order_key = Some(Box::new(move |item| hasher.hash_one(key(item))));

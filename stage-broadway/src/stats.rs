@@ -230,6 +230,8 @@ pub struct Health {
     pub ready: bool,
     /// If not, why.
     pub problems: Vec<String>,
+    /// What does not affect readiness: where each adaptive concurrency stands.
+    pub notes: Vec<String>,
 }
 
 impl Stats {
@@ -255,7 +257,14 @@ impl Stats {
                 problems.push(format!("source `{}`: {error}", source.name));
             }
         }
-        Health { ready: problems.is_empty(), problems }
+        let steps = self.steps.iter().map(|it| (&it.name, it.concurrency, it.adaptive_concurrency));
+        let batchers =
+            self.batchers.iter().map(|it| (&it.name, it.concurrency, it.adaptive_concurrency));
+        let notes = steps.chain(batchers).filter_map(|(name, now, bounds)| {
+            let (min, max) = bounds?;
+            Some(format!("the concurrency of `{name}` is tuned to {now}, of {min} to {max}"))
+        });
+        Health { ready: problems.is_empty(), problems, notes: notes.collect() }
     }
 }
 

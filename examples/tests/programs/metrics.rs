@@ -1,6 +1,6 @@
 use crate::fixtures::*;
 use metrics_exporter_prometheus::PrometheusBuilder;
-use stage_broadway::{Message, Pipeline, Producer, Retry};
+use stage_broadway::{CircuitBreaker, Message, Pipeline, Producer, Retry};
 use std::{
     collections::BTreeSet,
     io::{BufRead, BufReader, Write},
@@ -97,4 +97,26 @@ async fn counters_are_exact_in_each_step_and_a_slow_message_has_a_sample_of_its_
         )
     };
     assert!(samples("+Inf") < 10_000.0 && samples("+Inf") - samples("3000") == 2.0, "{page}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn gauges_follow_a_circuit_breaker_and_a_tuned_concurrency() {
+    let recorder = PrometheusBuilder::new().build_recorder();
+    let _guard = metrics::set_default_local_recorder(&recorder);
+    let (began, second) = (tokio::time::Instant::now(), Duration::from_secs(1));
+    let builder = Pipeline::builder("p").producer(stage_producers::iter(0..).map(Message::new));
+    let builder = builder.process(async move |_| {
+        tokio::time::sleep(second / 10).await;
+        if (5..20).contains(&began.elapsed().as_secs()) { Err("down".into()) } else { Ok(()) }
+    });
+    let builder = builder.adaptive_concurrency(1, 8).circuit_breaker(CircuitBreaker::after(3));
+    let pipeline = builder.start().await.unwrap();
+    for (at, open, opened) in [(4, 0.0, 0.0), (15, 1.0, 1.0), (90, 0.0, 1.0)] {
+        tokio::time::sleep_until(began + second * at).await;
+        let page = recorder.handle().render();
+        let of = |name| value(&page, &format!(r#"{name}{{pipeline="p",step="processors"}}"#));
+        assert_eq!((of("stage_circuit_open"), of("stage_circuit_openings_total")), (open, opened));
+        let limit = value(&page, r#"stage_processors_limit{pipeline="p"}"#);
+        assert!(limit == pipeline.stats().concurrency as f64 && (at > 4 || limit == 8.0), "{page}");
+    }
 }

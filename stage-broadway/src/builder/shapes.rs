@@ -36,9 +36,9 @@ impl<T: Send + 'static, U: Send + 'static> PipelineBuilder<T, U> {
     /// The message succeeds when all its parts have, at once if it has none. When a part fails for
     /// good, those that wait for a step or a batch are dropped. Once the running ones have ended,
     /// the message fails, once.
-    pub fn flatten(self) -> PipelineBuilder<T, U::Item>
+    pub fn flatten<V: Send + 'static>(self) -> PipelineBuilder<T, V>
     where
-        U: IntoIterator<IntoIter: Send, Item: Send>, // have the step return a `Vec`, an `Option` or an iterator
+        U: IntoIterator<Item = V, IntoIter: Send>, // have the step return a `Vec`, an `Option` or an iterator
     {
         self.link("flatten", Link::Flatten, Chain::flatten)
     }

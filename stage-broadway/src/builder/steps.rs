@@ -28,7 +28,7 @@ impl<T: Send + 'static> PipelineBuilder<T> {
     pub fn process<U, F>(self, handler: F) -> PipelineBuilder<T, U>
     where
         U: Send + 'static,
-        F: AsyncFnOnce(&mut Message<T>) -> Result<U, Failure>
+        F: AsyncFnOnce(&mut Message<T>) -> Result<U, Failure> // of the source's data
             + for<'a> SendFn<'a, Message<T>, Result<U, Failure>>
             + Clone
             + Send
@@ -170,7 +170,7 @@ impl<T: Send + 'static, U: Send + 'static> PipelineBuilder<T, U> {
     pub fn then<V, F>(self, name: impl Into<String>, handler: F) -> PipelineBuilder<T, V>
     where
         V: Send + 'static,
-        F: AsyncFnOnce(&mut Message<U>) -> Result<V, Failure>
+        F: AsyncFnOnce(&mut Message<U>) -> Result<V, Failure> // of the step before's output
             + for<'a> SendFn<'a, Message<U>, Result<V, Failure>>
             + Clone
             + Send

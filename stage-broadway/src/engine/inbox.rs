@@ -1,6 +1,6 @@
 use super::{
+    exit::Exit,
     job::{Group, Next, Phase, discard_all},
-    settle::Exit,
     tasks::{Waiter, wake},
 };
 use parking_lot::Mutex;

@@ -19,7 +19,10 @@ use std::{
     future::poll_fn,
     mem,
     panic::{AssertUnwindSafe, catch_unwind, resume_unwind},
-    sync::{Arc, Weak},
+    sync::{
+        Arc, Weak,
+        atomic::{AtomicUsize, Ordering::SeqCst},
+    },
     task::{Context, Poll, Waker},
     thread,
     time::Duration,
@@ -35,7 +38,7 @@ pub(super) const WORTH_SHARING: Duration = Duration::from_micros(25);
 const RUN_OVERHEAD: Duration = Duration::from_micros(2);
 
 thread_local! {
-    /// The id of the pipeline whose worker is in `run`, or 0, and those of its tasks that it woke.
+    /// The epoch in which this thread has entered `run`, or 0, and the tasks that it has woken.
     static WOKEN: RefCell<(usize, VecDeque<Arc<Task>>)> = const { RefCell::new((0, VecDeque::new())) };
     static LEFT_TO_TOKIO: Cell<bool> = const { Cell::new(false) };
     /// How much more work of other steps the outermost `run` takes on.
@@ -48,13 +51,6 @@ thread_local! {
 #[inline]
 pub(super) fn left_to_tokio() {
     LEFT_TO_TOKIO.set(true);
-}
-
-/// Calls `work`, and says whether that has left a task to tokio.
-#[inline]
-pub(super) fn noting_wakes<R>(work: impl FnOnce() -> R) -> (R, bool) {
-    LEFT_TO_TOKIO.set(false);
-    (work(), LEFT_TO_TOKIO.get())
 }
 
 /// Wakes a task, of this kind or not.
@@ -81,10 +77,35 @@ pub(super) fn wake_worker(waker: Option<Waker>, work: Duration) {
 
 /// Such tasks of one pipeline. Clones share them.
 #[derive(Clone, Default)]
-pub(crate) struct Inline(Arc<Mutex<Vec<Weak<Task>>>>);
+pub(crate) struct Inline {
+    tasks: Arc<Mutex<Vec<Weak<Task>>>>,
+    epoch: Arc<Epoch>,
+}
+
+/// A number that no other pipeline has. It changes when a thread is found to be stuck, so that what
+/// this wakes from then on goes to tokio.
+struct Epoch(AtomicUsize);
+
+impl Epoch {
+    fn unique() -> usize {
+        static NEXT: AtomicUsize = AtomicUsize::new(1);
+        NEXT.fetch_add(1, SeqCst)
+    }
+
+    #[inline]
+    fn get(&self) -> usize {
+        self.0.load(SeqCst)
+    }
+}
+
+impl Default for Epoch {
+    fn default() -> Self {
+        Self(Self::unique().into())
+    }
+}
 
 struct Task {
-    pipeline: usize,
+    epoch: Arc<Epoch>,
     /// Only [`wake_worker`] has it polled inline. Its handler's wake-ups go to tokio.
     is_worker: bool,
     state: SwapLock<State>,
@@ -102,10 +123,6 @@ enum State {
 }
 
 impl Inline {
-    fn id(&self) -> usize {
-        Arc::as_ptr(&self.0).addr()
-    }
-
     /// Makes `future` such a task. What this gives must be spawned, and cancelling that cancels it.
     pub(super) fn task<F: Future<Output = ()> + Send + 'static>(
         &self,
@@ -128,8 +145,8 @@ impl Inline {
         is_worker: bool,
     ) -> impl Future<Output = ()> + use<> {
         let (state, own) = (SwapLock::new(State::Waiting(future)), AtomicWaker::new());
-        let owner = Owner(Arc::new(Task { pipeline: self.id(), is_worker, state, own }));
-        self.0.lock().push(Arc::downgrade(&owner.0));
+        let owner = Owner(Arc::new(Task { epoch: self.epoch.clone(), is_worker, state, own }));
+        self.tasks.lock().push(Arc::downgrade(&owner.0));
         poll_fn(move |cx| owner.poll(cx))
     }
 
@@ -138,7 +155,8 @@ impl Inline {
     #[inline]
     pub(super) fn run(&self, wakes: impl FnOnce()) -> bool {
         LEFT_TO_TOKIO.set(false);
-        let scope = Scope(WOKEN.with_borrow_mut(|woken| mem::replace(&mut woken.0, self.id())));
+        let scope =
+            Scope(WOKEN.with_borrow_mut(|woken| mem::replace(&mut woken.0, self.epoch.get())));
         if scope.0 == 0 {
             TIME_FOR_WORKERS.set(WORTH_SHARING);
         }
@@ -157,12 +175,13 @@ impl Inline {
 
     /// Has tokio poll each task, since some may wait behind one that blocks a worker's thread.
     pub(super) fn wake_all(&self) {
-        let tasks = Vec::from_iter(self.0.lock().iter().filter_map(Weak::upgrade));
+        self.epoch.0.store(Epoch::unique(), SeqCst);
+        let tasks = Vec::from_iter(self.tasks.lock().iter().filter_map(Weak::upgrade));
         tasks.iter().for_each(|task| task.own.wake());
     }
 }
 
-/// Ends a [`Inline::run`], also after a panic. It holds the id of the one around it, or 0.
+/// Ends a [`Inline::run`], also after a panic. It holds the epoch of the one around it, or 0.
 struct Scope(usize);
 
 impl Drop for Scope {
@@ -177,7 +196,7 @@ impl Drop for Scope {
 
 impl ArcWake for Task {
     fn wake(self: Arc<Self>) {
-        if WOKEN.try_with(|woken| woken.borrow().0) == Ok(self.pipeline)
+        if WOKEN.try_with(|woken| woken.borrow().0) == Ok(self.epoch.get())
             && (!self.is_worker || IS_WAKING_WORKER.get())
         {
             WOKEN.with_borrow_mut(|woken| woken.1.push_back(self));

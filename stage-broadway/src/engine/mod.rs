@@ -15,6 +15,7 @@ mod alarm;
 mod batch;
 mod blocking;
 mod changes;
+mod exit;
 mod inbox;
 mod inline;
 mod intake;

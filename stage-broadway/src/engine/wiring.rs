@@ -1,9 +1,10 @@
 use super::{
+    exit::Exit,
     inline::Inline,
     intake::{Budget, Order},
     job::can_go_back,
     meters::{Counter, Meters},
-    settle::{Exit, FailureHandler},
+    settle::FailureHandler,
     stop::Stop,
     tasks::Threads,
 };

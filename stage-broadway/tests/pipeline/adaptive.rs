@@ -106,3 +106,18 @@ async fn bounds_that_cannot_work_fail_the_start() {
         assert!(error.to_string().contains(expected), "{error}");
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn health_says_where_it_stands() {
+    for (in_batcher, name) in [(false, "processors"), (true, "b")] {
+        let pipeline = start(in_batcher, 12, || sleep(LATENCY)).await;
+        sleep(SECOND * 5).await;
+        let health = pipeline.health();
+        assert!(health.ready, "{health:?}");
+        assert_eq!(
+            health.notes,
+            [format!("the concurrency of `{name}` is tuned to 12, of 1 to 12")]
+        );
+        pipeline.abort();
+    }
+}

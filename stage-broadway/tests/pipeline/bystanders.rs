@@ -167,3 +167,38 @@ async fn a_stop_does_not_wait_for_a_retry_that_is_due_after_its_deadline() {
         );
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn the_failure_handler_s_timeout_holds_in_steps_and_for_parts() {
+    for splits in [false, true] {
+        let source = Recorder::new();
+        let builder = source.pipeline(0..3).process(pass);
+        let builder = match splits {
+            true => builder.then("split", async |it| Ok([it.data; 2])).flatten(),
+            false => builder,
+        };
+        let builder =
+            builder.then("b", async |it| if it.data == 1 { Err("no".into()) } else { Ok(()) });
+        let builder = builder.failure_handler(async |_, _| std::future::pending().await);
+        let (began, pipeline) =
+            (Instant::now(), builder.failure_handler_timeout(HOUR).start().await);
+        assert_eq!(pipeline.unwrap().join().await.unwrap().succeeded, 2);
+        assert_eq!((began.elapsed().as_secs(), source.tokens(Told::Requeue)), (3600, vec![1]));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_stuck_key_of_a_batcher_s_own_holds_up_none_of_many_others() {
+    const LAST: u64 = 100_000;
+    let source = Recorder::new();
+    let batcher = Batcher::new("b", async |batch: &mut Batch<u64>| {
+        Ok(sleep(HOUR * u32::from(batch[0] == 0)).await)
+    });
+    let batcher = batcher.size(1).concurrency(2).ordered_by(|n| n % LAST);
+    let builder = source.pipeline(0..=LAST).concurrency(1).process(pass).batcher(batcher);
+    let pipeline = builder.start().await.unwrap();
+    sleep(HOUR / 2).await;
+    assert_eq!(pipeline.stats().succeeded, LAST - 1);
+    pipeline.join().await.unwrap();
+    assert_eq!(source.tokens(Told::Ack)[LAST as usize - 1..], [0, LAST]);
+}

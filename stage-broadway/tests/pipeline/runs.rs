@@ -236,3 +236,38 @@ async fn a_wave_of_handlers_is_acked_in_key_order_while_others_still_wait() {
     let mut latest = [0; 150];
     assert!(acked.into_iter().all(|n| std::mem::replace(&mut latest[n as usize % 150], n) < n));
 }
+
+/// The handler wakes the intake only after the standby has found its thread stuck.
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_handler_that_blocks_at_full_speed_can_still_push() {
+    const SLOW: u64 = 20_000;
+    for in_batch in [false, true] {
+        let (source, handle) =
+            (Recorder::new(), Arc::new(std::sync::OnceLock::<Pipeline<u64>>::new()));
+        let (own, acker) = (handle.clone(), source.acker());
+        let work = move |n, here: bool| {
+            if here && n == SLOW {
+                tokio::task::block_in_place(|| {
+                    (0..10).for_each(|_| compute());
+                    own.wait().try_push(acker.message(0, 0)).unwrap();
+                    assert!(block_until(|| own.wait().stats().received > SLOW + 1));
+                });
+            }
+        };
+        let for_batch = work.clone();
+        let batcher = Batcher::new("b", async move |batch: &mut Batch<u64>| {
+            Ok(batch.iter().for_each(|&n| for_batch(n, in_batch)))
+        });
+        let builder = Pipeline::builder("test").producer(then_silence((0..=SLOW).collect()));
+        let builder = builder.process(pass).then("b", async move |message| {
+            work(message.data, !in_batch);
+            Ok(message.data)
+        });
+        let pipeline = builder.batcher(batcher.size(3)).start().await.unwrap();
+        handle.set(pipeline.clone()).unwrap();
+        while source.told.len() == 0 && pipeline.stats().failed == 0 {
+            sleep(Duration::from_millis(1)).await;
+        }
+        assert_eq!(pipeline.shutdown().await.unwrap().failed, 0);
+    }
+}

@@ -264,3 +264,24 @@ impl Producer for Stubborn {
         std::future::pending().await
     }
 }
+
+#[test]
+fn the_messages_of_a_runtime_that_is_shut_down_go_back_to_their_source() {
+    let runtime = || tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap();
+    let source = Recorder::new();
+    let (acker, for_source) = (source.acker(), |acker: stage_broadway::Acker<Recorder>| {
+        stage_broadway::Producer::map(stage_producers::iter(0..25), move |n| acker.message(n, n))
+    });
+    let _pipeline = runtime().block_on(async {
+        let builder = Pipeline::builder("test").producer(for_source(acker.clone())).process(pass);
+        let pipeline = builder.then("b", slow).concurrency(2).start().await.unwrap();
+        while pipeline.stats().received < 25 {
+            tokio::task::yield_now().await;
+        }
+        pipeline
+    });
+    runtime().block_on(acker.settled());
+    let mut told = source.told.all();
+    told.sort_by_key(|it| it.0);
+    assert_eq!(told, Vec::from_iter((0..25).map(|n| (n, Told::Requeue))));
+}

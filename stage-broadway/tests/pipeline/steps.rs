@@ -395,3 +395,11 @@ async fn the_kit_waits_for_every_step_before_it_flushes() {
     assert_eq!(settled[2].outcome.failure().unwrap().step(), Some("check"));
     assert_eq!(Vec::from_iter(batches.all().into_iter().map(|it| it.0)), [[0, 1, 3]]);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_failure_that_a_handler_declares_names_its_step_too() {
+    let builder = Recorder::new().pipeline(0..1).process(pass).max_consecutive_failures(1);
+    let builder = builder.then("fetch", async |message| Ok(message.fail("gone").await?));
+    let error = builder.start().await.unwrap().join().await.unwrap_err().to_string();
+    assert!(error.contains("step `fetch`: gone"), "{error}");
+}

@@ -155,9 +155,9 @@ impl<T, R> Backlog<T, R> {
         self.wait(&self.changed, done).await;
     }
 
-    async fn wait(&self, bell: &Notify, done: fn(&State<T, R>) -> bool) {
+    async fn wait(&self, notify: &Notify, done: fn(&State<T, R>) -> bool) {
         loop {
-            let changed = bell.notified();
+            let changed = notify.notified();
             if self.read(done) {
                 return;
             }

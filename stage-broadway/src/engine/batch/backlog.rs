@@ -4,8 +4,8 @@ use super::{
     turns::{Free, Turns},
 };
 use crate::engine::{
+    exit::Standing,
     job::{Job, by_source},
-    settle::Standing,
 };
 use std::collections::{BTreeMap, VecDeque};
 use tokio::time::Instant;
@@ -67,6 +67,11 @@ impl<T, U> Backlog<T, U> {
 
     pub(super) fn has_new_probe(&self) -> bool {
         self.waiting.iter().any(|batch| batch.probes == 0)
+    }
+
+    /// The keys that are held, and those of the waiting items.
+    pub(super) fn keys(&self) -> impl Iterator<Item = u32> {
+        self.turns.held().chain(self.waiting.iter().flat_map(ClosedBatch::keys))
     }
 
     pub(super) fn hold(&mut self, keys: &[u32]) {

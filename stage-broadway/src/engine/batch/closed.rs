@@ -6,8 +6,8 @@ use crate::{
     Batch, Failure, Outcome, Trigger,
     batch::Override,
     engine::{
+        exit::Held,
         job::{Job, discard, discard_all},
-        settle::Held,
     },
 };
 use foldhash::HashSet;

@@ -3,9 +3,9 @@ use crate::{
     Outcome,
     config::BatcherConfig,
     engine::{
+        exit::Standing,
         job::{Job, can_go_back, discard},
         meters::Histogram,
-        settle::Standing,
         stop::Halt,
         wiring::Wiring,
     },

@@ -7,9 +7,9 @@ use super::{
 use crate::{
     Failure, Outcome,
     engine::{
+        exit::Held,
         job::{Job, can_go_back, discard},
         regulator::Verdict,
-        settle::Held,
     },
 };
 use foldhash::{HashMap, HashSet};

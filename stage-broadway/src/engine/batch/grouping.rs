@@ -106,6 +106,12 @@ impl<J: Grouped, U> Grouping<J, U> {
         self.held
     }
 
+    /// Those of the open batches, and of the closed ones that have not been taken.
+    pub(crate) fn jobs(&self) -> impl Iterator<Item = &J> {
+        let open = self.open.iter().map(|open| &open.jobs);
+        open.chain(self.closed.iter().map(|closed| &closed.jobs)).flatten()
+    }
+
     pub(crate) fn lanes(&self) -> usize {
         self.lanes
     }
@@ -227,7 +233,7 @@ impl<J: Grouped, U> Grouping<J, U> {
 
     fn begin(&mut self, slot: usize) {
         let open = &mut self.open[slot];
-        if self.spare.0.capacity().max(self.spare.1.capacity()) <= self.expected * 2 {
+        if self.spare.0.capacity() <= self.expected * 2 {
             (open.jobs, open.items) = mem::take(&mut self.spare);
         }
         open.jobs.reserve_exact(self.expected);

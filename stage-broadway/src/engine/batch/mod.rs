@@ -13,6 +13,7 @@ mod control;
 mod failures;
 mod grouping;
 mod handler;
+mod item_keys;
 mod keys;
 mod task;
 mod turns;

@@ -7,6 +7,7 @@ use super::{
     control::{Counts, Shared},
     failures::Failing,
     grouping::{Closed, Grouped, Grouping},
+    item_keys::ItemKeys,
     turns::Free,
 };
 use crate::{
@@ -41,9 +42,6 @@ use std::{
 };
 use tokio::{sync::Semaphore, task::JoinSet, time::Instant};
 
-/// A batcher's own order keys are hashed to this many numbers. A collision puts two in one order.
-const ITEM_ORDER_KEYS: u64 = 1 << 14;
-
 /// A call that has held its keys for this long no longer holds up the others in the same batches.
 const LONG_CALL: Duration = Duration::from_secs(2);
 
@@ -71,6 +69,7 @@ struct Batcher<T, U> {
     inbox: Receiver<T, U>,
     arrived: Group<T, U>,
     order_key: Option<ItemOrderKey<U>>,
+    item_keys: ItemKeys,
     grouping: Grouping<Job<T>, U>,
     backlog: Backlog<T, U>,
     calls: Calls<T, U>,
@@ -137,6 +136,7 @@ pub(crate) fn start_batcher<T: Send + 'static, U: Send + 'static>(
         inbox: Receiver(inbox.clone()),
         arrived: Group::default(),
         order_key,
+        item_keys: ItemKeys::new(),
         grouping: Grouping::new(&config, rules),
         backlog: Backlog::new(),
         calls: Calls::new(config.regulation.bounds(config.concurrency).1),
@@ -208,9 +208,13 @@ impl<T: Send + 'static, U: Send + 'static> Batcher<T, U> {
             self.context.conclude(released);
         }
         if let Some(order_key) = &self.order_key {
+            if self.item_keys.is_sweep_due() {
+                let grouped = self.grouping.jobs().filter_map(Grouped::order_key);
+                self.item_keys.sweep(grouped.chain(self.backlog.keys()));
+            }
             for (mut job, item) in mem::take(jobs).into_iter().zip(mem::take(outputs)) {
                 match catch_sync(|| order_key(&item)) {
-                    Ok(hash) => job.tag.set_batch_order_key((hash % ITEM_ORDER_KEYS) as u32),
+                    Ok(hash) => job.tag.set_batch_order_key(self.item_keys.number(hash)),
                     Err(panic) => {
                         self.grouping.refuse(job, item, panic);
                         continue;
@@ -285,8 +289,10 @@ impl<T: Send + 'static, U: Send + 'static> Batcher<T, U> {
             };
             let is_probe = self.regulator.begin_call(self.calls.len());
             batch.probes += u32::from(is_probe);
-            // Beside the only handler, nothing starts that could overtake.
-            let keys = if self.calls.is_inline() { Vec::new() } else { batch.keys() };
+            // Beside the only handler, nothing starts that could overtake. But an own key that is
+            // not held loses its number.
+            let holds_keys = !self.calls.is_inline() || self.order_key.is_some();
+            let keys = if holds_keys { batch.keys() } else { Vec::new() };
             self.backlog.hold(&keys);
             self.calls.start(batch, keys, is_probe, self.context.clone());
         }

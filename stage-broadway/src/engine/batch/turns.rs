@@ -25,6 +25,10 @@ impl Turns {
         self.holds == 0
     }
 
+    pub(super) fn held(&self) -> impl Iterator<Item = u32> {
+        (0..).zip(&self.keys).filter(|(_, (holds, _))| *holds > 0).map(|(key, _)| key)
+    }
+
     fn entry(&mut self, key: u32) -> &mut (u32, u64) {
         if self.keys.len() <= key as usize {
             self.keys.resize(key as usize + 1, (0, 0));

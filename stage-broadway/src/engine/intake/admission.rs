@@ -2,8 +2,8 @@ use super::{Budget, Order};
 use crate::{
     Message, Outcome,
     engine::{
+        exit::{Exit, Held},
         job::{Group, Job, Next, Tag, discard},
-        settle::{Exit, Held},
         wiring::Wiring,
     },
 };

@@ -3,10 +3,11 @@ use crate::{
     Outcome,
     engine::{
         changes::Seen,
+        exit::Standing,
         inbox::{Inbox, Receiver},
         intake::Quota,
         job::{Group, Job, Next, Phase, discard},
-        settle::{PartCounter, Standing},
+        settle::PartCounter,
         stop::Halt,
         wiring::Wiring,
     },

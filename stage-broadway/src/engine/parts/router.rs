@@ -1,9 +1,9 @@
 use crate::{
     Outcome,
     engine::{
+        exit::Exit,
         job::{Group, Job, Next, discard},
         output::Output,
-        settle::Exit,
     },
 };
 use stage_core::host::Receipt;

@@ -1,10 +1,10 @@
 use crate::{
     Message, Outcome,
     engine::{
+        exit::{Exit, Standing},
         inline::wake_any,
         intake::{Budget, Order, Quota},
         job::{Group, Job, Next, Phase, by_source, discard, discard_all},
-        settle::{Exit, Standing},
         stop::{Halt, Stop},
         wiring::Wiring,
     },

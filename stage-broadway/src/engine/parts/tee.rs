@@ -1,8 +1,9 @@
 use crate::{
     Outcome,
     engine::{
+        exit::Exit,
         job::{Filter, Group, Job, Next, discard},
-        settle::{Exit, PartCounter},
+        settle::PartCounter,
     },
 };
 use stage_core::host::{Receipt, catch_sync};

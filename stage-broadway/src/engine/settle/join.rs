@@ -1,10 +1,8 @@
-use super::{
-    Exit, Held, Standing,
-    wholes::{Done, Wholes},
-};
+use super::wholes::{Done, Wholes};
 use crate::{
     AckError, Failure, Outcome,
     engine::{
+        exit::{Exit, Held, Standing},
         intake::{Budget, Order},
         job::{Job, Tag, by_source, can_go_back},
         stop::Stop,

@@ -1,18 +1,16 @@
 //! The end of every message's way.
 //!
-//! Steps and batchers leave what they are done with at an `exit`. Parts go to the `join`, where
+//! Steps and batchers leave what they are done with at an `Exit`. Parts go to the `join`, where
 //! their `wholes` wait for them. A message that has failed for good is shown to the `failure`
 //! handler. Each then enters its source's `queue`. That source's `settler` tells it, and only then
 //! returns the room to the intake.
 
-mod exit;
 mod failure;
 mod join;
 mod queue;
 mod settler;
 mod wholes;
 
-pub(super) use exit::{Exit, Held, Standing};
 pub(super) use failure::{FailureFn, FailureHandler};
 pub(super) use join::{Join, PartCounter};
 pub(super) use queue::Settle;

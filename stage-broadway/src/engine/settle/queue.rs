@@ -1,7 +1,7 @@
-use super::{Exit, Standing};
 use crate::{
     Outcome,
     engine::{
+        exit::{Exit, Standing},
         intake::Order,
         job::{Job, Phase, Tag, append, can_go_back, discard_all},
         stop::Stop,

@@ -1,7 +1,9 @@
-use super::Standing;
 use crate::{
     Outcome,
-    engine::job::{Job, Tag},
+    engine::{
+        exit::Standing,
+        job::{Job, Tag},
+    },
 };
 use foldhash::HashMap;
 use slab::Slab;

@@ -5,9 +5,9 @@ use crate::{
     Failure, Outcome,
     config::Regulation,
     engine::{
+        exit::{Held, Standing},
         job::can_go_back,
         regulator::Verdict,
-        settle::{Held, Standing},
         stop::GoBack,
     },
 };
@@ -69,6 +69,9 @@ pub(super) async fn handle_exception<I: Item, H: RunProcessor<I::Data>>(
     let failure = match exception {
         Exception::PutBack => return reporter.report.run.lock().put_back(item),
         Exception::Suspend => return reporter.report.waits = Some((item, Wait::Suspended)),
+        Exception::Conclude(Outcome::Failed(failure)) => {
+            return conclude(step, reporter, item, Outcome::Failed(in_step(failure)));
+        }
         Exception::Conclude(outcome) => return conclude(step, reporter, item, outcome),
         Exception::Failed(failure) if step.wiring.stop.is_fatal(&failure, in_step) => {
             return conclude(step, reporter, item, Outcome::Released);

@@ -1,6 +1,6 @@
 use crate::engine::{
+    exit::{Exit, Held},
     job::{Group, Job, Next},
-    settle::{Exit, Held},
     wiring::Wiring,
 };
 use foldhash::HashMap;

@@ -5,9 +5,9 @@ use crate::{
     engine::{
         alarm::Alarm,
         changes::Seen,
+        exit::Held,
         inbox::{Inbox, Receiver},
         job::{Group, Job, Next, Phase, Tag, can_go_back},
-        settle::Held,
         stop::{GoBack, Halt},
         wiring::Wiring,
     },

@@ -11,7 +11,7 @@ use super::{
 };
 use crate::{
     Failure, Outcome,
-    engine::{inline::noting_wakes, job::discard, output::Route, settle::Standing, wiring::Wiring},
+    engine::{exit::Standing, inline::left_to_tokio, job::discard, output::Route, wiring::Wiring},
 };
 use stage_core::host::{Receipt, catch_sync, requeue_task};
 use std::{
@@ -69,12 +69,12 @@ impl<I: Item, H: RunProcessor<I::Data>> Worker<'_, I, H> {
                             ran_for = time;
                             worker.reporter.finish(!threads.starves_driver(time))
                         }
-                        Ending::Waited => worker.finish_after_wait(),
+                        Ending::Waited => worker.reporter.finish(true),
                         Ending::Deposited(turn) => turn,
                         Ending::Collects => {
                             requeue_task().await;
                             step.queue.collect(worker.reporter.ended());
-                            worker.finish_after_wait()
+                            worker.reporter.finish(true)
                         }
                         Ending::At(exception, span, time) => {
                             ran_for = time;
@@ -97,24 +97,10 @@ impl<I: Item, H: RunProcessor<I::Data>> Worker<'_, I, H> {
             // Whatever this task has woken runs before its next handler, which may block.
             slice.end();
             match turn {
-                Turn::Again => {}
                 Turn::Park => woken().await,
                 Turn::StandBy => _ = Box::pin(tokio::time::timeout(STANDBY_TIME, woken())).await,
                 _ => threads.give_way(ran_for).await,
             }
-        }
-    }
-
-    fn finish_after_wait(&mut self) -> Turn {
-        let (turn, has_woken) = noting_wakes(|| self.reporter.finish(true));
-        self.after_wait(turn, has_woken)
-    }
-
-    /// Other tasks have run during a wait, so it yields only to one that it has woken since.
-    fn after_wait(&self, turn: Turn, has_woken: bool) -> Turn {
-        match turn {
-            Turn::Yield if !has_woken && self.step.wiring.threads.are_several() => Turn::Again,
-            turn => turn,
         }
     }
 
@@ -155,6 +141,8 @@ impl<I: Item, H: RunProcessor<I::Data>> Worker<'_, I, H> {
                     if length > 1 || limited {
                         self.reporter.hand_in();
                     }
+                    // It may wait for a task that it has woken.
+                    left_to_tokio();
                     let waits_from = tokio::time::Instant::now();
                     let result = resume(work, &span, timeout.filter(|_| H::CANCELLABLE)).await;
                     self.reporter.report.latency = so_far + waits_from.elapsed();
@@ -228,10 +216,8 @@ impl<I: Item, H: RunProcessor<I::Data>> Worker<'_, I, H> {
             add(self.reporter.ended());
             return Ok(Ending::Waited);
         }
-        let (turn, has_woken) =
-            noting_wakes(|| self.step.queue.deposit(&mut self.reporter.report, add));
-        Ok(turn
-            .map_or(Ending::Collects, |turn| Ending::Deposited(self.after_wait(turn, has_woken))))
+        let turn = self.step.queue.deposit(&mut self.reporter.report, add);
+        Ok(turn.map_or(Ending::Collects, Ending::Deposited))
     }
 }
 

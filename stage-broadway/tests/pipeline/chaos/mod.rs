@@ -52,8 +52,8 @@ async fn control(pipeline: &Pipeline<Data>, world: &World, random: &mut Rng) {
 async fn run(seed: u64) {
     let mut random = Rng::with_seed(seed);
     let (odds, is_stopped) = ([2, 8, 30, 5000][random.usize(..4)], random.u8(..3) > 0);
-    let stuck =
-        [Stuck::Handler(random.usize(..2)), Stuck::FailureHandler, Stuck::Source, Stuck::Batcher];
+    let step = random.usize(..2) + if seed.is_multiple_of(4) { 2 } else { 0 };
+    let stuck = [Stuck::Handler(step), Stuck::FailureHandler, Stuck::Source, Stuck::Batcher];
     let stuck = stuck.get(random.usize(..7)).copied().filter(|_| !is_stopped);
     let (books, is_freed) = Default::default();
     let world = World {

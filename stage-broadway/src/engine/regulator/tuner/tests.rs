@@ -236,3 +236,47 @@ fn any_input_moves_the_limit_only_as_allowed() {
         }
     }
 }
+
+/// The model is a bucket of five failures that ten successes refill by one. Latency is steady and
+/// no work waits, so nothing else moves the limit.
+#[test]
+fn each_failure_beyond_the_budget_costs_one_place() {
+    for seed in 0..200 {
+        let mut rng = Rng::with_seed(seed);
+        let (min, max, failing) = (rng.usize(10..30), rng.usize(30..200), rng.f64() / 3.0);
+        let mut tuner = Tuner::new(min, max);
+        let mut record = |failed, saturated| {
+            tuner.record(Duration::ZERO, Duration::ZERO, failed, saturated);
+            tuner.limit()
+        };
+        while record(false, true) < max {}
+        let (mut limit, mut bucket) = (max, 5.0_f64);
+        for _ in 0..1000 {
+            let failed = rng.f64() < failing;
+            match failed {
+                true if bucket >= 1.0 => bucket -= 1.0,
+                true => limit = min.max(limit - 1),
+                false => bucket = (bucket + 0.1).min(5.0),
+            }
+            assert_eq!(record(failed, false), limit, "seed {seed}");
+        }
+    }
+}
+
+/// The model is the best fixed limit, which is the capacity.
+#[test]
+fn it_settles_near_any_capacity_after_any_other() {
+    for seed in 0..30 {
+        let mut rng = Rng::with_seed(seed);
+        let excess = if rng.bool() { Excess::Queue } else { Excess::Share };
+        let mut sim = Simulation::new(excess, JITTER, rng.u64(20..200));
+        sim.rng = rng.fork();
+        for _ in 0..3 {
+            let capacity = rng.usize(5..150);
+            // After a steep fall, each round trip takes that much longer.
+            sim.run(capacity, 100 + 10 * (sim.tuner.limit() / capacity) as u64);
+            let report = sim.run(capacity, 200);
+            assert!(report.throughput > 0.9 && report.latency < 2.0, "seed {seed}: {report:?}");
+        }
+    }
+}

@@ -28,8 +28,6 @@ pub(crate) enum Turn {
     Run { length: usize, stride: u32, watched: bool },
     /// End the stuck run that it has taken over, without handling any of it.
     Stolen,
-    /// Ask again at once.
-    Again,
     /// Let other tasks run, and ask again.
     Yield,
     /// Wait to be woken.

@@ -2,9 +2,9 @@
 
 use super::{Queue, State};
 use crate::engine::{
+    exit::Standing,
     job::can_go_back,
     regulator::{Call, Verdict},
-    settle::Standing,
     step::{item::Item, report::Report, schedule::Wait, workers::Wakers},
     stop::{GoBack, Halt},
 };

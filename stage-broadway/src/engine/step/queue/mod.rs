@@ -18,12 +18,12 @@ use crate::{
     StepStats,
     config::StepConfig,
     engine::{
+        exit::{Exit, Standing},
         inline::{left_to_tokio, wake_worker},
         intake::{Budget, Order, Quota},
         job::{Group, Next, Phase},
         meters::{Gauge, Meters},
         regulator::{Gate, Regulator, Verdict},
-        settle::{Exit, Standing},
         stop::Stop,
         tasks::{Threads, Waiter, wake},
         wiring::Wiring,
