@@ -202,3 +202,26 @@ async fn a_stuck_key_of_a_batcher_s_own_holds_up_none_of_many_others() {
     pipeline.join().await.unwrap();
     assert_eq!(source.tokens(Told::Ack)[LAST as usize - 1..], [0, LAST]);
 }
+
+/// The first ten have one key and fill the budget. All but the first have succeeded, and wait for it.
+#[tokio::test(start_paused = true)]
+async fn messages_behind_one_that_is_with_the_failure_handler_use_the_room_for_waiting() {
+    for in_tee in [false, true] {
+        let source = Recorder::new();
+        let batcher = Batcher::new("b", async |batch: &mut Batch<u64>| {
+            Ok(if batch[0] == 0 {
+                batch.fail(0, "no")
+            })
+        });
+        let builder = source.pipeline(0..100).max_in_flight(10).max_waiting(50).concurrency(1);
+        let builder = builder.ordered_by(|message| message.data.max(9)).process(pass);
+        let builder = match in_tee {
+            true => builder.tee(batcher.size(10)),
+            false => builder.batcher(batcher.size(10)),
+        };
+        let builder = builder.failure_handler(async |_, _| std::future::pending().await);
+        let _pipeline = builder.start().await.unwrap();
+        sleep(HOUR).await;
+        assert_eq!(source.tokens(Told::Ack), Vec::from_iter(10..100), "in a tee: {in_tee}");
+    }
+}

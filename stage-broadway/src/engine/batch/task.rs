@@ -75,6 +75,8 @@ struct Batcher<T, U> {
     calls: Calls<T, U>,
     /// Messages with the failure handler. Each future gives their number, and the keys they held.
     failing: FuturesUnordered<BoxFuture<'static, (usize, Vec<u32>)>>,
+    /// Of those, the ones that wait behind the first of their key.
+    behind_failing: usize,
     regulator: Regulator,
     alarm: Alarm,
     /// The latest time that the alarm has told.
@@ -141,6 +143,7 @@ pub(crate) fn start_batcher<T: Send + 'static, U: Send + 'static>(
         backlog: Backlog::new(),
         calls: Calls::new(config.regulation.bounds(config.concurrency).1),
         failing: FuturesUnordered::new(),
+        behind_failing: 0,
         regulator,
         alarm: Alarm::default(),
         now: Instant::now(),
@@ -183,6 +186,7 @@ impl<T: Send + 'static, U: Send + 'static> Batcher<T, U> {
             && let Poll::Ready(Some((count, keys))) = self.failing.poll_next_unpin(cx)
         {
             self.counts.closed -= count;
+            self.behind_failing -= count - 1;
             self.backlog.release(&keys);
         }
         let phase = self.receive(cx);
@@ -358,7 +362,10 @@ impl<T: Send + 'static, U: Send + 'static> Batcher<T, U> {
         let holdings = Holdings {
             open,
             closed: self.counts.closed,
-            waiting: self.backlog.delayed_items() + self.counts.awaiting_key + held_up,
+            waiting: self.backlog.delayed_items()
+                + self.counts.awaiting_key
+                + self.behind_failing
+                + held_up,
             has_free_handler,
             has_backlog: !self.backlog.is_empty(),
             overflow: self
@@ -441,6 +448,7 @@ impl<T: Send + 'static, U: Send + 'static> Batcher<T, U> {
         for failing in all {
             let (count, keys, context) = (failing.len(), failing.keys(), self.context.clone());
             self.counts.closed += count;
+            self.behind_failing += count - 1;
             self.backlog.hold(&keys);
             self.failing.push(Box::pin(async move {
                 failing.handle(context).await;

@@ -340,6 +340,12 @@ impl Budget {
         });
     }
 
+    /// So many more messages have no parts left, and wait for a failing one of their key.
+    #[cold]
+    pub(crate) fn count_behind_failing(&self, more: isize) {
+        self.update(|counts| counts.behind_failing += more);
+    }
+
     pub(crate) fn count_retries(&self, count: usize) {
         self.counts.lock().report.retried += count as u64;
     }

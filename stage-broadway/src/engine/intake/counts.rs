@@ -25,6 +25,8 @@ pub(super) struct Counts {
     pub(super) load: Load,
     /// Of the unsettled, those that wait for their parts.
     pub(super) in_parts: usize,
+    /// Of those, the ones that only wait for their key. Changes can arrive out of order.
+    pub(super) behind_failing: isize,
     /// Pushed and not yet received.
     pub(super) pushed: usize,
     /// By source, and last that of pushed messages.
@@ -92,6 +94,7 @@ impl Counts {
             turned_back: 0,
             load: Load::default(),
             in_parts: 0,
+            behind_failing: 0,
             pushed: 0,
             shares,
             active: sources,
@@ -124,7 +127,8 @@ impl Counts {
     /// Messages and parts that wait for a retry or their key.
     fn waiting(&self) -> usize {
         let in_batchers = self.batchers.iter().map(|batcher| batcher.told.waiting);
-        self.quotas.iter().map(|quota| quota.waiting()).chain(in_batchers).sum()
+        let in_steps = self.quotas.iter().map(|quota| quota.waiting());
+        in_steps.chain(in_batchers).sum::<usize>().saturating_add_signed(self.behind_failing.max(0))
     }
 
     /// The room that `max_waiting` adds at this moment.

@@ -140,6 +140,9 @@ impl<T: Send + 'static> Join<T> {
         drop(guard);
 
         self.budget.end_parts(level, parts.iter().copied(), done.len());
+        if done.more_behind != 0 {
+            self.budget.count_behind_failing(done.more_behind);
+        }
         self.exit.succeed(&mut done.succeeded);
         *self.buffer.lock() = done.succeeded;
         if done.changed {

@@ -42,11 +42,13 @@ pub(super) struct Done<T> {
     pub(super) others: Vec<(Job<T>, Outcome)>,
     /// Parts that wait somewhere now have another standing.
     pub(super) changed: bool,
+    /// How many more than before wait only for a failing message of their key.
+    pub(super) more_behind: isize,
 }
 
 impl<T> Done<T> {
     pub(super) fn new(buffer: Vec<Job<T>>) -> Self {
-        Self { succeeded: buffer, others: Vec::new(), changed: false }
+        Self { succeeded: buffer, others: Vec::new(), changed: false, more_behind: 0 }
     }
 
     pub(super) fn len(&self) -> usize {
@@ -139,6 +141,7 @@ impl<T> Wholes<T> {
             (_, tag) if self.is_behind(tag) => {
                 let key = tag.key().and_then(|key| self.keys.get_mut(&key));
                 key.into_iter().for_each(|key| _ = key.behind.insert(tag.serial, slot));
+                done.more_behind += 1;
             }
             _ => self.remove(slot, done),
         }
@@ -164,6 +167,7 @@ impl<T> Wholes<T> {
             && next.is_none_or(|next| *first.key() <= next)
         {
             self.remove(first.remove(), done);
+            done.more_behind -= 1;
         }
         if next.is_some() {
             self.keys.insert(number, key);
@@ -194,6 +198,7 @@ mod tests {
         for seed in 0..300 {
             let mut random = fastrand::Rng::with_seed(seed);
             let (mut wholes, mut model) = (Wholes::<()>::new(), Vec::<Model>::new());
+            let mut behind = 0;
             for serial in (0..).take_while(|&serial| serial < 2000) {
                 let (mut done, chosen) = (Done::new(Vec::new()), random.choice(0..model.len()));
                 match chosen.filter(|_| serial > 100 || random.u8(..4) > 0) {
@@ -236,6 +241,9 @@ mod tests {
                     }
                 }
                 model.retain(|it| it.failing || !it.done);
+                behind += done.more_behind;
+                let only_waiting = model.iter().filter(|it| it.parts == 0 && !it.done).count();
+                assert_eq!(behind, only_waiting as isize, "seed {seed}");
                 let succeeded = Vec::from_iter(done.succeeded.iter().map(|job| job.tag.serial));
                 let others = Vec::from_iter(done.others.iter().map(|(job, _)| job.tag.serial));
                 assert_eq!([succeeded, others], expected, "seed {seed}");

@@ -19,12 +19,14 @@ use tokio::{
 use world::{Data, MS, STEPS, Stuck, World};
 
 /// Seeds that draw what few others do.
-const RARE_SEEDS: [u64; 5] = [
-    11_787, // a retried batch with suspended items
-    12_643, // open batches of only suspended items
-    17_434, // a keyed message whose parts all wait in an open batch
-    23_993, // a default budget that shrinks below what a stuck source holds
-    72_394, // a source whose share of parts is all in an open batch
+const RARE_SEEDS: [u64; 7] = [
+    11_787,  // a retried batch with suspended items
+    12_643,  // open batches of only suspended items
+    17_434,  // a keyed message whose parts all wait in an open batch
+    23_993,  // a default budget that shrinks below what a stuck source holds
+    72_394,  // a source whose share of parts is all in an open batch
+    304_793, // messages with no parts left, behind a failing one of their key
+    655_340, // the same
 ];
 
 async fn control(pipeline: &Pipeline<Data>, world: &World, random: &mut Rng) {
