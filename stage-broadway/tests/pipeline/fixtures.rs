@@ -94,12 +94,20 @@ pub struct Recorder {
     pub delay: Duration,
     pub broken: Option<u64>,
     pub overlaps: bool,
+    pub restores_order: bool,
     pub hook: Option<Arc<dyn Fn() + Send + Sync>>,
 }
 
 impl Recorder {
     pub fn new() -> Self {
-        Self { told: Log::new(), delay: Duration::ZERO, broken: None, overlaps: false, hook: None }
+        Self {
+            told: Log::new(),
+            delay: Duration::ZERO,
+            broken: None,
+            overlaps: false,
+            restores_order: true,
+            hook: None,
+        }
     }
 
     /// The tokens about which it was told this, in the order told.
@@ -169,6 +177,10 @@ impl Acknowledger for Recorder {
 
     fn calls_may_overlap(&self) -> bool {
         self.overlaps
+    }
+
+    fn restores_order(&self) -> bool {
+        self.restores_order
     }
 }
 

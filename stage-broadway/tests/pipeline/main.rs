@@ -14,6 +14,7 @@ mod fixtures;
 mod flatten;
 mod keep_order;
 mod kit;
+mod lookahead;
 mod memory;
 mod observing;
 mod order;

@@ -231,3 +231,19 @@ async fn order_holds_through_requeues_to_a_queue() {
 async fn order_holds_through_requeues_to_a_queue_on_many_threads() {
     futures::stream::iter(0..seeds(60)).for_each_concurrent(8, order_holds_on_a_queue).await;
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_source_that_restores_no_order_has_nothing_recalled() {
+    let source = Recorder { restores_order: false, ..Recorder::new() };
+    let builder = source.ordered_pipeline(&[1, 2, 3, 4, 5]).process(async |message| {
+        sleep(SECOND).await;
+        match message.data {
+            1 => Err("the database is down".into()),
+            3 => Ok(message.release().await?),
+            _ => Ok(()),
+        }
+    });
+    builder.start().await.unwrap().join().await.unwrap();
+    let (ack, requeue, release) = (Told::Ack, Told::Requeue, Told::Release);
+    assert_eq!(source.told.all(), [(1, requeue), (2, ack), (3, release), (4, ack), (5, ack)]);
+}

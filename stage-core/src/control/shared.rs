@@ -8,6 +8,7 @@ use std::{
         atomic::{AtomicBool, AtomicU64, Ordering},
     },
     task::Waker,
+    time::Duration,
 };
 use tokio::{sync::Notify, time::Instant};
 
@@ -35,6 +36,8 @@ pub(crate) struct Control {
     pub(crate) received: AtomicU64,
     discarded: AtomicU64,
     lost_leases: AtomicU64,
+    /// In nanoseconds, or 0 if it was never set.
+    fetch_time: AtomicU64,
     pub(crate) requests: Mutex<Requests>,
     /// Wakes callbacks and helper tasks that wait in `wait_until`.
     changed: Notify,
@@ -65,6 +68,7 @@ impl Control {
             received: 0.into(),
             discarded: 0.into(),
             lost_leases: 0.into(),
+            fetch_time: 0.into(),
             requests: Mutex::default(),
             changed: Notify::new(),
             stats: Mutex::default(),
@@ -234,6 +238,17 @@ impl Control {
     /// The events discarded, and the leases lost.
     pub(crate) fn losses(&self) -> (u64, u64) {
         (self.discarded.load(Ordering::Relaxed), self.lost_leases.load(Ordering::Relaxed))
+    }
+
+    pub(crate) fn set_fetch_time(&self, time: Duration) {
+        let nanos = u64::try_from(time.as_nanos()).unwrap_or(u64::MAX);
+        self.fetch_time.store(nanos.max(1), Ordering::Relaxed);
+    }
+
+    #[inline]
+    pub(crate) fn fetch_time(&self) -> Option<Duration> {
+        let nanos = self.fetch_time.load(Ordering::Relaxed);
+        (nanos > 0).then(|| Duration::from_nanos(nanos))
     }
 
     pub(crate) fn record_restart(&self) {

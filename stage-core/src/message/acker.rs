@@ -33,9 +33,9 @@ struct TokenStore<A: Acknowledger> {
 impl<A: Acknowledger> Acker<A> {
     /// Success acks and failure rejects, until changed.
     pub fn new(acknowledger: A) -> Self {
-        let overlaps = acknowledger.calls_may_overlap();
+        let (overlaps, ordered) = (acknowledger.calls_may_overlap(), acknowledger.restores_order());
         let store = Arc::new(TokenStore { acknowledger, tokens: Mutex::default() });
-        let ledger = Arc::new(Claim::new(Ledger::new(store.clone(), overlaps)));
+        let ledger = Arc::new(Claim::new(Ledger::new(store.clone(), overlaps, ordered)));
         Self { ledger, store }
     }
 

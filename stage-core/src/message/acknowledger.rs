@@ -35,6 +35,14 @@ pub trait Acknowledger: Send + Sync + 'static {
     fn calls_may_overlap(&self) -> bool {
         false
     }
+
+    /// Whether messages that go back come again in their old order. Asked once, and true by default.
+    ///
+    /// When a message with an order key goes back, a pipeline releases the later ones of that key
+    /// too, so that they come again behind it. Say false if that would gain nothing, and they go on.
+    fn restores_order(&self) -> bool {
+        true
+    }
 }
 
 /// A source could not be told about some messages. It will probably deliver them again.

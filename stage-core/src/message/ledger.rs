@@ -24,6 +24,7 @@ pub(super) struct Ledger {
     /// Held during calls, so that they run one at a time and in order, unless they may overlap.
     pub(super) turn: tokio::sync::Mutex<()>,
     pub(super) overlaps: bool,
+    pub(super) restores_order: bool,
     pub(super) failures: AtomicU64,
     /// Notified when `owed` reaches zero or the congestion ends.
     pub(super) progress: Notify,
@@ -44,7 +45,7 @@ pub(super) struct Dropped {
 }
 
 impl Ledger {
-    pub(super) fn new(port: Arc<dyn Port>, overlaps: bool) -> Arc<Self> {
+    pub(super) fn new(port: Arc<dyn Port>, overlaps: bool, restores_order: bool) -> Arc<Self> {
         Arc::new(Self {
             port,
             on_success: SharedAction::new(Action::Ack),
@@ -52,6 +53,7 @@ impl Ledger {
             owed: AtomicUsize::new(0),
             congested: AtomicBool::new(false),
             overlaps,
+            restores_order,
             turn: Default::default(),
             failures: Default::default(),
             progress: Notify::new(),

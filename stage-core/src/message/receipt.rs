@@ -145,6 +145,13 @@ impl Receipt {
         }
     }
 
+    /// What its source says in [`restores_order`](crate::Acknowledger::restores_order). `None`
+    /// if it has no source, or is settled.
+    #[inline]
+    pub fn source_restores_order(&self) -> Option<bool> {
+        self.ledger.as_ref().map(|ledger| ledger.restores_order)
+    }
+
     /// Sets what [`Message::attempt`] gives.
     #[inline]
     pub fn set_attempt(&mut self, attempt: u32) {

@@ -8,6 +8,7 @@ use std::{
     mem,
     sync::Arc,
     task::{Context, Poll},
+    time::Duration,
 };
 
 /// The consumer's end of a subscription. Dropping it returns unhandled events to the producer.
@@ -67,6 +68,12 @@ impl<T: 'static> Inbox<T> {
     /// The handle to this subscription.
     pub fn subscription(&self) -> &Subscription {
         &self.subscription
+    }
+
+    /// What the producer has said with [`set_fetch_time`](crate::StageContext::set_fetch_time).
+    #[inline]
+    pub fn fetch_time(&self) -> Option<Duration> {
+        self.hub.control.fetch_time()
     }
 
     /// Makes everything that has been delivered the current group.

@@ -30,6 +30,15 @@ impl StageContext {
         self.control.share.batch
     }
 
+    /// Says that a fetch takes about this long, and that what is fetched is kept from other
+    /// consumers. Call it in `init`, and again as the estimate improves.
+    ///
+    /// A pipeline then asks only for what its workers can start, plus what they get through during
+    /// a few fetches. So with slow handlers, no message waits here while another process idles.
+    pub fn set_fetch_time(&self, time: Duration) {
+        self.control.set_fetch_time(time);
+    }
+
     /// Has `handle_timer` called once, after `delay`. Replaces a timer that is set.
     pub fn set_timer(&self, delay: Duration) {
         self.control.set_timer(Some(after(Instant::now(), delay)));

@@ -15,7 +15,15 @@ use crate::{
 };
 use parking_lot::Mutex;
 use stage_core::host::Tally;
-use std::{mem, sync::Arc, task::Context, time::Duration};
+use std::{
+    mem,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::SeqCst},
+    },
+    task::Context,
+    time::Duration,
+};
 use tokio::time::Instant;
 
 /// Counts the messages in flight. It holds none of them.
@@ -23,6 +31,8 @@ pub(crate) struct Budget {
     counts: Mutex<Counts>,
     sources: usize,
     has_room_for_waiting: bool,
+    /// Mirrors that of the counts.
+    is_paced: AtomicBool,
     received: Counter,
     turned_back: Counter,
     in_flight: Gauge,
@@ -48,6 +58,14 @@ pub(super) struct Room {
     pub(super) waiting_since: Option<Instant>,
     /// When the shares change by themselves.
     pub(super) shares_change: Option<Instant>,
+}
+
+/// How things stand for a source that is asked only for what can start soon.
+pub(super) struct Pace {
+    /// Its share of the idle workers. Below 0, that many messages wait for one.
+    pub(super) spare_workers: isize,
+    /// How many of its messages are in the steps.
+    pub(super) in_steps: usize,
 }
 
 /// A snapshot.
@@ -84,6 +102,7 @@ impl Budget {
             counts: Mutex::new(Counts::new(config, sources)),
             sources,
             has_room_for_waiting: config.max_waiting > 0,
+            is_paced: AtomicBool::new(false),
             received: meters
                 .counter("stage_messages_received_total", "Messages taken from the sources"),
             turned_back: step_counter(meters, &config.steps[0].name, "released"),
@@ -121,7 +140,7 @@ impl Budget {
             change(&mut counts.config);
             counts.limits = Limits::new(&counts.config, self.sources);
             self.limit.set(counts.limits.total as f64);
-            counts.quotas[0].set_paced(counts.limits.burst.is_some());
+            counts.watch_starts();
             counts
                 .quotas
                 .iter()
@@ -135,8 +154,23 @@ impl Budget {
     /// More messages wait for a retry or their key, which may make room for others.
     #[inline]
     pub(crate) fn more_are_waiting(&self) {
-        if self.has_room_for_waiting {
+        if self.has_room_for_waiting || self.is_paced.load(SeqCst) {
             self.review();
+        }
+    }
+
+    /// For a source that is asked only for what can start soon. From the first call on, the intake
+    /// is woken whenever that may change.
+    pub(super) fn pace(&self, source: usize) -> Pace {
+        let mut counts = self.counts.lock();
+        if !mem::replace(&mut counts.is_paced, true) {
+            self.is_paced.store(true, SeqCst);
+            counts.watch_starts();
+        }
+        let (spare, sources) = (counts.spare_workers(), counts.active.max(1) as isize);
+        Pace {
+            spare_workers: (spare + sources - 1).div_euclid(sources),
+            in_steps: counts.shares[source].load.in_steps,
         }
     }
 

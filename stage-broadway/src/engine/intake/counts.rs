@@ -36,6 +36,8 @@ pub(super) struct Counts {
     pub(super) levels: Vec<Level>,
     pub(super) batchers: Vec<BatcherLoad>,
     pub(super) hunger: Hunger,
+    /// A source is asked only for what can start soon.
+    pub(super) is_paced: bool,
     /// Open batches need not wait for more input.
     pub(super) hurried: bool,
     /// The pipeline has ended, and every message counts as released.
@@ -101,6 +103,7 @@ impl Counts {
             levels: limits.levels.iter().map(|_| Level::default()).collect(),
             batchers: (0..config.batchers.len()).map(batcher).collect(),
             hunger: Hunger::default(),
+            is_paced: false,
             hurried: false,
             written_off: false,
             arrivals: Slab::new(),
@@ -177,6 +180,19 @@ impl Counts {
         let Limits { per_source, workers, burst, weight, .. } = self.limits;
         let any = self.quotas[0].ready() < workers || burst.is_some() || weight < u64::MAX;
         if any { 1 } else { per_source.div_ceil(2) }
+    }
+
+    /// The first step's idle workers, less the messages that wait for a worker in any step.
+    pub(super) fn spare_workers(&self) -> isize {
+        let in_first = self.load.in_first.saturating_sub(self.quotas[0].waiting());
+        let later: usize = self.quotas[1..].iter().map(|quota| quota.ready()).sum();
+        self.limits.workers as isize - (in_first + later) as isize
+    }
+
+    /// Has the steps say when messages start, where the intake depends on that.
+    pub(super) fn watch_starts(&self) {
+        self.quotas[1..].iter().for_each(|quota| quota.set_paced(self.is_paced));
+        self.quotas[0].set_paced(self.is_paced || self.limits.burst.is_some());
     }
 
     fn backlog(&self) -> Backlog {

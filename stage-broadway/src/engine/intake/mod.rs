@@ -2,7 +2,7 @@
 //!
 //! `source` starts the producers, and `task` asks each for its part of the room. What they deliver
 //! is `weighed` if need be, and `admission` tags it. `inlet` is the handles' side: pause, stop and
-//! push.
+//! push. A source that has other consumers is asked only for idle workers and its `lookahead`.
 //!
 //! `budget` keeps the `counts` of what is in flight against the `limits`. Each source has one of the
 //! `shares` of that, and each step a `quota`. `early_close` tells batchers when there is no room.
@@ -16,6 +16,7 @@ mod early_close;
 mod inlet;
 mod keys;
 mod limits;
+mod lookahead;
 mod order;
 mod quota;
 mod recall;

@@ -1,6 +1,6 @@
 use super::{keys::Keys, recall::Recall};
 use crate::engine::job::{Job, Tag, can_go_back};
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 use parking_lot::Mutex;
 use stage_core::{FetchMark, host::Receipt};
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -9,7 +9,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 ///
 /// Each gets a small number, by which the steps and batchers keep its messages in order. When one
 /// goes back to its source, the later ones of its key are *recalled*: they go back too. So do those
-/// that arrive afterwards, if they had left the source before it was told.
+/// that arrive afterwards, if they had left the source before it was told. A source that does
+/// not restore the order has no part in this.
 pub(crate) struct Order {
     state: Mutex<State>,
     /// These mirror the state, so that the usual message takes no lock here.
@@ -26,6 +27,8 @@ struct State {
     with_ranges: usize,
     /// Above that of every message that has had a key.
     next_serial: u64,
+    /// The sources that do not restore the order of what goes back.
+    unordered: HashSet<u32>,
 }
 
 impl Order {
@@ -35,6 +38,7 @@ impl Order {
             recalls: HashMap::default(),
             with_ranges: 0,
             next_serial: 0,
+            unordered: HashSet::default(),
         };
         let (has_recalls, has_hot_keys, in_use) = Default::default();
         Self { state: Mutex::new(state), has_recalls, has_hot_keys, in_use }
@@ -74,6 +78,11 @@ impl Order {
             for (job, hash) in jobs.iter_mut().zip(hashes) {
                 job.tag.set_key(hash.map(|hash| state.keys.hold(hash)));
             }
+        }
+        if let Some(Job { message, tag }) = jobs.first()
+            && Receipt::of(message).source_restores_order() == Some(false)
+        {
+            state.unordered.insert(tag.source);
         }
         let back =
             if state.recalls.is_empty() { Vec::new() } else { self.turn_back(&mut state, jobs) };
@@ -154,7 +163,10 @@ impl Order {
     /// [`end_telling`](Self::end_telling).
     pub(crate) fn recall(&self, tag: &mut Tag, awaited: bool) -> bool {
         let Some(key) = tag.key().filter(|_| !tag.is_returning()) else { return false };
-        let State { keys, recalls, with_ranges, next_serial } = &mut *self.state.lock();
+        let State { keys, recalls, with_ranges, next_serial, unordered } = &mut *self.state.lock();
+        if unordered.contains(&tag.source) {
+            return false;
+        }
         let recall = recalls.entry(keys.hash(key)).or_default();
         let had_ranges = recall.has_ranges();
         let has_recalled = recall.add(*tag, *next_serial, awaited);
@@ -194,13 +206,14 @@ impl Order {
     #[inline(always)]
     pub(crate) fn is_recalled(&self, tag: Tag) -> bool {
         let key = tag.key().filter(|_| self.has_recalls());
-        key.is_some_and(|key| self.recalls(key, tag.serial))
+        key.is_some_and(|key| self.recalls(key, tag))
     }
 
     #[cold]
-    fn recalls(&self, key: u32, serial: u64) -> bool {
+    fn recalls(&self, key: u32, tag: Tag) -> bool {
         let state = self.state.lock();
-        state.recalls.get(&state.keys.hash(key)).is_some_and(|recall| recall.covers(serial))
+        let recall = state.recalls.get(&state.keys.hash(key));
+        recall.is_some_and(|it| it.covers(tag.serial)) && !state.unordered.contains(&tag.source)
     }
 }
 

@@ -1,6 +1,6 @@
 use super::{
-    Budget, Inlet, Inspect, Mode, Order, admission::Admission, budget::Room, shares::Allowance,
-    weighed::Weighed,
+    Budget, Inlet, Inspect, Mode, Order, admission::Admission, budget::Room, lookahead::Lookahead,
+    shares::Allowance, weighed::Weighed,
 };
 use crate::{
     Ending, Message,
@@ -40,6 +40,14 @@ struct Feed<T: 'static> {
     inbox: Inbox<Message<T>>,
     /// Asked for and not yet delivered.
     owed: usize,
+    delivered: u64,
+    lookahead: Lookahead,
+}
+
+impl<T: Send + 'static> Feed<T> {
+    fn new(inbox: Inbox<Message<T>>) -> Self {
+        Self { inbox, owed: 0, delivered: 0, lookahead: Lookahead::default() }
+    }
 }
 
 impl<T: Send + 'static> Intake<T> {
@@ -58,7 +66,7 @@ impl<T: Send + 'static> Intake<T> {
             stop: wiring.stop.clone(),
             allowances: vec![Allowance::ALL; inboxes.len() + 1],
             weighed: (0..=inboxes.len()).map(|_| Weighed::default()).collect(),
-            feeds: inboxes.into_iter().map(|inbox| Some(Feed { inbox, owed: 0 })).collect(),
+            feeds: inboxes.into_iter().map(|inbox| Some(Feed::new(inbox))).collect(),
             pushed: VecDeque::new(),
             first: 0,
             admission: Admission::new(inspect, wiring, next),
@@ -161,6 +169,13 @@ impl<T: Send + 'static> Intake<T> {
         if weighs {
             most = most.min(self.weighed[source].most_owed(room.weight.min(allowance.weight)));
         }
+        if let Some(fetch_time) = feed.inbox.fetch_time() {
+            let pace = self.budget.pace(source);
+            let waiting = pace.in_steps + self.weighed[source].len();
+            let left = feed.delivered.saturating_sub(waiting as u64);
+            let ahead = feed.lookahead.update(left, fetch_time, Instant::now());
+            most = most.min(ahead.saturating_add_signed(pace.spare_workers));
+        }
         let ask = most.saturating_sub(feed.owed).min(room.unclaimed);
         let is_worth_it = ask >= room.least_ask && self.order.allows_ask(source, feed.owed > 0);
         let ask = if is_worth_it { ask } else { 0 };
@@ -170,6 +185,7 @@ impl<T: Send + 'static> Intake<T> {
         let changed = match feed.inbox.poll_receive(cx, ask, room.free) {
             Poll::Ready(count @ 1..) if weighs => {
                 feed.owed -= count;
+                feed.delivered += count as u64;
                 for mut message in feed.inbox.take_group() {
                     let weight = self.admission.weigh(&mut message);
                     self.weighed[source].push(message, weight);
@@ -178,6 +194,7 @@ impl<T: Send + 'static> Intake<T> {
             }
             Poll::Ready(count @ 1..) => {
                 feed.owed -= count;
+                feed.delivered += count as u64;
                 room.free -= count;
                 self.admission.admit(source, feed.inbox.take_group());
                 // With more sources than budget, it is the deliveries that take turns.
