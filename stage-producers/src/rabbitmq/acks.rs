@@ -1,5 +1,6 @@
 use super::{
     Delivery,
+    stream::Position,
     tags::{Frames, Tags},
 };
 use futures::future::try_join_all;
@@ -7,10 +8,10 @@ use lapin::{
     Channel,
     options::{BasicAckOptions, BasicNackOptions, BasicRejectOptions},
 };
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use stage_core::{AckError, Acknowledger, Backoff, async_trait};
-use std::{sync::Arc, time::Duration};
-use tokio::sync::watch;
+use std::{collections::HashMap, mem, sync::Arc, time::Duration};
+use tokio::sync::{Notify, watch};
 
 /// A requeued message comes back at once, so one that always fails would spin without this.
 const LEAST_HOLD: Duration = Duration::from_millis(250);
@@ -34,17 +35,62 @@ pub(super) struct Acks(Arc<Inner>);
 struct Inner {
     channel: Channel,
     tags: Mutex<Tags>,
+    /// Replies that are not to be sent yet, if they are being withheld.
+    withheld: Mutex<Option<Replies>>,
     /// Each task that holds back a requeue has a receiver. True tells them to wait no longer.
     hurry: watch::Sender<bool>,
+    replied: Notify,
+    copies: Mutex<Copies>,
+    has_returns: Notify,
+    position: Arc<Mutex<Position>>,
+}
+
+/// A stream takes no message back, so its messages are delivered again from copies.
+#[derive(Default)]
+struct Copies {
+    /// By tag, each with its offset.
+    held: HashMap<u64, (u64, Delivery)>,
+    returned: Vec<Delivery>,
+}
+
+type Replies = Vec<(Reply, Vec<u64>)>;
+
+#[derive(Clone, Copy, PartialEq)]
+enum Reply {
+    Ack,
+    Reject,
+    /// `basic.reject` counts toward a queue's delivery limit.
+    Requeue,
+    /// From RabbitMQ 4.3, `basic.nack` does not.
+    Release,
 }
 
 impl Acks {
-    pub(super) fn new(channel: Channel) -> Self {
-        Self(Arc::new(Inner { channel, tags: Mutex::default(), hurry: watch::Sender::new(false) }))
+    pub(super) fn new(channel: Channel, position: Arc<Mutex<Position>>) -> Self {
+        let (tags, withheld, hurry, replied, copies, has_returns) = Default::default();
+        let inner =
+            Inner { channel, tags, withheld, hurry, replied, copies, has_returns, position };
+        Self(Arc::new(inner))
     }
 
-    pub(super) fn delivered(&self, tag: u64) {
-        self.0.tags.lock().delivered(tag);
+    pub(super) fn tags(&self) -> MutexGuard<'_, Tags> {
+        self.0.tags.lock()
+    }
+
+    /// Notes that a delivery is from a stream.
+    pub(super) fn keep_copy(&self, offset: u64, delivery: &Delivery) {
+        self.0.copies.lock().held.insert(delivery.delivery_tag, (offset, delivery.clone()));
+    }
+
+    /// Waits for a stream's messages that are to come again. Cancelling it loses nothing.
+    pub(super) async fn returned(&self) -> Vec<Delivery> {
+        self.0.has_returns.notified().await;
+        mem::take(&mut self.0.copies.lock().returned)
+    }
+
+    /// Waits until a reply has been sent since the last wait.
+    pub(super) async fn replied(&self) {
+        self.0.replied.notified().await;
     }
 
     /// Sends the requeues that are being held back.
@@ -53,17 +99,85 @@ impl Acks {
         self.0.hurry.closed()
     }
 
-    /// `basic.reject` counts toward a queue's delivery limit.
-    async fn send_rejects(&self, tags: &[u64], requeue: bool) -> Result<(), AckError> {
-        let reject = |&tag| self.0.channel.basic_reject(tag, BasicRejectOptions { requeue });
-        self.returned(tags, try_join_all(tags.iter().map(reject)).await)
+    /// Sends no replies until the next [`flush`](Self::flush), as each would draw a delivery.
+    pub(super) fn withhold(&self) {
+        self.0.withheld.lock().get_or_insert_default();
     }
 
-    /// Only now may an ack reach across these tags, as it cannot overtake their frames any more.
-    fn returned(&self, tags: &[u64], sent: lapin::Result<Vec<()>>) -> Result<(), AckError> {
-        sent.map_err(AckError::new)?;
-        let mut open = self.0.tags.lock();
-        tags.iter().for_each(|&tag| open.returned(tag));
+    pub(super) fn withholds_a_release(&self) -> bool {
+        self.0.withheld.lock().iter().flatten().any(|it| matches!(it.0, Reply::Release))
+    }
+
+    /// Sends what was withheld. If the channel `is_closing`, that returns the messages to return.
+    pub(super) async fn flush(&self, is_closing: bool) -> lapin::Result<()> {
+        let withheld = self.0.withheld.lock().take();
+        for (reply, tags) in withheld.into_iter().flatten() {
+            if !is_closing || matches!(reply, Reply::Ack | Reply::Reject) {
+                self.send(reply, tags).await?;
+            }
+        }
+        Ok(())
+    }
+
+    fn check_open(&self) -> Result<(), AckError> {
+        let is_open = self.0.channel.status().connected();
+        if is_open { Ok(()) } else { Err(AckError::new("the channel is closed")) }
+    }
+
+    async fn reply(&self, reply: Reply, tags: Vec<u64>) -> Result<(), AckError> {
+        let Some(reply) = self.settle_copies(reply, &tags) else { return Ok(()) };
+        if let Some(withheld) = &mut *self.0.withheld.lock() {
+            match withheld.iter_mut().find(|it| it.0 == reply) {
+                Some((_, earlier)) => earlier.extend(tags),
+                None => withheld.push((reply, tags)),
+            }
+            return self.check_open();
+        }
+        self.send(reply, tags).await.map_err(AckError::new)
+    }
+
+    /// Gives what the broker is to be told. A stream hears only acks, which let it send more.
+    fn settle_copies(&self, reply: Reply, tags: &[u64]) -> Option<Reply> {
+        let Copies { held, returned } = &mut *self.0.copies.lock();
+        if held.is_empty() {
+            return Some(reply);
+        }
+        if let Reply::Requeue | Reply::Release = reply {
+            returned.extend(tags.iter().filter_map(|tag| Some(held.get(tag)?.1.clone())));
+            self.0.has_returns.notify_one();
+            return None;
+        }
+        let mut position = self.0.position.lock();
+        tags.iter().filter_map(|tag| held.remove(tag)).for_each(|it| position.settle(it.0));
+        Some(Reply::Ack)
+    }
+
+    async fn send(&self, reply: Reply, tags: Vec<u64>) -> lapin::Result<()> {
+        let channel = &self.0.channel;
+        if let Reply::Ack = reply {
+            let Frames { through, singles } = self.tags().ack(tags);
+            let singles = singles.into_iter().map(|tag| (tag, false));
+            let frames = through.map(|tag| (tag, true)).into_iter().chain(singles);
+            let ack = |(tag, multiple)| channel.basic_ack(tag, BasicAckOptions { multiple });
+            try_join_all(frames.map(ack)).await?;
+        } else {
+            let send = async |&tag| match reply {
+                Reply::Release => {
+                    channel
+                        .basic_nack(tag, BasicNackOptions { multiple: false, requeue: true })
+                        .await
+                }
+                _ => {
+                    let requeue = matches!(reply, Reply::Requeue);
+                    channel.basic_reject(tag, BasicRejectOptions { requeue }).await
+                }
+            };
+            try_join_all(tags.iter().map(send)).await?;
+            // Only now may an ack reach across these tags, as it cannot overtake their frames.
+            let mut open = self.tags();
+            tags.iter().for_each(|&tag| open.returned(tag));
+        }
+        self.0.replied.notify_one();
         Ok(())
     }
 }
@@ -73,38 +187,32 @@ impl Acknowledger for Acks {
     type Token = u64;
 
     async fn ack(&self, tags: Vec<u64>) -> Result<(), AckError> {
-        let Frames { through, singles } = self.0.tags.lock().ack(tags);
-        let frames = through
-            .map(|tag| (tag, true))
-            .into_iter()
-            .chain(singles.into_iter().map(|tag| (tag, false)));
-        let ack = |(tag, multiple)| self.0.channel.basic_ack(tag, BasicAckOptions { multiple });
-        try_join_all(frames.map(ack)).await.map(drop).map_err(AckError::new)
+        self.reply(Reply::Ack, tags).await
     }
 
     async fn reject(&self, tags: Vec<u64>) -> Result<(), AckError> {
-        self.send_rejects(&tags, false).await
+        self.reply(Reply::Reject, tags).await
     }
 
     async fn requeue(&self, tags: Vec<u64>, delay: Duration) -> Result<(), AckError> {
-        if !self.0.channel.status().connected() {
-            return Err(AckError::new("the channel is closed"));
-        }
+        self.check_open()?;
         let (acks, mut hurry) = (self.clone(), self.0.hurry.subscribe());
         tokio::spawn(async move {
             let _ = tokio::time::timeout(delay.max(LEAST_HOLD), hurry.wait_for(|&now| now))
                 .await
                 .is_ok();
             // If the channel has died meanwhile, the broker has requeued them by itself.
-            let _ = acks.send_rejects(&tags, true).await;
+            let _ = acks.reply(Reply::Requeue, tags).await;
         });
         Ok(())
     }
 
-    /// From RabbitMQ 4.3, `basic.nack` does not count toward a queue's delivery limit.
     async fn release(&self, tags: Vec<u64>) -> Result<(), AckError> {
-        let options = BasicNackOptions { multiple: false, requeue: true };
-        let nack = |&tag| self.0.channel.basic_nack(tag, options);
-        self.returned(&tags, try_join_all(tags.iter().map(nack)).await)
+        self.reply(Reply::Release, tags).await
+    }
+
+    /// A released message comes straight back, ahead of a failed one that is being held.
+    fn restores_order(&self) -> bool {
+        false
     }
 }

@@ -1,8 +1,9 @@
-use crate::broker_options::{merged, seconds, setters};
-use lapin::{
-    tcp::{OwnedIdentity, OwnedTLSConfig},
-    uri::{AMQPScheme, AMQPUri},
+use super::{
+    address::{Address, Query},
+    tls::TlsOptions,
 };
+use crate::broker_options::{merged, seconds, setters};
+use lapin::uri::{AMQPScheme, AMQPUri};
 use serde::{
     Deserialize, Deserializer,
     de::{self, IntoDeserializer, MapAccess, SeqAccess, Visitor, value},
@@ -59,6 +60,9 @@ impl Connection {
 
     /// Adds an `amqp://` or `amqps://` URI. Several are tried in turn. Its query can set
     /// `heartbeat`, `connection_timeout`, `frame_max`, `channel_max` and `auth_mechanism`.
+    ///
+    /// With TLS it can also set `cacertfile`, `certfile`, `keyfile`, `server_name_indication` and
+    /// `verify`. Any other parameter is ignored, with a warning.
     pub fn uri(mut self, uri: impl Into<String>) -> Self {
         self.uri.push(Secret(uri.into()));
         self
@@ -108,7 +112,7 @@ impl Connection {
     }
 
     /// The brokers to try, with every field and default filled in.
-    pub(super) fn addresses(&self) -> Result<Vec<AMQPUri>, SettingError> {
+    pub(super) fn addresses(&self) -> Result<Vec<Address>, SettingError> {
         if self.uri.is_empty() && self.host.is_none() {
             return Err(SettingError::new("connection", "is missing; give a `uri` or a `host`"));
         }
@@ -123,7 +127,7 @@ impl Connection {
         uris.iter().map(|uri| self.address(&uri.0)).collect()
     }
 
-    fn address(&self, text: &str) -> Result<AMQPUri, SettingError> {
+    fn address(&self, text: &str) -> Result<Address, SettingError> {
         // With `/`, `?` or `#` in a password, its parts would be taken for a host, and be logged.
         let rest = text.split_once("://").map_or("", |(_, rest)| rest);
         let strays = rest.split_once(['/', '?', '#']).is_some_and(|(_, after)| after.contains('@'));
@@ -132,11 +136,10 @@ impl Connection {
             SettingError::new("connection.uri", form)
         })?;
         let has_files = self.ca_file.is_some() || self.cert_file.is_some();
-        let (was_tls, usual_port) = (uri.scheme == AMQPScheme::AMQPS, uri.scheme.default_port());
-        let tls = self.tls.unwrap_or(was_tls || has_files);
+        let tls = self.tls.unwrap_or(uri.scheme == AMQPScheme::AMQPS || has_files);
         uri.scheme = if tls { AMQPScheme::AMQPS } else { AMQPScheme::AMQP };
         let (place, query) = (&mut uri.authority, &mut uri.query);
-        let port = self.port.or(Some(place.port).filter(|&port| port != usual_port));
+        let port = self.port.or(has_port(rest).then_some(place.port));
         place.port = port.unwrap_or(uri.scheme.default_port());
         // A URI that merely ends in a slash names the empty virtual host, which no broker has.
         if uri.vhost.is_empty() {
@@ -163,31 +166,40 @@ impl Connection {
         let timeout =
             self.timeout.map(|it| u64::try_from(it.as_millis().max(1)).unwrap_or(u64::MAX));
         query.connection_timeout = timeout.or(query.connection_timeout).or(Some(10_000));
-        Ok(uri)
+        let mut query = Query::of(text);
+        let tls = tls.then(|| self.tls_options(&uri.authority.host, &mut query)).transpose()?;
+        Ok(Address { uri, tls, ignored: query.into_names() })
     }
 
-    pub(super) async fn read_tls_files(&self) -> Result<OwnedTLSConfig, SettingError> {
-        let ca = read("connection.ca_file", &self.ca_file).await?;
-        let cert = read("connection.cert_file", &self.cert_file).await?;
-        let key = read("connection.key_file", &self.key_file).await?;
-        let identity = cert
-            .zip(key)
-            .map(|(pem, key)| OwnedIdentity::PKCS8 { pem: pem.into(), key: key.into() });
-        Ok(OwnedTLSConfig { identity, cert_chain: ca })
+    fn tls_options(&self, host: &str, query: &mut Query) -> Result<TlsOptions, SettingError> {
+        let mut file = |name| query.take(name).map(PathBuf::from);
+        let (ca, cert, key) = (file("cacertfile"), file("certfile"), file("keyfile"));
+        let refuse = |problem| Err(SettingError::new("connection.uri", problem));
+        let identity = match (self.cert_file.clone().zip(self.key_file.clone()), cert, key) {
+            (Some(fields), ..) => Some(fields),
+            // Without a file of its own, the key is in the certificate's.
+            (None, Some(cert), key) => Some((cert.clone(), key.unwrap_or(cert))),
+            (None, None, Some(_)) => return refuse("has a `keyfile` but no `certfile`; add that"),
+            (None, None, None) => None,
+        };
+        let verifies = match query.take("verify").as_deref() {
+            None | Some("verify_peer") => true,
+            Some("verify_none") => false,
+            Some(_) => {
+                return refuse("has an unknown `verify`; set `verify_peer` or `verify_none`");
+            }
+        };
+        let name = query.take("server_name_indication").filter(|name| name != "disable");
+        let server_name = name.unwrap_or_else(|| host.into());
+        Ok(TlsOptions { server_name, ca: self.ca_file.clone().or(ca), identity, verifies })
     }
 }
 
-async fn read(setting: &str, path: &Option<PathBuf>) -> Result<Option<String>, SettingError> {
-    let Some(path) = path else { return Ok(None) };
-    let refuse = |problem| SettingError::new(setting, format!("is {}, {problem}", path.display()));
-    let bytes = tokio::fs::read(path)
-        .await
-        .map_err(|error| refuse(format!("which cannot be read: {error}")))?;
-    let (text, ..) = encoding_rs::UTF_8.decode(&bytes);
-    if !text.contains("-----BEGIN") {
-        return Err(refuse("which is not in PEM format; convert it with `openssl`".into()));
-    }
-    Ok(Some(text.into_owned()))
+/// Whether what follows a URI's scheme names a port. Parsing it fills in the scheme's default.
+fn has_port(rest: &str) -> bool {
+    let authority = rest.split(['/', '?']).next().unwrap_or_default();
+    let after_host = authority.rsplit(['@', ']']).next().unwrap_or_default();
+    after_host.split_once(':').is_some_and(|(_, port)| !port.trim().is_empty())
 }
 
 impl<S: Into<String>> From<S> for Connection {

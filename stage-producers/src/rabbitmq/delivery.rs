@@ -1,5 +1,5 @@
-use super::{Table, value};
-use lapin::types::ShortString;
+use super::Table;
+use std::collections::BTreeMap;
 
 /// A message from RabbitMQ: its body, and all that AMQP says about it.
 ///
@@ -53,38 +53,16 @@ pub struct Delivery {
     pub app_id: Option<String>,
     /// AMQP's `cluster-id`.
     pub cluster_id: Option<String>,
+    /// The exact bytes of each field above that could not hold them, by the field's name.
+    ///
+    /// A text that is not UTF-8 has U+FFFD for its invalid bytes. `headers` is here, in AMQP's
+    /// encoding, if a name in it is not UTF-8 or it is nested over 64 deep. Usually this is empty.
+    pub raw: BTreeMap<String, Vec<u8>>,
 }
 
 impl Delivery {
     /// A delivery with this body and nothing else.
     pub fn new(body: impl Into<Vec<u8>>) -> Self {
         Self { body: body.into(), ..Self::default() }
-    }
-
-    pub(super) fn from_amqp(delivery: lapin::message::Delivery, consumer_tag: &str) -> Self {
-        let text = |field: &Option<ShortString>| field.as_ref().map(|it| it.as_str().to_owned());
-        let properties = &delivery.properties;
-        Self {
-            exchange: delivery.exchange.as_str().into(),
-            routing_key: delivery.routing_key.as_str().into(),
-            delivery_tag: delivery.delivery_tag,
-            consumer_tag: consumer_tag.into(),
-            redelivered: delivery.redelivered,
-            headers: properties.headers().as_ref().map(value::from_amqp).unwrap_or_default(),
-            content_type: text(properties.content_type()),
-            content_encoding: text(properties.content_encoding()),
-            persistent: *properties.delivery_mode() == Some(2),
-            priority: *properties.priority(),
-            correlation_id: text(properties.correlation_id()),
-            reply_to: text(properties.reply_to()),
-            expiration: text(properties.expiration()),
-            message_id: text(properties.message_id()),
-            timestamp: *properties.timestamp(),
-            kind: text(properties.kind()),
-            user_id: text(properties.user_id()),
-            app_id: text(properties.app_id()),
-            cluster_id: text(properties.cluster_id()),
-            body: delivery.data,
-        }
     }
 }

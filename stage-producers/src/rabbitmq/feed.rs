@@ -1,15 +1,20 @@
 use super::{
     Delivery, Options,
+    address::Address,
+    client::{Client, Hook},
     plan::Plan,
-    session::{Hook, Session},
+    session::{Session, Surroundings},
 };
 use crate::queue::Shared;
-use stage_core::{Failure, Keep, Message, Outcome, SettingError, Settlement, StageContext};
-use std::sync::Arc;
+use stage_core::{Failure, Message, SettingError, StageContext};
+use std::{mem, sync::Arc, time::Duration};
 use tokio::{
     sync::{Notify, watch},
     time::{Instant, sleep},
 };
+
+/// The longest that a standby waits between tries.
+const STANDBY_INTERVAL: Duration = Duration::from_secs(5);
 
 /// What the producer wants of its feed.
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
@@ -36,18 +41,18 @@ pub(super) struct Recipe {
     pub(super) after_connect: Option<Hook>,
 }
 
-/// Keeps a session going, and its deliveries in the buffer, whether there is demand or not.
+/// Keeps a session going, whether there is demand or not.
 pub(super) struct Feed {
     recipe: Recipe,
-    context: StageContext,
-    buffer: Arc<Buffer>,
-    orders: watch::Receiver<Order>,
+    around: Surroundings,
     /// The options as of the latest connect.
     options: Options,
     plan: Plan,
     /// Counts the addresses tried, so that each try begins with the next.
     turn: usize,
     failures: u32,
+    /// The last try found the queue in another consumer's exclusive use.
+    is_standby: bool,
 }
 
 impl Recipe {
@@ -77,46 +82,50 @@ impl Feed {
                 "`prefetch_count` is too small to fill a batch; raise it"
             );
         }
-        let mut feed =
-            Self { recipe, context, buffer, orders, options, plan, turn: 0, failures: 0 };
+        plan.addresses.iter().for_each(|address| warn_of_uri(stage, address));
+        let (position, pause, is_stream) = Default::default();
+        let around = Surroundings { context, buffer, orders, position, pause, is_stream };
+        let (turn, failures, is_standby) = Default::default();
+        let mut feed = Self { recipe, around, options, plan, turn, failures, is_standby };
         let first = feed.connect().await;
         if let Err(failure) = &first {
-            if failure.is_permanent() || feed.plan.backoff.delay(1).is_none() {
+            if failure.is_permanent() && !feed.is_standby || feed.plan.backoff.delay(1).is_none() {
                 return Err(failure.clone());
             }
-            feed.context.report_error(failure);
+            feed.report(failure);
         }
         Ok(feed.run(first.ok()))
     }
 
     /// Tries each address once. If all fail, a refusal says more than a broker that is away.
     async fn connect(&mut self) -> Result<Session, Failure> {
-        let connection = &self.options.connection;
-        let tls = connection.read_tls_files().await.map_err(Failure::permanent)?;
+        let (stage, queue) = (self.around.context.name(), self.plan.queue.as_str());
+        let name = self.options.connection.name.as_deref().unwrap_or(stage);
         let (addresses, mut failures) = (&self.plan.addresses, Vec::new());
-        let name = connection.name.as_deref().unwrap_or(self.context.name());
+        let was_standby = mem::take(&mut self.is_standby);
         for _ in addresses {
-            let uri = addresses[self.turn % addresses.len()].clone();
+            let address = &addresses[self.turn % addresses.len()];
             self.turn += 1;
             let opened = async {
-                let hook = self.recipe.after_connect.as_ref();
-                let mut session =
-                    Session::open(self.plan.clone(), uri, tls.clone(), name, hook).await?;
-                if *self.orders.borrow() == Order::Consume {
-                    session.consume().await?;
+                let client = Client::connect(address, name).await?;
+                if let Some(hook) = &self.recipe.after_connect {
+                    client.run(hook).await?;
                 }
-                Ok::<_, Failure>(session)
+                Session::open(client, self.plan.clone(), self.around.clone()).await
             };
             match opened.await {
                 Ok(session) => {
-                    let (stage, queue) = (self.context.name(), self.plan.queue.as_str());
-                    tracing::info!(stage, broker = session.place, queue, "connected to RabbitMQ");
+                    tracing::info!(stage, broker = address.place(), queue, "connected to RabbitMQ");
                     return Ok(session);
                 }
                 Err(failure) => failures.push(failure),
             }
         }
         let text = Vec::from_iter(failures.iter().map(Failure::to_string)).join("; ");
+        self.is_standby = self.plan.consume.1.exclusive && text.contains("in exclusive use");
+        if self.is_standby && !was_standby {
+            tracing::info!(stage, queue, "standing by, as the queue has another consumer");
+        }
         Err(if failures.iter().any(Failure::is_permanent) {
             Failure::permanent(text)
         } else {
@@ -124,15 +133,22 @@ impl Feed {
         })
     }
 
+    /// To stand by is no fault.
+    fn report(&self, failure: &Failure) {
+        let context = &self.around.context;
+        if self.is_standby { context.report_recovered() } else { context.report_error(failure) }
+    }
+
     async fn run(mut self, mut session: Option<Session>) -> Result<(), Failure> {
-        let mut orders = self.orders.clone();
+        let mut orders = self.around.orders.clone();
         self.failures = u32::from(session.is_none());
         loop {
             let attempt = match session.take() {
                 Some(session) => Ok(session),
                 None => tokio::select! {
-                    attempt = self.reconnect() => attempt?,
+                    biased;
                     _ = orders.wait_for(|&order| order >= Order::Drain) => return Ok(()),
+                    attempt = self.reconnect() => attempt?,
                 },
             };
             let failure = match attempt {
@@ -145,114 +161,53 @@ impl Feed {
                     failure
                 }
             };
-            if self.plan.backoff.delay(1).is_none() {
+            if self.plan.backoff.delay(1).is_none() && *orders.borrow() != Order::Close {
                 return Err(failure);
             }
-            self.context.report_error(&failure);
+            self.report(&failure);
         }
     }
 
     /// The outer error is one that no further try can cure.
     async fn reconnect(&mut self) -> Result<Result<Session, Failure>, SettingError> {
         if self.failures > 0 {
-            sleep(self.plan.backoff.delay(self.failures).unwrap_or_default()).await;
+            let delay = self.plan.backoff.delay(self.failures).unwrap_or_default();
+            sleep(if self.is_standby { delay.min(STANDBY_INTERVAL) } else { delay }).await;
         }
-        (self.options, self.plan) = self.recipe.evaluate(&self.context)?;
-        Ok(self.connect().await.inspect(|_| self.context.report_recovered()))
+        let (options, plan) = self.recipe.evaluate(&self.around.context)?;
+        if plan.queue != self.plan.queue {
+            (self.around.position, self.around.is_stream) = Default::default();
+        }
+        (self.options, self.plan) = (options, plan);
+        Ok(self.connect().await.inspect(|_| self.around.context.report_recovered()))
     }
 
-    /// Serves a session until it is lost, which gives the cause, or is closed on request.
+    /// Runs a session until it is lost, which gives the cause, or is closed on request.
     async fn use_up(&mut self, mut session: Session) -> Option<Failure> {
-        let (began, mut arrived) = (Instant::now(), Vec::new());
-        let Err(failure) = self.serve(&mut session, &mut arrived).await else {
-            release(self.take_all()).await;
-            let closed = session.close().await;
-            closed.unwrap_or_else(|failure| self.context.report_error(&failure));
-            return None;
-        };
-        drop(session);
-        self.context.report_lost_leases(arrived.len() + self.take_all().len());
+        let began = Instant::now();
+        let failure = session.run().await.err()?;
+        self.around = session.end();
         // A broker that accepts each connection and then drops it must not be hammered.
         let lasted = began.elapsed() >= self.plan.backoff.min_delay();
         self.failures = if lasted { 0 } else { self.failures.saturating_add(1) };
         Some(failure)
     }
-
-    async fn serve(
-        &mut self,
-        session: &mut Session,
-        arrived: &mut Vec<Message<Delivery>>,
-    ) -> Result<(), Failure> {
-        let mut overfull = false;
-        loop {
-            let order = *self.orders.borrow_and_update();
-            overfull &=
-                self.buffer.messages.update(|store| store.len()) > self.plan.buffer_size / 2;
-            let rests = (order == Order::Pause || overfull) && !self.plan.must_keep_consuming();
-            if rests || order >= Order::Drain {
-                session.cancel().await?;
-            } else if !session.has_consumer() {
-                session.consume().await?;
-            }
-            if order >= Order::Drain && !session.has_consumer() {
-                self.buffer.messages.close();
-                if order == Order::Close {
-                    return Ok(());
-                }
-            }
-            let cancelled = tokio::select! {
-                received = session.receive(arrived) => received?,
-                Ok(()) = self.orders.changed() => continue,
-                () = self.buffer.taken.notified(), if overfull => continue,
-            };
-            let shed = self.store(arrived);
-            if !shed.is_empty() {
-                overfull = true;
-                self.context.report_discarded(shed.len());
-                // First, or the broker would send them straight back.
-                session.cancel().await?;
-                release(shed).await;
-            }
-            if cancelled && order < Order::Drain {
-                session.recover_from_cancel().await?;
-            }
-        }
-    }
-
-    /// Moves messages into the buffer, and gives those for which there is no room.
-    fn store(&self, arrived: &mut Vec<Message<Delivery>>) -> Vec<Message<Delivery>> {
-        self.buffer.messages.update(|store| {
-            let mut shed = Vec::new();
-            for message in arrived.drain(..) {
-                if store.len() >= self.plan.buffer_size {
-                    let oldest =
-                        if self.plan.buffer_keep == Keep::Last { store.next() } else { None };
-                    let Some((_, oldest)) = oldest else {
-                        shed.push(message);
-                        continue;
-                    };
-                    shed.push(oldest);
-                }
-                store.push(message);
-            }
-            shed
-        })
-    }
-
-    fn take_all(&self) -> Vec<Message<Delivery>> {
-        self.buffer.messages.update(|store| store.take_all())
-    }
 }
 
-/// A failure to hand them back is logged, and means that the broker has them back anyway.
-async fn release(messages: Vec<Message<Delivery>>) {
-    let mut settlement = Settlement::new();
-    messages.into_iter().for_each(|message| drop(settlement.add(message, Outcome::Released)));
-    let _ = settlement.send().await;
+fn warn_of_uri(stage: &str, address: &Address) {
+    let broker = address.place();
+    if !address.ignored.is_empty() {
+        let parameters = address.ignored.join(", ");
+        let tls = address.tls.is_some();
+        tracing::warn!(stage, broker, parameters, tls, "these parameters of the URI are ignored");
+    }
+    if address.tls.as_ref().is_some_and(|tls| !tls.verifies) {
+        tracing::warn!(stage, broker, "with `verify_none`, any server can pose as the broker");
+    }
 }
 
 impl Drop for Feed {
     fn drop(&mut self) {
-        self.buffer.messages.close();
+        self.around.buffer.messages.close();
     }
 }

@@ -1,19 +1,30 @@
 //! A producer of the messages of a RabbitMQ queue: [`RabbitMq`].
 //! Needs the feature `rabbitmq`.
 
-// Behind the producer a `feed` task connects, again and again if need be. Each `session` is one
-// channel, whose deliveries wait in a buffer until there is demand, and are settled by its `acks`.
+// Behind the producer a `feed` task connects a `client`, again and again if need be. A `session`
+// decides how that consumes, through a `subscription` on one channel. Its deliveries wait in a
+// buffer until there is demand, and are settled by its `acks`. On a `stream`, their offsets are kept.
+//
+// Under the client, the `transport` takes each message's `envelope` out of the `frames`.
 
 mod acks;
+mod address;
+mod client;
 mod connection;
 mod delivery;
+mod envelope;
 mod feed;
+mod frames;
 mod options;
 mod plan;
 mod producer;
 mod session;
+mod stream;
+mod subscription;
 mod tags;
+mod tls;
 mod topology;
+mod transport;
 mod value;
 
 pub use connection::Connection;

@@ -63,10 +63,10 @@ impl Options {
         /// share of its pipeline's budget where that is more. 0 is no limit, and needs
         /// `buffer_size`.
         prefetch_count: u16,
-        /// How many messages may wait for demand. 5 × `prefetch_count` by default. More go back
-        /// to the broker, and consuming rests until half of the buffer is free.
+        /// How many messages may be held beyond what the pipeline or consumer has room for. The
+        /// prefetch is lowered to fit. 5 × `prefetch_count` by default.
         buffer_size: usize,
-        /// Which messages a full buffer keeps. The last by default.
+        /// Has no effect, since the buffer never overflows.
         buffer_keep: Keep,
         /// The first wait before connecting again. 1 s by default.
         backoff_min: Duration,

@@ -1,30 +1,46 @@
 use super::{
-    Options,
+    Options, Table, Value,
+    address::Address,
+    stream::OFFSET,
     value::{short, to_amqp},
 };
 use crate::broker_options::backoff;
 use lapin::{
     options::{BasicConsumeOptions, QueueDeclareOptions},
     types::{FieldTable, ShortString},
-    uri::AMQPUri,
 };
-use stage_core::{Action, Backoff, Keep, SettingError};
+use stage_core::{Action, Backoff, SettingError};
 
 const LEAST_DEFAULT_PREFETCH: usize = 50;
 const MAX_BUFFER_SIZE: usize = 100_000_000;
 
+/// What the options say of a queue's other consumers.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Sharing {
+    /// They get messages at the same time.
+    Concurrent,
+    /// They wait until this one has gone.
+    OneAtATime,
+    Unknown,
+}
+
 /// Options that are checked, with every default filled in.
 #[derive(Clone, Debug)]
 pub(super) struct Plan {
-    pub(super) addresses: Vec<AMQPUri>,
+    pub(super) addresses: Vec<Address>,
     pub(super) queue: ShortString,
     pub(super) declare: Option<(QueueDeclareOptions, FieldTable)>,
     /// Exchange, routing key and arguments.
     pub(super) bindings: Vec<(ShortString, ShortString, FieldTable)>,
-    pub(super) consume: (ShortString, BasicConsumeOptions, FieldTable),
+    /// Tag, flags and arguments.
+    pub(super) consume: (ShortString, BasicConsumeOptions, Table),
     pub(super) prefetch_count: u16,
     pub(super) buffer_size: usize,
-    pub(super) buffer_keep: Keep,
+    pub(super) budget_share: usize,
+    pub(super) sharing: Sharing,
+    pub(super) is_stream: bool,
+    /// The queue is declared to be deleted once it has no consumer.
+    pub(super) expires: bool,
     pub(super) backoff: Backoff,
     pub(super) on_success: Action,
     pub(super) on_failure: Action,
@@ -51,9 +67,10 @@ impl Plan {
         SettingError::check_count("buffer_size", buffer_size, MAX_BUFFER_SIZE)?;
 
         let on = |flag: Option<bool>| flag == Some(true);
-        let sheds = !(1..=buffer_size).contains(&prefetch_count.into());
-        if sheds && options.declare.as_ref().is_some_and(|declare| on(declare.auto_delete)) {
-            let problem = "must be from 1 to `buffer_size` on an auto-delete queue, whose consumer cannot rest";
+        let auto_delete = options.declare.as_ref().is_some_and(|declare| on(declare.auto_delete));
+        if auto_delete && !(1..=buffer_size).contains(&prefetch_count.into()) {
+            let problem =
+                "must be from 1 to `buffer_size` on an auto-delete queue, whose consumer must stay";
             return Err(SettingError::new("prefetch_count", problem));
         }
         let declare = options.declare.as_ref().map(|declare| {
@@ -73,6 +90,16 @@ impl Plan {
         });
         let consume = &options.consume;
         let (no_local, exclusive) = (on(consume.no_local), on(consume.exclusive));
+        to_amqp("consume.arguments", &consume.arguments)?;
+        let argument = |name| options.declare.as_ref()?.arguments.get(name);
+        let sharing = match &options.declare {
+            _ if exclusive || argument("x-single-active-consumer") == Some(&Value::Bool(true)) => {
+                Sharing::OneAtATime
+            }
+            // The broker refuses a declaration that leaves out one of the queue's arguments.
+            Some(declare) if !on(declare.passive) => Sharing::Concurrent,
+            _ => Sharing::Unknown,
+        };
         Ok(Self {
             addresses: options.connection.addresses()?,
             queue,
@@ -81,19 +108,37 @@ impl Plan {
             consume: (
                 short("consume.consumer_tag", consume.consumer_tag.as_deref().unwrap_or_default())?,
                 BasicConsumeOptions { no_local, exclusive, ..Default::default() },
-                to_amqp("consume.arguments", &consume.arguments)?,
+                consume.arguments.clone(),
             ),
             prefetch_count,
             buffer_size,
-            buffer_keep: options.buffer_keep.unwrap_or(Keep::Last),
+            budget_share: budget_share.unwrap_or(0),
+            sharing,
+            is_stream: consume.arguments.contains_key(OFFSET)
+                || argument("x-queue-type").and_then(Value::as_str) == Some("stream"),
+            expires: auto_delete || argument("x-expires").is_some(),
             backoff: backoff(options.backoff_type, options.backoff_min, options.backoff_max)?,
             on_success: options.on_success.unwrap_or(Action::Ack),
             on_failure: options.on_failure.unwrap_or(Action::Requeue),
         })
     }
 
-    /// Cancelling the consumer would delete the queue, and the messages in it.
-    pub(super) fn must_keep_consuming(&self) -> bool {
-        self.declare.as_ref().is_some_and(|(flags, _)| flags.auto_delete)
+    /// The most messages that may be unsettled.
+    pub(super) fn prefetch_limit(&self) -> usize {
+        if self.prefetch_count == 0 { usize::MAX } else { self.prefetch_count.into() }
+    }
+
+    /// The prefetch of a new consumer, while so many deliveries of earlier ones are `held`.
+    ///
+    /// The broker sends no more than the buffer and whoever empties that have room for. A surplus
+    /// could only be handed back, which a quorum queue counts against each message.
+    pub(super) fn prefetch(&self, held: usize) -> u16 {
+        let room = self.buffer_size.saturating_add(self.budget_share.max(held));
+        room.min(self.prefetch_limit().saturating_sub(held)).try_into().unwrap_or(u16::MAX)
+    }
+
+    /// Whether the queue is deleted with the connection.
+    pub(super) fn owns_queue(&self) -> bool {
+        self.declare.as_ref().is_some_and(|(flags, _)| flags.exclusive)
     }
 }

@@ -23,6 +23,15 @@ impl Tags {
         self.last = self.last.max(tag);
     }
 
+    /// How many tags above this one are open.
+    pub(super) fn open_after(&self, tag: u64) -> usize {
+        if tag == 0 { self.open.len() } else { self.open.range(tag + 1..).count() }
+    }
+
+    pub(super) fn last(&self) -> u64 {
+        self.last
+    }
+
     /// The broker has been sent a reject or a nack for this tag.
     pub(super) fn returned(&mut self, tag: u64) {
         self.open.remove(&tag);

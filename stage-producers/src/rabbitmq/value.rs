@@ -62,32 +62,6 @@ impl Value {
         if let Self::Int(number) = self { Some(*number) } else { None }
     }
 
-    fn from_amqp(value: &AMQPValue) -> Self {
-        match value {
-            AMQPValue::Void => Self::Void,
-            &AMQPValue::Boolean(it) => Self::Bool(it),
-            &AMQPValue::ShortShortInt(it) => Self::Int(it.into()),
-            &AMQPValue::ShortShortUInt(it) => Self::Int(it.into()),
-            &AMQPValue::ShortInt(it) => Self::Int(it.into()),
-            &AMQPValue::ShortUInt(it) => Self::Int(it.into()),
-            &AMQPValue::LongInt(it) => Self::Int(it.into()),
-            &AMQPValue::LongUInt(it) => Self::Int(it.into()),
-            &AMQPValue::LongLongInt(it) => Self::Int(it),
-            &AMQPValue::Float(it) => Self::Float(it.into()),
-            &AMQPValue::Double(it) => Self::Float(it),
-            AMQPValue::DecimalValue(it) => Self::Decimal { value: it.value, scale: it.scale },
-            AMQPValue::ShortString(it) => Self::Text(it.as_str().into()),
-            AMQPValue::LongString(it) => String::from_utf8(it.as_bytes().into())
-                .map_or_else(|error| Self::Bytes(error.into_bytes()), Self::Text),
-            AMQPValue::ByteArray(it) => Self::Bytes(it.as_slice().into()),
-            &AMQPValue::Timestamp(it) => Self::Timestamp(it),
-            AMQPValue::FieldArray(it) => {
-                Self::List(it.as_slice().iter().map(Self::from_amqp).collect())
-            }
-            AMQPValue::FieldTable(it) => Self::Table(from_amqp(it)),
-        }
-    }
-
     fn to_amqp(&self, setting: &str) -> Result<AMQPValue, SettingError> {
         Ok(match self {
             Self::Void => AMQPValue::Void,
@@ -107,14 +81,6 @@ impl Value {
             Self::Table(it) => AMQPValue::FieldTable(to_amqp(setting, it)?),
         })
     }
-}
-
-pub(super) fn from_amqp(table: &FieldTable) -> Table {
-    table
-        .inner()
-        .iter()
-        .map(|(name, value)| (name.as_str().into(), Value::from_amqp(value)))
-        .collect()
 }
 
 pub(super) fn to_amqp(setting: &str, table: &Table) -> Result<FieldTable, SettingError> {

@@ -1,10 +1,10 @@
 use crate::{
     fixtures::*,
     options::refusal,
-    proxy::{Link, Proxy},
+    proxy::{Link, Proxy, frame},
 };
 use stage_core::{BackoffKind, Status};
-use stage_producers::rabbitmq::{Connection, Options, RabbitMq};
+use stage_producers::rabbitmq::{Connection, Consume, Options, RabbitMq};
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 #[tokio::test]
@@ -61,7 +61,7 @@ async fn a_loss_is_noticed_while_paused() {
     let (stage, mut probe) = probed(RabbitMq::new(queue.options().merge(proxy.options()))).await;
     let held = take(&mut probe, 1).await;
     stage.pause();
-    queue.until_consumers(0).await;
+    probe.expect_silence().await;
     proxy.set(Link::Cut);
     eventually("the lease is lost", async || held[0].is_lost()).await;
 }
@@ -130,18 +130,48 @@ async fn a_deleted_queue_is_consumed_again_once_it_is_back() {
 }
 
 #[tokio::test]
-async fn a_declared_queue_is_declared_again_on_the_same_channel() {
+async fn a_declared_queue_that_is_deleted_is_declared_again() {
     let queue = TestQueue::new().await;
     let declare = stage_producers::rabbitmq::Declare::new().durable(true);
     let (_stage, mut probe) = probed(RabbitMq::new(queue.options().declare(declare))).await;
-    queue.publish(0..1).await;
-    take(&mut probe, 1).await[0].ack().await.unwrap();
     queue.delete().await;
     probe.ask(1);
     eventually("a message gets through", async || {
         queue.publish(1..2).await;
-        let got = probe.receive(1, MS * 50).await.unwrap();
-        got.first().inspect(|it| assert_eq!(it.data.delivery_tag, 2)).is_some()
+        !probe.receive(1, MS * 50).await.unwrap().is_empty()
     })
     .await;
+}
+
+/// RabbitMQ 4.3 does this at its `consumer_timeout`. Here the cancel is the proxy's, so the broker
+/// keeps the consumer and its messages until the channel is closed.
+#[tokio::test]
+async fn a_consumer_that_the_broker_cancels_is_not_left_behind() {
+    let (queue, proxy) = (TestQueue::new().await, Proxy::start(&url()).await);
+    queue.publish(0..2).await;
+    let options = queue.options().merge(proxy.options()).consume(Consume::new().consumer_tag("c"));
+    let (stage, mut probe) = probed(RabbitMq::new(options)).await;
+    let old = take(&mut probe, 2).await;
+    proxy.inject(&frame(1, 1, &[0, 60, 0, 30, 1, b'c', 1]));
+    let new = take(&mut probe, 2).await;
+    assert_eq!(numbers(&new), [0, 1]);
+    assert!(old[0].is_lost() && new[0].is_redelivered());
+    assert_eq!((queue.state().await.consumer_count(), stage.stats().last_error), (1, None));
+}
+
+#[tokio::test]
+async fn a_stop_waits_for_a_reply_that_is_behind_deliveries_on_a_slow_link() {
+    let (queue, proxy) = (TestQueue::new().await, Proxy::start(&url()).await);
+    let patience = Options::new().connection(Connection::new().timeout(MS * 1000));
+    let pipeline = pipeline(queue.options().merge(proxy.options()).merge(patience));
+    let pipeline = pipeline.process(async |message| Ok(assert!(!message.is_redelivered())));
+    let pipeline = pipeline.shutdown_timeout(MS * 120_000).start().await.unwrap();
+    proxy.throttle();
+    for _ in 0..8 {
+        queue.publish_to("", &queue.name, "x".repeat(50_000), Default::default()).await.unwrap();
+    }
+    queue.until_ready(0).await;
+    let report = pipeline.shutdown().await.unwrap();
+    assert_eq!((report.succeeded, report.ack_failures), (8, 0));
+    assert!(queue.drain().await.is_empty());
 }

@@ -9,7 +9,10 @@ use stage_producers::rabbitmq::{
         types::{AMQPValue, FieldTable},
     },
 };
-use std::time::Duration;
+use std::{
+    io::{Read, Seek},
+    time::Duration,
+};
 
 pub const MS: Duration = Duration::from_millis(1);
 pub type Probe = ConsumerProbe<Message<Delivery>>;
@@ -58,6 +61,34 @@ pub async fn take(probe: &mut Probe, count: usize) -> Vec<Message<Delivery>> {
     got
 }
 
+pub fn numbers(messages: &[Message<Delivery>]) -> Vec<usize> {
+    messages.iter().map(number).collect()
+}
+
+pub async fn ack_all(messages: impl IntoIterator<Item = Message<Delivery>>) {
+    for mut message in messages {
+        message.ack().await.unwrap();
+    }
+}
+
+/// Lets the broker's own clock run, for what must not happen meanwhile.
+pub async fn let_pass(millis: u32) {
+    tokio::time::sleep(MS * millis).await;
+}
+
+/// Runs `test` and gives what it logged.
+pub async fn logged(test: impl Future<Output = ()>) -> String {
+    let (mut log, mut text) = (tempfile::tempfile().unwrap(), String::new());
+    // With only one subscriber about, `tracing` caches what other threads' lack of one says.
+    let _second = tracing::Dispatch::new(tracing::subscriber::NoSubscriber::new());
+    let subscriber =
+        tracing_subscriber::fmt().with_ansi(false).with_writer(log.try_clone().unwrap());
+    let _guard = tracing::subscriber::set_default(subscriber.finish());
+    test.await;
+    log.rewind().and_then(|()| log.read_to_string(&mut text)).unwrap();
+    text
+}
+
 /// A queue, seen through a plain client.
 pub struct TestQueue {
     pub name: String,
@@ -76,6 +107,18 @@ impl TestQueue {
         queue
     }
 
+    /// A quorum queue that gives up on a message at its third delivery, and where that then goes.
+    pub async fn limited() -> (Self, Self) {
+        let dead = Self::new().await;
+        let arguments = [
+            ("x-queue-type", "quorum"),
+            ("x-delivery-limit", "2"),
+            ("x-dead-letter-exchange", ""),
+            ("x-dead-letter-routing-key", &dead.name),
+        ];
+        (Self::with(&url(), &arguments).await, dead)
+    }
+
     pub async fn undeclared(url: &str, name: &str) -> Self {
         let connection = lapin::Connection::connect(url, Default::default()).await.unwrap();
         let channel = connection.create_channel().await.unwrap();
@@ -85,9 +128,11 @@ impl TestQueue {
 
     pub async fn declare(&self, arguments: &[(&str, &str)]) {
         let mut table = FieldTable::default();
-        arguments.iter().for_each(|&(name, it)| {
-            _ = table.insert(name.into(), AMQPValue::LongString(it.into()))
-        });
+        for &(name, text) in arguments {
+            let typed = text.parse().map(AMQPValue::LongLongInt).ok();
+            let typed = typed.or(text.parse().map(AMQPValue::Boolean).ok());
+            table.insert(name.into(), typed.unwrap_or(AMQPValue::LongString(text.into())));
+        }
         let durable = QueueDeclareOptions { durable: true, ..Default::default() };
         self.channel.queue_declare(self.name.as_str().into(), durable, table).await.unwrap();
     }

@@ -1,8 +1,13 @@
 //! The RabbitMQ producer against a real broker, which `scripts/test` starts.
 
+mod bystanders;
+mod envelopes;
 mod faults;
 mod fixtures;
+mod handover;
 mod node;
 mod options;
+mod pausing;
 mod proxy;
 mod settling;
+mod streams;

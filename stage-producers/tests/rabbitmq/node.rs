@@ -3,14 +3,22 @@
 use crate::{fixtures::*, options::refusal};
 use parking_lot::Mutex;
 use stage_core::BackoffKind;
-use stage_producers::rabbitmq::{Connection, RabbitMq};
-use std::{collections::BTreeSet, path::PathBuf, process::Command, sync::Arc};
+use stage_producers::rabbitmq::{Connection, Declare, Options, RabbitMq, lapin};
+use std::{
+    collections::BTreeSet,
+    io::{Read, Write},
+    path::PathBuf,
+    process::Command,
+    sync::Arc,
+};
 
 struct Node(PathBuf);
 
 impl Node {
-    fn start() -> Self {
+    fn start(settings: &str) -> Self {
         let node = Self(tempfile::tempdir().unwrap().keep());
+        std::fs::write(node.0.join(".stage-brokers"), "").unwrap();
+        std::fs::write(node.0.join("rabbitmq.extra"), settings).unwrap();
         node.run("start rabbitmq");
         node
     }
@@ -21,6 +29,8 @@ impl Node {
             script
                 .args(words.split(' '))
                 .env("STAGE_BROKERS_DIR", &self.0)
+                // How often it looks for a `consumer_timeout`.
+                .env("RABBITMQ_SERVER_START_ARGS", "-rabbit channel_tick_interval 200")
                 .status()
                 .unwrap()
                 .success()
@@ -41,7 +51,7 @@ impl Drop for Node {
 
 #[tokio::test]
 async fn tls_checks_both_certificates() {
-    let node = Node::start();
+    let node = Node::start("");
     let queue = TestQueue::with(&node.url("amqp"), &[]).await;
     let (plain, ca) = (Connection::new().uri(node.url("amqps")), node.0.join("ca.pem"));
     let known =
@@ -56,22 +66,79 @@ async fn tls_checks_both_certificates() {
     let (_stage, mut probe) =
         probed(RabbitMq::new(queue.options().connection(known.ca_file(ca)))).await;
     assert_eq!(number(&take(&mut probe, 1).await[0]), 0);
+
+    let both = ["client.pem", "client.key"].map(|it| std::fs::read(node.0.join(it)).unwrap());
+    std::fs::write(node.0.join("both.pem"), both.concat()).unwrap();
+    let with = |query: &str| {
+        let query = query.replace("file=", &format!("file={}/", node.0.display()));
+        let uri = format!("{}?{query}", node.url("amqps"));
+        queue.options().connection(uri).backoff_type(BackoffKind::Stop)
+    };
+    for query in [
+        "cacertfile=ca.pem&certfile=client.pem&keyfile=client.key&verify=verify_peer",
+        "cacertfile=ca.pem&certfile=both.pem&server_name_indication=127.0.0.1",
+        "certfile=both.pem&verify=verify_none",
+    ] {
+        probed(RabbitMq::new(with(query))).await;
+    }
+    let error =
+        refusal(with("cacertfile=ca.pem&certfile=both.pem&server_name_indication=other")).await;
+    assert!(error.contains("not valid for name"), "{error}");
+}
+
+#[tokio::test]
+async fn a_feature_that_is_turned_off_fails_the_start() {
+    let place = url().parse::<lapin::uri::AMQPUri>().unwrap().authority;
+    let mut broker = std::net::TcpStream::connect((place.host, place.port)).unwrap();
+    let mut greeting = [0; 1000];
+    let length = broker.write_all(b"AMQP\0\0\x09\x01").and_then(|()| broker.read(&mut greeting));
+    // RabbitMQ 3.10 has no way to turn a feature off.
+    if String::from_utf8_lossy(&greeting[..length.unwrap()]).contains("3.10.") {
+        return;
+    }
+    let node = Node::start("deprecated_features.permit.transient_nonexcl_queues = false\n");
+    let options = Options::new().connection(node.url("amqp")).queue("q").declare(Declare::new());
+    let error = refusal(options).await;
+    assert!(error.contains("transient_nonexcl_queues"), "{error}");
+}
+
+#[tokio::test]
+async fn a_consumer_timeout_costs_no_exclusive_queue_and_uses_up_no_deliveries_in_a_pause() {
+    let node = Node::start("consumer_timeout = 1000\n");
+    let own = TestQueue::undeclared(&node.url("amqp"), "own").await;
+    let options = own.options().declare(Declare::new().exclusive(true));
+    let (_stage, mut probe) = probed(RabbitMq::new(options)).await;
+    own.publish(0..1).await;
+    let held = take(&mut probe, 2).await;
+    assert!(held[0].is_lost() && numbers(&held) == [0, 0]);
+
+    let arguments = [("x-queue-type", "quorum"), ("x-delivery-limit", "2")];
+    let queue = TestQueue::with(&node.url("amqp"), &arguments).await;
+    let (stage, mut probe) = probed(RabbitMq::new(queue.options())).await;
+    stage.pause();
+    queue.publish(0..1).await;
+    eventually("it has timed out twice", async || stage.stats().lost_leases == 2).await;
+    let_pass(3000).await;
+    stage.resume();
+    assert_eq!((numbers(&take(&mut probe, 1).await), stage.stats().lost_leases), (vec![0], 2));
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_broker_that_is_killed_under_load_costs_no_message() {
-    let (node, seen) = (Node::start(), Arc::new(Mutex::new(BTreeSet::new())));
+    let (node, seen) = (Node::start(""), Arc::new(Mutex::new(BTreeSet::new())));
     let queue = TestQueue::with(&node.url("amqp"), &[]).await;
     queue.publish(0..3000).await;
-    let log = seen.clone();
+    let (log, (killed, gate)) = (seen.clone(), tokio::sync::watch::channel(false));
     let pipeline = pipeline(queue.options()).concurrency(4).process(async move |message| {
-        tokio::time::sleep(MS * 3).await;
+        let_pass(3).await;
+        gate.clone().wait_for(|&killed| killed || number(message) < 2000).await?;
         Ok(log.lock().insert(number(message)))
     });
     let pipeline = pipeline.start().await.unwrap();
     eventually("it is under way", async || seen.lock().len() > 200).await;
     node.run("kill");
     eventually("the status shows it", async || !pipeline.health().ready).await;
+    killed.send_replace(true);
     node.run("start rabbitmq");
     eventually("all have come", async || seen.lock().len() == 3000).await;
     assert!(pipeline.stats().lost_leases > 0);

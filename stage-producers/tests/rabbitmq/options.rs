@@ -1,6 +1,5 @@
 use crate::{fixtures::*, proxy::Proxy};
 use stage_broadway::{Batch, Batcher, Pipeline, SettingsLoader, Trigger};
-use stage_core::Keep;
 use stage_producers::rabbitmq::{
     Binding, Connection, Consume, Declare, Options, RabbitMq, Value,
     lapin::{
@@ -9,7 +8,6 @@ use stage_producers::rabbitmq::{
         uri::AMQPUri,
     },
 };
-use std::io::{Read, Seek};
 
 pub async fn refusal(options: Options) -> String {
     let producer = RabbitMq::new(options.clone());
@@ -37,6 +35,9 @@ async fn bad_options_and_refusals_fail_the_start_with_the_cause_and_no_password(
         (good().connection("amqp://127.0.0.1:1/s3cret@127.0.0.1"), "percent-encode"),
         (at(Connection::new().heartbeat(MS * 500)), "`connection.heartbeat`"),
         (at(Connection::new().ca_file("no-such.pem")), "no-such.pem"),
+        (good().connection("amqps://127.0.0.1:1?cacertfile=no+such%2epem"), "no+such.pem"),
+        (good().connection("amqps://127.0.0.1:1?keyfile=k&password=s3cret"), "`certfile`"),
+        (good().connection("amqps://127.0.0.1:1?verify=no"), "`verify_peer`"),
         (at(Connection::new().cert_file("client.pem")), "`key_file`"),
         (at(Connection::new().password("s3cret")), "ACCESS_REFUSED"),
         (at(Connection::new().virtual_host("nowhere")), "NOT_ALLOWED"),
@@ -210,35 +211,43 @@ async fn the_default_prefetch_is_50_or_lets_batches_fill() {
 
 #[tokio::test]
 async fn a_prefetch_too_small_for_a_batch_is_warned_of() {
-    let (queue, mut log) = (TestQueue::new().await, tempfile::tempfile().unwrap());
-    // With only one subscriber about, `tracing` caches what other threads' lack of one says.
-    let _second = tracing::Dispatch::new(tracing::subscriber::NoSubscriber::new());
-    let subscriber = tracing_subscriber::fmt().with_writer(log.try_clone().unwrap()).finish();
-    let _guard = tracing::subscriber::set_default(subscriber);
-    for prefetch in [99, 100] {
-        let batcher = Batcher::new("all", async |_: &mut Batch<()>| Ok(()));
-        let pipeline = pipeline(queue.options().prefetch_count(prefetch)).process(async |_| Ok(()));
-        pipeline.batcher(batcher).start().await.unwrap().shutdown().await.unwrap();
-    }
-    let mut text = String::new();
-    log.rewind().and_then(|()| log.read_to_string(&mut text)).unwrap();
+    let queue = TestQueue::new().await;
+    let text = logged(async {
+        for prefetch in [99, 100] {
+            let batcher = Batcher::new("all", async |_: &mut Batch<()>| Ok(()));
+            let pipeline =
+                pipeline(queue.options().prefetch_count(prefetch)).process(async |_| Ok(()));
+            pipeline.batcher(batcher).start().await.unwrap().shutdown().await.unwrap();
+        }
+    });
+    let text = text.await;
     assert_eq!(text.matches("too small to fill a batch").count(), 1, "{text}");
 }
 
 #[tokio::test]
-async fn what_a_full_buffer_sheds_goes_back_to_the_broker() {
-    for keep in [Keep::First, Keep::Last] {
-        let queue = TestQueue::new().await;
-        queue.publish(0..10).await;
-        let options = queue.options().prefetch_count(0).buffer_size(3).buffer_keep(keep);
-        let (stage, mut probe) = probed(RabbitMq::new(options)).await;
-        queue.until_consumers(0).await;
-        queue.until_ready(7).await;
-        assert!(stage.stats().discarded > 0);
-        let mut got =
-            Vec::from_iter(take(&mut probe, 10).await.into_iter().map(|it| (number(&it), it)));
-        assert_eq!(got[0].0 == 0, keep == Keep::First);
-        got.sort_by_key(|it| it.0);
-        assert!(got.iter().map(|it| it.0).eq(0..10));
+async fn parameters_of_a_uri_that_have_no_effect_are_named_without_their_values() {
+    let queue = TestQueue::new().await;
+    let uri = format!("{}?heartbeat=5&cacertfile=no-such.pem&password=s3cret&depth=2", url());
+    let text = logged(async { drop(probed(RabbitMq::new(queue.options().connection(uri))).await) });
+    let text = text.await;
+    assert!(
+        text.contains(r#""cacertfile, depth, password""#) && !text.contains("s3cret"),
+        "{text}"
+    );
+}
+
+#[test]
+fn only_a_port_that_is_left_out_follows_tls() {
+    for (uri, tls, port) in [
+        ("amqp://u:p@127.0.0.1:5672", true, 5672),
+        ("amqp://u:p@127.0.0.1/%2f?x=a:b", true, 5671),
+        ("amqp://[::1]", true, 5671),
+        ("amqp://[::1]:5672/", true, 5672),
+        ("amqps://127.0.0.1:5671", false, 5671),
+        ("amqps://127.0.0.1", false, 5672),
+    ] {
+        let options = Options::new().queue("q").connection(Connection::new().uri(uri).tls(tls));
+        let shown = format!("{:?}", RabbitMq::new(options));
+        assert!(shown.contains(&format!("port: {port}")), "{uri}: {shown}");
     }
 }

@@ -3,7 +3,7 @@ use parking_lot::Mutex;
 use stage_producers::rabbitmq::{Connection, Options, lapin::uri::AMQPUri};
 use std::{future::pending, sync::Arc};
 use tokio::{
-    io::{AsyncReadExt, AsyncWriteExt, copy},
+    io::{AsyncReadExt, AsyncWriteExt},
     net::{TcpListener, TcpStream},
     sync::watch,
 };
@@ -22,6 +22,18 @@ pub struct Proxy {
     pub port: u16,
     link: watch::Sender<Link>,
     sent: Arc<Mutex<Vec<u8>>>,
+    downstream: watch::Sender<Downstream>,
+}
+
+/// What is done to the bytes on their way to the client.
+#[derive(Default)]
+struct Downstream {
+    is_throttled: bool,
+    injected: Vec<u8>,
+}
+
+pub fn frame(kind: u8, channel: u8, payload: &[u8]) -> Vec<u8> {
+    [&[kind, 0, channel][..], &(payload.len() as u32).to_be_bytes(), payload, &[0xce]].concat()
 }
 
 impl Proxy {
@@ -29,14 +41,21 @@ impl Proxy {
         let broker = url.parse::<AMQPUri>().unwrap().authority;
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let port = listener.local_addr().unwrap().port();
-        let proxy = Self { port, link: watch::Sender::new(Link::Up), sent: Arc::default() };
-        let (link, sent) = (proxy.link.clone(), proxy.sent.clone());
+        let (sent, downstream) = Default::default();
+        let proxy = Self { port, link: watch::Sender::new(Link::Up), sent, downstream };
+        let (link, sent, down) = (proxy.link.clone(), proxy.sent.clone(), proxy.downstream.clone());
         tokio::spawn(async move {
             while let Ok((client, _)) = listener.accept().await {
                 if *link.borrow() != Link::Cut
                     && let Ok(server) = TcpStream::connect((&*broker.host, broker.port)).await
                 {
-                    tokio::spawn(relay(client, server, link.subscribe(), sent.clone()));
+                    tokio::spawn(relay(
+                        client,
+                        server,
+                        link.subscribe(),
+                        sent.clone(),
+                        down.subscribe(),
+                    ));
                 }
             }
         });
@@ -51,6 +70,16 @@ impl Proxy {
 
     pub fn set(&self, link: Link) {
         self.link.send_replace(link);
+    }
+
+    /// From now on the client gets about 100 kB a second.
+    pub fn throttle(&self) {
+        self.downstream.send_modify(|it| *it = Downstream { is_throttled: true, injected: vec![] });
+    }
+
+    /// Sends bytes to a client that is receiving nothing else.
+    pub fn inject(&self, bytes: &[u8]) {
+        self.downstream.send_modify(|it| it.injected = bytes.into());
     }
 
     pub fn has_carried(&self, text: &str) -> bool {
@@ -73,6 +102,7 @@ async fn relay(
     mut server: TcpStream,
     mut link: watch::Receiver<Link>,
     sent: Arc<Mutex<Vec<u8>>>,
+    mut down: watch::Receiver<Downstream>,
 ) {
     let ((mut from_client, mut to_client), (mut from_server, mut to_server)) =
         (client.split(), server.split());
@@ -84,9 +114,25 @@ async fn relay(
         }
         Ok::<_, std::io::Error>(())
     };
+    let downstream = async {
+        let mut buffer = [0; 2000];
+        loop {
+            let bytes = tokio::select! {
+                count = from_server.read(&mut buffer) => match count? {
+                    0 => return Ok::<_, std::io::Error>(()),
+                    count => buffer[..count].to_vec(),
+                },
+                Ok(()) = down.changed() => down.borrow().injected.clone(),
+            };
+            to_client.write_all(&bytes).await?;
+            if down.borrow().is_throttled {
+                tokio::time::sleep(MS * 20).await;
+            }
+        }
+    };
     tokio::select! {
         _ = upstream => return,
-        _ = copy(&mut from_server, &mut to_client) => return,
+        _ = downstream => return,
         _ = link.changed() => {}
     }
     if *link.borrow() == Link::Swallowed {

@@ -1,7 +1,7 @@
 use crate::{fixtures::*, proxy::Proxy};
 use parking_lot::Mutex;
 use stage_core::{Action, Outcome, Settlement};
-use stage_producers::rabbitmq::{Declare, RabbitMq};
+use stage_producers::rabbitmq::RabbitMq;
 use std::sync::Arc;
 use tokio::time::Instant;
 
@@ -123,31 +123,4 @@ async fn a_stop_sends_a_requeue_that_is_being_held_back() {
     assert!(!pipeline.shutdown().await.unwrap().deadline_reached);
     assert_eq!(proxy.settlements(), [(90, 1, 1)]);
     queue.until_ready(1).await;
-}
-
-#[tokio::test]
-async fn a_pause_cancels_the_consumer_and_keeps_the_channel() {
-    let queue = TestQueue::new().await;
-    queue.publish(0..1).await;
-    let (stage, mut probe) = probed(RabbitMq::new(queue.options())).await;
-    let mut first = take(&mut probe, 1).await;
-    stage.pause();
-    queue.until_consumers(0).await;
-    first[0].ack().await.unwrap();
-    queue.publish(1..2).await;
-    queue.until_ready(1).await;
-    stage.resume();
-    assert_eq!(take(&mut probe, 1).await[0].data.delivery_tag, 2);
-}
-
-#[tokio::test]
-async fn a_pause_does_not_delete_an_auto_delete_queue() {
-    let queue = TestQueue::undeclared(&url(), &unique()).await;
-    let declare = Declare::new().durable(true).auto_delete(true);
-    let (stage, mut probe) = probed(RabbitMq::new(queue.options().declare(declare))).await;
-    stage.pause();
-    probe.expect_silence().await;
-    queue.publish(0..1).await;
-    stage.resume();
-    assert_eq!(number(&take(&mut probe, 1).await[0]), 0);
 }

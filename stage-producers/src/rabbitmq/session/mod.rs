@@ -1,0 +1,312 @@
+//! `drain` is how a session stops, and `streams` what it does only on a stream.
+
+mod drain;
+mod streams;
+
+use super::{
+    Delivery,
+    client::Client,
+    feed::{Buffer, Order},
+    plan::{Plan, Sharing},
+    stream::{OFFSET, Position},
+    subscription::{Received, Subscription, Terms},
+    value::to_amqp,
+};
+use lapin::{options::QueueDeclareOptions, types::ShortString};
+use parking_lot::Mutex;
+use stage_core::{Failure, StageContext};
+use std::{mem, sync::Arc, time::Duration};
+use tokio::{
+    sync::watch,
+    time::{Instant, sleep, sleep_until},
+};
+
+/// How long a pause keeps what was prefetched from other consumers.
+const PAUSE_BEFORE_HANDING_BACK: Duration = Duration::from_secs(10);
+
+/// How long demand may go unmet, for want of prefetch, before that is raised.
+const WAIT_BEFORE_RAISING: Duration = Duration::from_millis(100);
+
+/// What outlasts a connection.
+#[derive(Clone)]
+pub(super) struct Surroundings {
+    pub(super) context: StageContext,
+    pub(super) buffer: Arc<Buffer>,
+    pub(super) orders: watch::Receiver<Order>,
+    pub(super) position: Arc<Mutex<Position>>,
+    pub(super) pause: Pause,
+    /// Whether the queue is a stream, once the broker has been asked.
+    pub(super) is_stream: Option<bool>,
+}
+
+/// What has happened in the present pause.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Pause {
+    has_handed_back: bool,
+    has_lost_channel: bool,
+    /// To hold a message would only use up its deliveries, one for each `consumer_timeout`.
+    stays_away: bool,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Role {
+    Absent,
+    /// A consumer that keeps the queue from expiring. It takes one message that no other can.
+    Placeholder,
+    Consuming,
+}
+
+/// Consumes on one connection as the producer orders, and keeps the deliveries in the buffer.
+pub(super) struct Session {
+    subscription: Subscription,
+    client: Client,
+    plan: Plan,
+    around: Surroundings,
+    role: Role,
+    arrived: Vec<Delivery>,
+}
+
+impl Session {
+    pub(super) async fn open(
+        client: Client,
+        plan: Plan,
+        around: Surroundings,
+    ) -> Result<Self, Failure> {
+        let position = around.position.clone();
+        let subscription = Subscription::open(&client, &plan, &plan.queue, position).await?;
+        let (role, arrived) = (Role::Absent, Vec::new());
+        let mut session = Self { subscription, client, plan, around, role, arrived };
+        let order = *session.around.orders.borrow();
+        session.follow(order).await?;
+        Ok(session)
+    }
+
+    /// Runs until it is closed on request, or is lost.
+    pub(super) async fn run(&mut self) -> Result<(), Failure> {
+        while let Err(failure) = self.serve().await {
+            // A new connection would mean a new queue.
+            let wait = self.plan.backoff.delay(1).filter(|_| self.plan.owns_queue());
+            let Some(wait) = wait.filter(|_| self.client.is_connected()) else {
+                return Err(failure);
+            };
+            self.around.context.report_error(&failure);
+            self.lose_messages();
+            sleep(wait).await;
+            self.replace_channel(self.subscription.queue().clone()).await?;
+            self.around.context.report_recovered();
+        }
+        self.drain().await
+    }
+
+    /// Gives up the connection, and gives what outlasts it.
+    pub(super) fn end(mut self) -> Surroundings {
+        self.lose_messages();
+        self.around
+    }
+
+    fn buffered(&self) -> usize {
+        self.around.buffer.messages.update(|store| store.len())
+    }
+
+    /// Returns once a stop is ordered.
+    async fn serve(&mut self) -> Result<(), Failure> {
+        let mut due = None;
+        loop {
+            let order = *self.around.orders.borrow_and_update();
+            if order >= Order::Drain {
+                return Ok(());
+            }
+            self.follow(order).await?;
+            let is_paused = order == Order::Pause;
+            let is_limited = usize::from(self.plan.prefetch(0)) < self.plan.prefetch_limit();
+            let wait = match is_paused {
+                true => self.holds_only_unstarted().then_some(PAUSE_BEFORE_HANDING_BACK),
+                false => (is_limited && self.is_starved()).then_some(WAIT_BEFORE_RAISING),
+            };
+            due = wait.map(|wait| due.unwrap_or_else(|| Instant::now() + wait));
+            let acks = self.subscription.acks().clone();
+            tokio::select! {
+                received = self.subscription.receive(&self.client, &mut self.arrived) => {
+                    match received? {
+                        Received::Progress => self.store().await?,
+                        Received::Cancelled => self.recover_from_cancel().await?,
+                    }
+                }
+                returned = acks.returned() => {
+                    let again = returned.into_iter().map(|it| Delivery { redelivered: true, ..it });
+                    self.push(again);
+                }
+                Ok(()) = self.around.orders.changed() => due = None,
+                () = acks.replied(), if is_paused || due.is_some() => {}
+                () = self.around.buffer.taken.notified(), if is_limited => {}
+                () = sleep_until(due.unwrap_or_else(Instant::now)), if due.is_some() => {
+                    due = None;
+                    if is_paused { self.hand_back().await? } else { self.raise_prefetch().await? }
+                }
+            }
+        }
+    }
+
+    /// Has the consumer be what the order calls for.
+    ///
+    /// In a pause it stays as it is while it holds messages. To cancel it would let the next of
+    /// single active consumers overtake those, and to start another would add to the prefetch.
+    async fn follow(&mut self, order: Order) -> Result<(), Failure> {
+        if order == Order::Consume {
+            self.around.pause = Pause::default();
+        }
+        let stays = || {
+            self.role == Role::Consuming && self.subscription.held() > 0
+                || self.plan.sharing == Sharing::OneAtATime
+                || self.is_stream()
+        };
+        let role = match order {
+            Order::Consume => Role::Consuming,
+            Order::Pause if self.around.pause.stays_away => Role::Absent,
+            Order::Pause if stays() => Role::Consuming,
+            Order::Pause => Role::Placeholder,
+            Order::Drain | Order::Close => self.role,
+        };
+        if mem::replace(&mut self.role, role) == role {
+            return Ok(());
+        }
+        match role {
+            Role::Absent => self.subscription.cancel(&self.client).await,
+            Role::Placeholder => match self.consume(1).await {
+                // A stream has no priorities, and needs no placeholder.
+                Err(refusal) if refusal.to_string().contains("type rabbit_stream_queue") => {
+                    self.around.is_stream = Some(true);
+                    Box::pin(self.replace_channel(self.plan.queue.clone())).await
+                }
+                result => result,
+            },
+            Role::Consuming => self.consume(self.plan.prefetch(0)).await,
+        }
+    }
+
+    async fn consume(&mut self, prefetch: u16) -> Result<(), Failure> {
+        let (mut tag, _, mut arguments) = self.plan.consume.clone();
+        if self.role == Role::Placeholder {
+            tag = ShortString::default();
+            arguments.insert("x-priority".into(), i32::MIN.into());
+        }
+        let mut end = None;
+        if self.is_stream() {
+            let resume = self.around.position.lock().resume();
+            arguments.extend(resume.map(|offset| (OFFSET.into(), offset)));
+            end = self.end_of_stream().await?;
+        }
+        let terms = Terms { tag, prefetch, arguments: to_amqp("consume.arguments", &arguments)? };
+        self.subscription.consume(&self.client, &self.plan, terms).await?;
+        end.into_iter()
+            .for_each(|(length, now)| self.around.position.lock().begin_at_end(length, now));
+        Ok(())
+    }
+
+    /// The queue's counts, unless the broker refuses to tell.
+    async fn inspect(&self) -> Result<Option<lapin::Queue>, Failure> {
+        let queue = self.subscription.queue().clone();
+        let passive = QueueDeclareOptions { passive: true, ..Default::default() };
+        let declare = async move |channel: lapin::Channel| {
+            channel.queue_declare(queue, passive, Default::default()).await
+        };
+        self.client.ask(declare).await
+    }
+
+    /// A quorum queue does not count the consumers that wait for the single active one.
+    async fn may_have_other_consumers(&self) -> Result<bool, Failure> {
+        let others_wait =
+            self.plan.sharing == Sharing::OneAtATime && !self.plan.consume.1.exclusive;
+        Ok(others_wait || self.inspect().await?.is_none_or(|queue| queue.consumer_count() > 1))
+    }
+
+    /// Moves what has arrived into the buffer.
+    async fn store(&mut self) -> Result<(), Failure> {
+        let has = |name| self.arrived.first().is_some_and(|it| it.headers.contains_key(name));
+        let (has_offset, is_counted) = (has(OFFSET), has("x-delivery-count"));
+        if has_offset && !self.plan.is_stream && self.around.is_stream.is_none() {
+            self.around.is_stream = Some(self.accepts_offset().await?);
+        }
+        let pause = &mut self.around.pause;
+        pause.stays_away |= pause.has_lost_channel && is_counted && !self.plan.expires;
+        if self.is_stream() {
+            self.skip_repeats().await;
+        }
+        let mut arrived = mem::take(&mut self.arrived);
+        self.push(arrived.drain(..));
+        self.arrived = arrived;
+        Ok(())
+    }
+
+    fn push(&self, deliveries: impl Iterator<Item = Delivery>) {
+        let messages = deliveries.map(|delivery| self.subscription.message(delivery));
+        self.around.buffer.messages.update(|store| messages.for_each(|it| store.push(it)));
+    }
+
+    /// Whoever empties the buffer holds all of the prefetch, which `prefetch_count` would raise.
+    fn is_starved(&self) -> bool {
+        self.buffered() == 0
+            && self.subscription.is_full()
+            && self.plan.prefetch(self.subscription.held()) > 0
+    }
+
+    /// A consumer's prefetch is fixed, and its tag and exclusive use are its own until it has gone.
+    async fn raise_prefetch(&mut self) -> Result<(), Failure> {
+        if self.plan.consume.1.exclusive || !self.plan.consume.0.is_empty() {
+            self.subscription.cancel(&self.client).await?;
+        }
+        self.consume(self.plan.prefetch(self.subscription.held()).max(1)).await
+    }
+
+    fn holds_only_unstarted(&self) -> bool {
+        let held = self.subscription.held();
+        self.role == Role::Consuming
+            && !self.is_stream()
+            && !self.around.pause.has_handed_back
+            && held > 0
+            && held == self.buffered()
+    }
+
+    /// Closing the channel ends the consumer and returns its messages at once, which keeps their order.
+    async fn hand_back(&mut self) -> Result<(), Failure> {
+        if self.may_have_other_consumers().await? && *self.around.orders.borrow() == Order::Pause {
+            self.around.pause.has_handed_back = true;
+            self.forget_messages();
+            self.replace_channel(self.subscription.queue().clone()).await?;
+        }
+        Ok(())
+    }
+
+    /// The queue may be gone. Or the broker has taken the messages back, and keeps the old consumer
+    /// for as long as its channel is open.
+    async fn recover_from_cancel(&mut self) -> Result<(), Failure> {
+        let (broker, queue) = (self.client.place(), self.subscription.queue().as_str());
+        tracing::warn!(broker, queue, "the broker cancelled the consumer");
+        self.lose_messages();
+        self.replace_channel(self.plan.queue.clone()).await
+    }
+
+    /// The old channel is closed only when the new one has a consumer.
+    async fn replace_channel(&mut self, queue: ShortString) -> Result<(), Failure> {
+        let position = self.around.position.clone();
+        let new = Subscription::open(&self.client, &self.plan, &queue, position).await?;
+        let _old = mem::replace(&mut self.subscription, new);
+        self.role = Role::Absent;
+        let order = *self.around.orders.borrow();
+        self.follow(order).await
+    }
+
+    fn lose_messages(&mut self) {
+        self.around.pause.has_lost_channel = *self.around.orders.borrow() == Order::Pause;
+        let count = self.forget_messages();
+        self.around.context.report_lost_leases(count);
+    }
+
+    /// Gives how many had not been emitted.
+    fn forget_messages(&mut self) -> usize {
+        self.subscription.give_up();
+        self.around.position.lock().lose_channel();
+        let buffered = self.around.buffer.messages.update(|store| store.take_all());
+        buffered.len() + mem::take(&mut self.arrived).len()
+    }
+}

@@ -1,0 +1,258 @@
+use super::{
+    Delivery,
+    acks::{Acks, growing_hold},
+    client::Client,
+    envelope,
+    plan::Plan,
+    stream::Position,
+};
+use futures::{FutureExt, StreamExt};
+use lapin::{
+    Channel, Consumer,
+    protocol::constants::REPLY_SUCCESS,
+    types::{FieldTable, ShortString},
+};
+use parking_lot::Mutex;
+use stage_core::{Acker, Action, Failure, Lease, Message};
+use std::{
+    collections::VecDeque,
+    future::poll_fn,
+    sync::Arc,
+    task::{Context, Poll},
+    time::Duration,
+};
+
+/// One channel and its consumer. When it is dropped, the broker takes back what is unsettled.
+pub(super) struct Subscription {
+    channel: Channel,
+    timeout: Duration,
+    /// The queue's name, as the broker has it.
+    queue: ShortString,
+    /// The oldest first. All but the last are cancelled, and stay until their deliveries are read.
+    consumers: VecDeque<Entry>,
+    acker: Acker<Acks>,
+    requeues_failures: bool,
+    lease: Lease,
+}
+
+struct Entry {
+    deliveries: Consumer,
+    tag: ShortString,
+    prefetch: u16,
+    /// The last delivery tag before it began.
+    after: u64,
+    is_cancelled: bool,
+}
+
+/// What a consumer is started with.
+pub(super) struct Terms {
+    pub(super) tag: ShortString,
+    pub(super) prefetch: u16,
+    pub(super) arguments: FieldTable,
+}
+
+pub(super) enum Received {
+    /// There are new deliveries, or a cancelled consumer has had its last.
+    Progress,
+    /// The broker has cancelled the consumer.
+    Cancelled,
+}
+
+impl Subscription {
+    /// Opens a channel, and declares and binds the queue.
+    pub(super) async fn open(
+        client: &Client,
+        plan: &Plan,
+        queue: &ShortString,
+        position: Arc<Mutex<Position>>,
+    ) -> Result<Self, Failure> {
+        let channel = client.channel().await?;
+        client.inbound().watch(channel.id());
+        let acks = Acks::new(channel.clone(), position);
+        let mut it = Self {
+            channel,
+            timeout: client.timeout(),
+            queue: queue.clone(),
+            consumers: VecDeque::new(),
+            acker: Acker::new(acks).on_success(plan.on_success).on_failure(plan.on_failure),
+            requeues_failures: plan.on_failure == Action::Requeue,
+            lease: Lease::new(),
+        };
+        if let Some((mut flags, arguments)) = plan.declare.clone() {
+            // A name that the broker has made up cannot be declared.
+            flags.passive |= *queue != plan.queue;
+            let declare = it.channel.queue_declare(queue.clone(), flags, arguments);
+            it.queue = client.request(declare).await?.name().clone();
+        }
+        for (exchange, key, arguments) in plan.bindings.clone() {
+            let (queue, flags) = (it.queue.clone(), Default::default());
+            client.request(it.channel.queue_bind(queue, exchange, key, flags, arguments)).await?;
+        }
+        Ok(it)
+    }
+
+    pub(super) fn queue(&self) -> &ShortString {
+        &self.queue
+    }
+
+    pub(super) fn acks(&self) -> &Acks {
+        self.acker.acknowledger()
+    }
+
+    /// How many deliveries the broker has had no reply to.
+    pub(super) fn held(&self) -> usize {
+        self.acks().tags().open_after(0)
+    }
+
+    /// How many messages are yet to be settled.
+    pub(super) fn unsettled(&self) -> usize {
+        self.acker.unsettled()
+    }
+
+    fn consumer(&self) -> Option<&Entry> {
+        self.consumers.back().filter(|entry| !entry.is_cancelled)
+    }
+
+    /// Whether more deliveries can come.
+    pub(super) fn is_live(&self) -> bool {
+        !self.consumers.is_empty()
+    }
+
+    /// Whether the consumer has as many deliveries as its prefetch allows.
+    pub(super) fn is_full(&self) -> bool {
+        self.consumer().is_some_and(|it| {
+            let (tags, prefetch) = (self.acks().tags(), usize::from(it.prefetch));
+            tags.open_after(0) >= prefetch && tags.open_after(it.after) >= prefetch
+        })
+    }
+
+    /// Starts a consumer, and only then cancels the last one, so that the queue is never unused.
+    pub(super) async fn consume(
+        &mut self,
+        client: &Client,
+        plan: &Plan,
+        Terms { tag, prefetch, arguments }: Terms,
+    ) -> Result<(), Failure> {
+        client.request(self.channel.basic_qos(prefetch, Default::default())).await?;
+        let (after, flags) = (self.acks().tags().last(), plan.consume.1);
+        let consume = self.channel.basic_consume(self.queue.clone(), tag, flags, arguments);
+        let deliveries = client.request(consume).await?;
+        self.cancel(client).await?;
+        let tag = deliveries.tag();
+        self.consumers.push_back(Entry { deliveries, tag, prefetch, after, is_cancelled: false });
+        Ok(())
+    }
+
+    /// What the broker sent before its cancel-ok can still be received.
+    pub(super) async fn cancel(&mut self, client: &Client) -> Result<(), Failure> {
+        let Some(entry) = self.consumers.back_mut().filter(|it| !it.is_cancelled) else {
+            return Ok(());
+        };
+        entry.is_cancelled = true;
+        client.request(self.channel.basic_cancel(entry.tag.clone(), Default::default())).await
+    }
+
+    /// Waits for deliveries, the end of a consumer, or the loss of the channel. Cancelling it loses
+    /// nothing.
+    pub(super) async fn receive(
+        &mut self,
+        client: &Client,
+        into: &mut Vec<Delivery>,
+    ) -> Result<Received, Failure> {
+        tokio::task::coop::cooperative(poll_fn(|cx| self.poll_receive(cx, client, into))).await
+    }
+
+    /// Takes the deliveries that have arrived already.
+    pub(super) fn receive_ready(
+        &mut self,
+        client: &Client,
+        into: &mut Vec<Delivery>,
+    ) -> Result<(), Failure> {
+        while let Some(received) = poll_fn(|cx| self.poll_receive(cx, client, into)).now_or_never()
+        {
+            received?;
+        }
+        Ok(())
+    }
+
+    fn poll_receive(
+        &mut self,
+        cx: &mut Context<'_>,
+        client: &Client,
+        into: &mut Vec<Delivery>,
+    ) -> Poll<Result<Received, Failure>> {
+        let before = into.len();
+        while into.len() - before < crate::MAX_PER_CALL
+            && let Some(entry) = self.consumers.front_mut()
+            && let Poll::Ready(next) = entry.deliveries.poll_next_unpin(cx)
+        {
+            let Some(next) = next else {
+                let was_ours = self.consumers.pop_front().is_some_and(|it| it.is_cancelled);
+                return Poll::Ready(Ok(if was_ours {
+                    Received::Progress
+                } else {
+                    Received::Cancelled
+                }));
+            };
+            let next = next.map_err(|error| client.failure(&error))?;
+            let mut delivery = Delivery {
+                delivery_tag: next.delivery_tag,
+                consumer_tag: entry.tag.as_str().into(),
+                redelivered: next.redelivered,
+                ..Delivery::new(next.data)
+            };
+            let envelope = client.inbound().take_envelope(self.channel.id(), delivery.delivery_tag);
+            envelope::decode(&envelope.unwrap_or_default(), &mut delivery);
+            self.acks().tags().delivered(delivery.delivery_tag);
+            into.push(delivery);
+        }
+        if into.len() > before {
+            return Poll::Ready(Ok(Received::Progress));
+        }
+        // With no consumer, only the connection's events tell of a loss.
+        client.poll_loss(cx, &self.channel).map(Err)
+    }
+
+    pub(super) fn message(&self, delivery: Delivery) -> Message<Delivery> {
+        let (tag, again) = (delivery.delivery_tag, delivery.redelivered);
+        let hold = growing_hold(&delivery).filter(|_| self.requeues_failures);
+        let mut message = self.acker.message(delivery, tag).with_redelivered(again);
+        hold.into_iter().for_each(|hold| message.on_failure(Action::RequeueAfter(hold)));
+        message.with_lease(self.lease.clone())
+    }
+
+    /// Waits until every message is settled, and no requeue is being held back.
+    pub(super) async fn settled(&self) {
+        self.acker.settled().await;
+        self.acks().hurry().await;
+    }
+
+    /// The broker has heard every reply once this returns.
+    pub(super) async fn close(&self, client: &Client) -> Result<(), Failure> {
+        client.request(close(self.channel.clone(), self.acks().clone())).await
+    }
+
+    /// The messages are the broker's again.
+    pub(super) fn give_up(&self) {
+        self.lease.mark_lost();
+    }
+}
+
+async fn close(channel: Channel, acks: Acks) -> lapin::Result<()> {
+    acks.flush(true).await?;
+    channel.close(REPLY_SUCCESS, "stopping".into()).await
+}
+
+impl Drop for Subscription {
+    fn drop(&mut self) {
+        self.give_up();
+        drop(self.acks().hurry());
+        // Unsettled messages keep the channel alive, and the broker would wait for them.
+        if self.channel.status().connected()
+            && let Ok(runtime) = tokio::runtime::Handle::try_current()
+        {
+            let close = close(self.channel.clone(), self.acks().clone());
+            runtime.spawn(tokio::time::timeout(self.timeout, close).map(drop));
+        }
+    }
+}
