@@ -1,18 +1,22 @@
 //! The requests to SQS. Each has a timeout, and a failure is permanent if it is the sender's fault.
 
-use super::Delivery;
+use super::{
+    batcher::{Limits, Reply},
+    dead_letters::Letter,
+    error,
+    round_trip::RoundTrip,
+};
 use aws_sdk_sqs::{
     Client,
-    config::{retry::RetryConfig, timeout::TimeoutConfig},
     error::{BuildError, ProvideErrorMetadata, SdkError},
     types::{
         BatchResultErrorEntry, ChangeMessageVisibilityBatchRequestEntry,
-        DeleteMessageBatchRequestEntry, Message, MessageAttributeValue, MessageSystemAttributeName,
-        QueueAttributeName, SendMessageBatchRequestEntry,
+        DeleteMessageBatchRequestEntry, Message, MessageSystemAttributeName, QueueAttributeName,
     },
 };
 use stage_core::Failure;
 use std::{error::Error, sync::Arc, time::Duration};
+use tokio::time::Instant;
 
 /// The most messages in one request.
 pub(super) const BATCH: usize = 10;
@@ -21,27 +25,27 @@ pub(super) const BATCH_BYTES: usize = 1 << 20;
 /// For how many seconds after its receive a message can be kept invisible.
 pub(super) const LONGEST_HOLD: u16 = 12 * 60 * 60;
 
+/// A long poll that takes longer than this has surely waited for its messages.
+const PROMPT_POLL: Duration = Duration::from_secs(1);
+
+pub(super) fn limits(linger: Duration) -> Limits {
+    Limits { entries: BATCH, bytes: BATCH_BYTES, linger }
+}
+
 /// The requests on one queue.
 #[derive(Clone)]
 pub(super) struct Api {
     client: Client,
-    pub(super) url: Arc<str>,
+    url: Arc<str>,
     timeout: Duration,
+    round_trip: RoundTrip,
 }
 
-/// The entries that a reply lists as done, and as failed. Their ids are positions in the request,
-/// as one message can be delivered twice and SQS refuses a request with two equal ids.
-pub(super) type Reply = (Vec<String>, Vec<BatchResultErrorEntry>);
-
-/// The SDK's own retries and time limits would abandon polls, or hide one behind our timeout.
-pub(super) fn without_retries(client: &Client) -> Client {
-    let mut timeouts = TimeoutConfig::disabled().into_builder();
-    if let Some(connect) = client.config().timeout_config().and_then(TimeoutConfig::connect_timeout)
-    {
-        timeouts = timeouts.connect_timeout(connect);
-    }
-    let config = client.config().to_builder().retry_config(RetryConfig::disabled());
-    Client::from_conf(config.timeout_config(timeouts.build()).build())
+/// What a queue says of itself.
+pub(super) struct Attributes {
+    /// In seconds.
+    pub(super) visibility_timeout: Option<u16>,
+    pub(super) arn: Option<String>,
 }
 
 impl Api {
@@ -50,19 +54,28 @@ impl Api {
         client: Client,
         queue: &str,
         timeout: Duration,
+        round_trip: RoundTrip,
     ) -> Result<Self, Failure> {
-        let mut api = Self { client, url: queue.into(), timeout };
+        let mut api = Self { client, url: queue.into(), timeout, round_trip };
         if !queue.contains("://") {
-            let reply = api
-                .call("GetQueueUrl", 0, api.client.get_queue_url().queue_name(queue).send())
-                .await?;
+            let request = api.client.get_queue_url().queue_name(queue);
+            let reply = api.call("GetQueueUrl", 0, request.send()).await?;
             api.url = reply.queue_url.ok_or("SQS gave no URL for the queue")?.into();
         }
         Ok(api)
     }
 
+    /// The queue's account and name.
+    pub(super) fn path(&self) -> &str {
+        self.url.splitn(4, '/').last().unwrap_or_default().trim_matches('/')
+    }
+
     pub(super) fn is_fifo(&self) -> bool {
-        self.url.trim_end_matches('/').ends_with(".fifo")
+        self.path().ends_with(".fifo")
+    }
+
+    fn context(&self, action: &str) -> String {
+        format!("SQS {action} on {}", self.url)
     }
 
     async fn call<T, E: ProvideErrorMetadata + Error + Send + Sync + 'static>(
@@ -72,30 +85,25 @@ impl Api {
         request: impl Future<Output = Result<T, SdkError<E>>>,
     ) -> Result<T, Failure> {
         let timeout = self.timeout.saturating_add(Duration::from_secs(wait.into()));
-        let context = || format!("SQS {action} on {}", self.url);
-        let reply = tokio::time::timeout(timeout, Box::pin(request)).await;
-        reply.map_err(|_| format!("{}: no answer within {timeout:?}", context()))?.map_err(
-            |error| {
-                let refused = is_refusal(&error, action.starts_with("GetQueue"));
-                let reason = match (error.code(), error.message()) {
-                    (Some(code), message) => {
-                        format!("{code}: {}", message.unwrap_or("no reason given"))
-                    }
-                    _ => Failure::from(error).to_string(),
-                };
-                let text = format!("{}: {reason}", context());
-                if refused { Failure::permanent(text) } else { text.into() }
-            },
-        )
+        let Ok(reply) = tokio::time::timeout(timeout, Box::pin(request)).await else {
+            return Err(format!("{}: no answer within {timeout:?}", self.context(action)).into());
+        };
+        let opening = action.starts_with("GetQueue");
+        reply.map_err(|error| error::of_request(&self.context(action), error, opening))
     }
 
-    /// The queue's own visibility timeout, in seconds. It also shows that the queue exists.
-    pub(super) async fn visibility_timeout(&self) -> Result<Option<u16>, Failure> {
-        let name = QueueAttributeName::VisibilityTimeout;
-        let request =
-            self.client.get_queue_attributes().queue_url(&*self.url).attribute_names(name.clone());
+    /// It also shows that the queue exists.
+    pub(super) async fn attributes(&self) -> Result<Attributes, Failure> {
+        let request = (self.client.get_queue_attributes().queue_url(&*self.url))
+            .attribute_names(QueueAttributeName::VisibilityTimeout)
+            .attribute_names(QueueAttributeName::QueueArn);
         let reply = self.call("GetQueueAttributes", 0, request.send()).await?;
-        Ok(reply.attributes.and_then(|all| all.get(&name)?.parse().ok()))
+        let mut all = reply.attributes.unwrap_or_default();
+        let visibility = all.remove(&QueueAttributeName::VisibilityTimeout);
+        Ok(Attributes {
+            visibility_timeout: visibility.and_then(|it| it.parse().ok()),
+            arn: all.remove(&QueueAttributeName::QueueArn).filter(|it| !it.is_empty()),
+        })
     }
 
     pub(super) async fn receive(
@@ -112,84 +120,73 @@ impl Api {
             .message_attribute_names("All")
             .message_system_attribute_names(MessageSystemAttributeName::All)
             .set_receive_request_attempt_id(attempt_id);
-        Ok(self.call("ReceiveMessage", wait, request.send()).await?.messages.unwrap_or_default())
+        let began = Instant::now();
+        let reply = self.call("ReceiveMessage", wait, request.send()).await?;
+        let (messages, took) = (reply.messages.unwrap_or_default(), began.elapsed());
+        // A poll that waits ends with the first message, so a full reply points to a backlog.
+        if wait == 0 || count > 1 && messages.len() == count && took < PROMPT_POLL {
+            self.round_trip.note(took);
+        }
+        Ok(messages)
     }
 
-    pub(super) async fn delete(self, receipts: Vec<Arc<str>>) -> Result<Reply, Failure> {
+    pub(super) async fn delete(self, receipts: Vec<Arc<str>>) -> Reply {
+        let (action, count, began) = ("DeleteMessageBatch", receipts.len(), Instant::now());
         let entries = entries(receipts, |id, receipt| {
             DeleteMessageBatchRequestEntry::builder().id(id).receipt_handle(&*receipt).build()
         })?;
         let request = self.client.delete_message_batch().queue_url(&*self.url).set_entries(entries);
-        let reply = self.call("DeleteMessageBatch", 0, request.send()).await?;
-        Ok((reply.successful.into_iter().map(|it| it.id).collect(), reply.failed))
+        let reply = self.call(action, 0, request.send()).await?;
+        self.round_trip.note(began.elapsed());
+        Ok(self.results(action, count, reply.successful.iter().map(|it| it.id()), &reply.failed))
     }
 
     /// Makes each message visible so many seconds from now.
-    pub(super) async fn hide(self, changes: Vec<(Arc<str>, u16)>) -> Result<Reply, Failure> {
+    pub(super) async fn hide(self, changes: Vec<(Arc<str>, u16)>) -> Reply {
+        let (action, count) = ("ChangeMessageVisibilityBatch", changes.len());
         let entries = entries(changes, |id, (receipt, seconds)| {
             let entry = ChangeMessageVisibilityBatchRequestEntry::builder().id(id);
             entry.receipt_handle(&*receipt).visibility_timeout(seconds.into()).build()
         })?;
-        let request = self
-            .client
-            .change_message_visibility_batch()
-            .queue_url(&*self.url)
-            .set_entries(entries);
-        let reply = self.call("ChangeMessageVisibilityBatch", 0, request.send()).await?;
-        Ok((reply.successful.into_iter().map(|it| it.id).collect(), reply.failed))
+        let request = self.client.change_message_visibility_batch().queue_url(&*self.url);
+        let began = Instant::now();
+        let reply = self.call(action, 0, request.set_entries(entries).send()).await?;
+        self.round_trip.note(began.elapsed());
+        Ok(self.results(action, count, reply.successful.iter().map(|it| it.id()), &reply.failed))
     }
 
-    pub(super) async fn send(self, messages: Vec<Arc<Delivery>>) -> Result<Reply, Failure> {
-        let entries = entries(messages, |id, message| {
-            let mut entry =
-                SendMessageBatchRequestEntry::builder().id(id).message_body(&message.body);
-            for (name, attribute) in &message.attributes {
-                let value = MessageAttributeValue::builder().data_type(attribute.data_type());
-                let value = match attribute.text() {
-                    Some(text) => value.string_value(text),
-                    None => value.binary_value(attribute.bytes().into()),
-                };
-                entry = entry.message_attributes(name, value.build()?);
-            }
-            if self.is_fifo() {
-                let group = message.group_id.as_ref().unwrap_or(&message.id);
-                entry = entry.message_group_id(group).message_deduplication_id(&message.id);
-            }
-            entry.build()
-        })?;
+    pub(super) async fn send(self, letters: Vec<Letter>) -> Reply {
+        let (action, count) = ("SendMessageBatch", letters.len());
+        let entries = entries(letters, |id, letter| letter.entry(id, self.is_fifo()))?;
         let request = self.client.send_message_batch().queue_url(&*self.url).set_entries(entries);
-        let reply = self.call("SendMessageBatch", 0, request.send()).await?;
-        Ok((reply.successful.into_iter().map(|it| it.id).collect(), reply.failed))
+        let reply = self.call(action, 0, request.send()).await?;
+        Ok(self.results(action, count, reply.successful.iter().map(|it| it.id()), &reply.failed))
+    }
+
+    /// A reply with status 200 can still list failed entries.
+    fn results<'a>(
+        &self,
+        action: &str,
+        count: usize,
+        done: impl Iterator<Item = &'a str> + Clone,
+        failed: &[BatchResultErrorEntry],
+    ) -> Vec<Result<(), Failure>> {
+        let result = |id: String| match failed.iter().find(|entry| entry.id == id) {
+            Some(entry) => Err(error::of_entry(&self.context(action), entry)),
+            None if done.clone().any(|it| it == id) => Ok(()),
+            None => Err(format!("{}: the reply leaves out an entry", self.context(action)).into()),
+        };
+        (0..count).map(|position| result(position.to_string())).collect()
     }
 }
 
+/// Their ids are their positions, as one message can be delivered twice and SQS refuses a request
+/// with two equal ids.
 fn entries<T, E>(
     items: Vec<T>,
     entry: impl Fn(String, T) -> Result<E, BuildError>,
-) -> Result<Option<Vec<E>>, BuildError> {
+) -> Result<Option<Vec<E>>, Failure> {
     let numbered = items.into_iter().enumerate();
-    numbered
-        .map(|(position, item)| entry(position.to_string(), item))
-        .collect::<Result<_, _>>()
-        .map(Some)
-}
-
-/// Whether the same request would fail again. Credentials that are missing or stale are a mistake
-/// when `opening` a queue. Later, they are on their way to being renewed.
-fn is_refusal<E: ProvideErrorMetadata>(error: &SdkError<E>, opening: bool) -> bool {
-    match error {
-        SdkError::ServiceError(service) => {
-            let (status, code) = (service.raw().status(), error.code().unwrap_or_default());
-            let passes = code.contains("Throttl")
-                || code.contains("Limit")
-                || code.contains("Expired") && !opening;
-            status.is_client_error() && ![408, 429].contains(&status.as_u16()) && !passes
-        }
-        // No credentials, or no region, as against no network.
-        SdkError::DispatchFailure(failure) => {
-            failure.is_user() || opening && failure.is_other() && failure.as_other().is_none()
-        }
-        SdkError::ConstructionFailure(_) => true,
-        _ => false,
-    }
+    let built = numbered.map(|(position, item)| entry(position.to_string(), item));
+    built.collect::<Result<_, _>>().map(Some).map_err(Failure::permanent)
 }

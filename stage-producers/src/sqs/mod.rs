@@ -1,19 +1,30 @@
 //! A producer of the messages of an Amazon SQS queue: [`Sqs`].
 //! Needs the feature `sqs`.
 
-// The producer `receive`s on demand from a `queue`. Each message then has a `hold`, which keeps it
-// invisible until its `settler` ends that. Both send their requests in batches, by `courier`.
+// The `receiver` polls a `queue` on demand, and takes what the polls bring from its `inbox`. Each
+// message has a `hold`, which keeps it invisible until the `settler` ends that.
+//
+// `batcher`, `inbox`, `renewal`, `round_trip`, `status` and `window` know nothing of SQS.
 
 mod api;
-mod courier;
+mod batcher;
+mod clients;
+mod dead_letters;
 mod delivery;
+mod error;
 mod hold;
+mod holder;
+mod host;
+mod inbox;
 mod options;
 mod plan;
 mod producer;
 mod queue;
+mod receiver;
+mod renewal;
+mod round_trip;
 mod settler;
-mod trouble;
+mod status;
 mod window;
 
 /// The SDK, whose client [`Sqs::client`] takes.

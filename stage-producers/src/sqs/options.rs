@@ -45,9 +45,10 @@ impl Options {
     }
 
     setters! {
-        /// The queue's URL, or its name in the client's account.
+        /// The queue's URL, or its name in the client's account. An AWS URL sets the region.
         queue: impl Into<String>,
-        /// The URL or name of a queue for rejected messages. Without one they are deleted.
+        /// The URL or name of a queue for rejected messages. Without one they are deleted. A name
+        /// is looked up in the region of `queue`.
         dead_letter_queue: impl Into<String>,
         /// The most messages that one request asks for. 10 by default, which is the limit.
         max_messages: usize,
@@ -55,8 +56,8 @@ impl Options {
         concurrent_receives: usize,
         /// How long SQS waits for a message. 20 s by default, which is the limit. 0 polls short.
         wait_time: Duration,
-        /// With short polling, the wait after an empty reply. 200 ms by default. It doubles with
-        /// each further one, up to 25 times this.
+        /// The wait after an empty reply to a short poll, or to a long one that did not wait.
+        /// 200 ms by default. It doubles with each further one, up to 25 times this.
         poll_interval: Duration,
         /// How long a request may take, beyond any `wait_time`. 10 s by default.
         request_timeout: Duration,

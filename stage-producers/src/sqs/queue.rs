@@ -1,16 +1,18 @@
 use super::{
     Delivery,
     api::Api,
-    courier::Courier,
-    hold::{self, Hold},
+    clients::Clients,
+    dead_letters::DeadLetters,
+    hold::{Hold, Receipt},
+    holder::Holder,
     plan::Plan,
     settler::{Settler, Token},
-    trouble::Trouble,
+    status::Status,
 };
-use aws_sdk_sqs::Client;
+use futures::future::join_all;
 use stage_core::{Acker, Action, Failure, Message, SettingError};
-use std::sync::Arc;
-use tokio::{sync::watch, time::Instant};
+use std::{sync::Arc, time::Duration};
+use tokio::time::Instant;
 
 /// For a queue whose own is 0, which would hand each message to every consumer.
 const FALLBACK_VISIBILITY: u16 = 30;
@@ -19,8 +21,10 @@ const FALLBACK_VISIBILITY: u16 = 30;
 pub(super) struct Queue {
     plan: Plan,
     api: Api,
+    /// In seconds.
     visibility: u16,
-    pub(super) acker: Acker<Settler>,
+    holder: Arc<Holder>,
+    acker: Acker<Settler>,
 }
 
 /// One request for messages.
@@ -33,48 +37,31 @@ pub(super) struct Ask {
 
 impl Queue {
     pub(super) async fn open(
-        client: &Client,
+        clients: &Clients,
         plan: &Plan,
-        trouble: &Trouble,
+        status: &Status,
     ) -> Result<Self, Failure> {
-        let api = Api::new(client.clone(), &plan.queue, plan.request_timeout).await?;
-        let own = api.visibility_timeout().await?.filter(|&seconds| seconds > 0);
+        let source = clients.find(&plan.queue, None).await?;
+        let own = source.attributes.visibility_timeout.filter(|&seconds| seconds > 0);
         let visibility = plan.visibility_timeout.or(own).unwrap_or(FALLBACK_VISIBILITY);
+        let length = Duration::from_secs(visibility.into());
         let mut dead_letters = None;
         if let Some(queue) = &plan.dead_letter_queue {
-            let target = Api::new(client.clone(), queue, plan.request_timeout).await?;
-            if target.url == api.url {
+            let target = clients.find(queue, Some(&source)).await?;
+            if target.is_same_queue(&source) {
                 return Err(Failure::permanent(SettingError::new(
                     "dead_letter_queue",
                     "is the queue itself; name another",
                 )));
             }
-            target.visibility_timeout().await?;
-            dead_letters = Some(Courier::start(
-                "send a dead letter",
-                Api::send,
-                target,
-                plan.linger,
-                trouble.clone(),
-            ));
+            dead_letters =
+                Some(DeadLetters::start(target.api, plan.linger, length, status.clone()));
         }
-        let deleter = Courier::start(
-            "delete a message",
-            Api::delete,
-            api.clone(),
-            plan.linger,
-            trouble.clone(),
-        );
-        let hider = Courier::start(
-            "change a visibility",
-            Api::hide,
-            api.clone(),
-            plan.linger,
-            trouble.clone(),
-        );
+        let api = source.api;
+        let holder = Arc::new(Holder::start(&api, plan.linger, length, status.clone()));
         let acker =
-            Acker::new(Settler { deleter, hider, dead_letters }).on_success(plan.on_success);
-        Ok(Self { plan: plan.clone(), api, visibility, acker })
+            Acker::new(Settler::new(dead_letters, api.is_fifo())).on_success(plan.on_success);
+        Ok(Self { plan: plan.clone(), api, visibility, holder, acker })
     }
 
     pub(super) fn ask(&self, count: usize) -> Ask {
@@ -84,15 +71,32 @@ impl Queue {
         }
     }
 
-    /// The messages are held from the moment that they arrive.
+    /// Waits until no message is unsettled.
+    pub(super) async fn settled(&self) {
+        self.acker.settled().await;
+    }
+
+    /// The messages are held from the moment that they arrive. Those that this producer is still
+    /// at work on are left out.
     pub(super) async fn receive(&self, ask: Ask) -> Result<Vec<Message<Delivery>>, Failure> {
-        let (plan, asked) = (&self.plan, Instant::now());
-        let received =
-            self.api.receive(ask.count, plan.wait_time, self.visibility, ask.attempt_id).await?;
-        let (deliveries, receipts): (Vec<_>, Vec<_>) =
-            received.into_iter().map(Delivery::from_sdk).unzip();
+        let (wait, asked) = (self.plan.wait_time, Instant::now());
+        let received = self.api.receive(ask.count, wait, self.visibility, ask.attempt_id).await?;
+        let expiry = Instant::now() + self.holder.visibility;
+        let fresh =
+            received.into_iter().map(Delivery::from_sdk).filter_map(|(delivery, handle)| {
+                let receive_count = delivery.receive_count;
+                let receipt = Receipt { handle: handle.into(), receive_count, asked, expiry };
+                let earlier = self.holder.get(&delivery.id);
+                let is_at_work = earlier.is_some_and(|hold| hold.take_over(&receipt));
+                (!is_at_work).then_some((delivery, receipt))
+            });
+        Ok(self.hold(fresh.collect()))
+    }
+
+    fn hold(&self, received: Vec<(Delivery, Receipt)>) -> Vec<Message<Delivery>> {
+        let (deliveries, receipts): (Vec<_>, Vec<_>) = received.into_iter().unzip();
         let order_key =
-            |delivery: &Delivery| delivery.group_id.clone().filter(|_| self.api.is_fifo());
+            |delivery: &Delivery| delivery.group_id.clone().filter(|_| self.holder.is_fifo);
         let keys: Vec<_> = deliveries.iter().map(order_key).collect();
         let of_group = |key: &Option<String>, holds: &[Arc<Hold>], keys: &[Option<String>]| {
             let same = holds.iter().zip(keys).filter(|it| key.is_some() && it.1 == key);
@@ -101,36 +105,29 @@ impl Queue {
         let mut holds = Vec::new();
         for (index, receipt) in receipts.into_iter().enumerate().rev() {
             let behind = of_group(&keys[index], &holds, &keys[index + 1..]);
-            holds.insert(0, Hold::new(deliveries[index].id.clone(), receipt, asked, behind));
+            let id = deliveries[index].id.clone();
+            holds.insert(0, Hold::new(self.holder.clone(), id, receipt, behind));
         }
-        let keeper = watch::Sender::new(());
+        if !holds.is_empty() {
+            tokio::spawn(join_all(holds.iter().cloned().map(Hold::keep)));
+        }
 
         let messages = deliveries.into_iter().enumerate().map(|(index, delivery)| {
             let (hold, key, count) = (&holds[index], &keys[index], delivery.receive_count);
             let token = Token {
                 hold: hold.clone(),
                 ahead: of_group(key, &holds[..index], &keys),
-                copy: plan.dead_letter_queue.as_ref().map(|_| Arc::new(delivery.clone())),
-                _keeper: keeper.subscribe(),
+                copy: self.plan.dead_letter_queue.as_ref().map(|_| Arc::new(delivery.clone())),
             };
             let mut message = self
                 .acker
                 .message(delivery, token)
                 .with_redelivered(count > 1)
-                .with_lease(hold.lease.clone());
-            let later = Action::RequeueAfter(plan.requeue.delay(count).unwrap_or_default());
-            message.on_failure(plan.on_failure.unwrap_or(later));
+                .with_lease(hold.lease().clone());
+            let later = Action::RequeueAfter(self.plan.requeue.delay(count).unwrap_or_default());
+            message.on_failure(self.plan.on_failure.unwrap_or(later));
             key.iter().fold(message, Message::with_order_key)
         });
-        let messages: Vec<_> = messages.collect();
-        if !messages.is_empty() {
-            tokio::spawn(hold::keep(
-                holds,
-                self.acker.acknowledger().hider.clone(),
-                self.visibility,
-                keeper,
-            ));
-        }
-        Ok(messages)
+        messages.collect()
     }
 }

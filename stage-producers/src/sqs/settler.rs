@@ -1,12 +1,7 @@
-use super::{
-    Delivery,
-    courier::Courier,
-    hold::{Hider, Hold},
-};
+use super::{Delivery, dead_letters::DeadLetters, hold::Hold};
 use futures::future::join_all;
 use stage_core::{AckError, Acknowledger, Failure, async_trait};
 use std::{sync::Arc, time::Duration};
-use tokio::sync::watch;
 
 pub(super) struct Token {
     pub(super) hold: Arc<Hold>,
@@ -14,43 +9,45 @@ pub(super) struct Token {
     pub(super) ahead: Vec<Arc<Hold>>,
     /// With a dead-letter queue, the message as it came.
     pub(super) copy: Option<Arc<Delivery>>,
-    /// Keeps the task that extends the hold going.
-    pub(super) _keeper: watch::Receiver<()>,
+}
+
+impl Drop for Token {
+    fn drop(&mut self) {
+        self.hold.end();
+    }
 }
 
 pub(super) struct Settler {
-    pub(super) deleter: Courier<Arc<str>>,
-    pub(super) hider: Hider,
-    pub(super) dead_letters: Option<Courier<Arc<Delivery>>>,
+    dead_letters: Option<DeadLetters>,
+    is_fifo: bool,
 }
 
 impl Settler {
+    pub(super) fn new(dead_letters: Option<DeadLetters>, is_fifo: bool) -> Self {
+        Self { dead_letters, is_fifo }
+    }
+
     async fn delete(&self, Token { hold, ahead, .. }: &Token) -> Result<(), Failure> {
         for earlier in ahead {
-            drop(earlier.dead_lettering.lock().await);
+            drop(earlier.lock_dead_lettering().await);
         }
-        let ended = hold.end().await.filter(|_| !hold.lease.is_lost());
-        let _ended = ended
-            .ok_or("it is no longer held, or follows a message of its group that went back")?;
-        let deleted = self.deleter.send(0, || hold.receipt.clone()).await;
-        deleted.inspect_err(|_| hold.recall_those_behind())
+        let deleted = hold.delete().await;
+        if deleted.is_err() {
+            hold.release_those_behind().await;
+        }
+        deleted
     }
 
     async fn dead_letter(&self, token: &Token) -> Result<(), Failure> {
-        if let Some((courier, copy)) = self.dead_letters.as_ref().zip(token.copy.as_ref()) {
-            let _sending = token.hold.dead_lettering.lock().await;
-            if let Err(failure) = courier.send(copy.size(), || copy.clone()).await {
-                token.hold.recall_those_behind();
-                token.hold.end().await;
+        if let Some((dead_letters, copy)) = self.dead_letters.as_ref().zip(token.copy.as_ref()) {
+            let _sending = token.hold.lock_dead_lettering().await;
+            if let Err(failure) = dead_letters.send(copy).await {
+                token.hold.end();
+                token.hold.release_those_behind().await;
                 return Err(failure);
             }
         }
         self.delete(token).await
-    }
-
-    async fn show(&self, hold: &Hold, seconds: u16) -> Result<(), Failure> {
-        let Some(_ended) = hold.end().await else { return Ok(()) };
-        hold.hide(&self.hider, seconds).await
     }
 }
 
@@ -58,7 +55,7 @@ fn summarize(tokens: &[Token], results: Vec<Result<(), Failure>>) -> Result<(), 
     let failed: Vec<_> = tokens
         .iter()
         .zip(results)
-        .filter_map(|(token, it)| Some((&token.hold.id, it.err()?)))
+        .filter_map(|(token, it)| Some((token.hold.id(), it.err()?)))
         .collect();
     let Some((_, first)) = failed.first() else { return Ok(()) };
     Err(AckError::new(first.clone()).for_tokens(failed.iter().map(|(id, _)| id)))
@@ -77,16 +74,19 @@ impl Acknowledger for Settler {
     }
 
     async fn requeue(&self, tokens: Vec<Token>, delay: Duration) -> Result<(), AckError> {
-        let seconds = u16::try_from(delay.as_nanos().div_ceil(1_000_000_000)).unwrap_or(u16::MAX);
         tokens.iter().for_each(|token| token.hold.recall_those_behind());
-        let results = join_all(tokens.iter().map(|token| self.show(&token.hold, seconds))).await;
-        // If this fails they return all the same, as they are no longer extended.
-        join_all(tokens.iter().flat_map(|token| &token.hold.behind).map(|hold| self.show(hold, 0)))
-            .await;
+        let results = join_all(tokens.iter().map(|token| token.hold.give_back(delay))).await;
+        join_all(tokens.iter().map(|token| token.hold.release_those_behind())).await;
         summarize(&tokens, results)
     }
 
     fn calls_may_overlap(&self) -> bool {
         true
+    }
+
+    /// A standard queue has no order to restore, and counts each release as a receive. On a FIFO
+    /// queue the pipeline must recall, or a group's next message could start before `requeue` has.
+    fn restores_order(&self) -> bool {
+        self.is_fifo
     }
 }

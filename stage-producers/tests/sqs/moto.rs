@@ -1,38 +1,40 @@
 use crate::script::{SECOND, config};
 use stage_broadway::{Batch, Batcher, Pipeline};
-use stage_core::{Action, testing::ConsumerProbe};
+use stage_core::{Action, Message, testing::ConsumerProbe};
 use stage_producers::{
     BlockingQueue,
     sqs::{
-        Options, Sqs,
-        aws_sdk_sqs::{Client, types::MessageAttributeValue},
+        Delivery, Options, Sqs,
+        aws_sdk_sqs::{Client, config::Region, types::MessageAttributeValue},
     },
 };
 use tokio::time::sleep;
 
-struct TestQueue {
-    client: Client,
-    name: String,
-    url: String,
+pub struct TestQueue {
+    pub client: Client,
+    pub name: String,
+    pub url: String,
 }
 
 impl TestQueue {
-    async fn new(suffix: &str) -> Self {
+    pub async fn new(suffix: &str) -> Self {
+        Self::named(format!("stage-test-{:x}{suffix}", fastrand::u64(..)), "us-east-1").await
+    }
+
+    pub async fn named(name: String, region: &'static str) -> Self {
         let endpoint =
             std::env::var("AWS_ENDPOINT_URL").ok().filter(|it| it.starts_with("http://127.0.0.1:"));
-        let client = Client::from_conf(
-            config(&endpoint.expect("these tests need moto; run `scripts/test`")).build(),
-        );
-        let name = format!("stage-test-{:x}{suffix}", fastrand::u64(..));
+        let config = config(&endpoint.expect("these tests need moto; run `scripts/test`"));
+        let client = Client::from_conf(config.region(Region::new(region)).build());
         let mut create = client.create_queue().queue_name(&name);
-        if suffix == ".fifo" {
+        if name.ends_with(".fifo") {
             create = create.attributes("FifoQueue".into(), "true");
         }
         let url = create.send().await.unwrap().queue_url.unwrap();
         Self { client, name, url }
     }
 
-    async fn send(&self, body: &str) {
+    pub async fn send(&self, body: &str) {
         let binary =
             MessageAttributeValue::builder().data_type("Binary").binary_value(vec![0xff].into());
         let mut send = self.client.send_message().queue_url(&self.url).message_body(body);
@@ -42,13 +44,21 @@ impl TestQueue {
         send.message_attributes("raw", binary.build().unwrap()).send().await.unwrap();
     }
 
-    fn producer(&self, options: Options) -> Sqs {
+    pub fn producer(&self, options: Options) -> Sqs {
         Sqs::new(Options::new().queue(&self.url).wait_time(SECOND).merge(options))
             .client(self.client.clone())
     }
 
+    /// Waits for a message, and hides it.
+    pub async fn receive(&self) -> Message<Delivery> {
+        let stage = stage_core::producer(self.producer(Options::new())).start().await.unwrap();
+        let mut probe = ConsumerProbe::new(&stage);
+        probe.ask(1);
+        probe.receive(1, SECOND * 60).await.unwrap().remove(0)
+    }
+
     /// Visible messages and hidden ones.
-    async fn len(&self) -> usize {
+    pub async fn len(&self) -> usize {
         let request =
             self.client.get_queue_attributes().queue_url(&self.url).attribute_names("All".into());
         let all = request.send().await.unwrap().attributes.unwrap();
@@ -84,10 +94,7 @@ async fn a_message_is_requeued_and_then_dead_lettered_whole() {
         let pipeline = Pipeline::builder("test").producer(queue.producer(options));
         let pipeline = pipeline.process(async |_| Err::<(), _>("no".into())).start().await.unwrap();
 
-        let stage = stage_core::producer(dead.producer(Options::new())).start().await.unwrap();
-        let mut probe = ConsumerProbe::new(&stage);
-        probe.ask(1);
-        let mut letter = probe.receive(1, SECOND * 60).await.unwrap().remove(0);
+        let mut letter = dead.receive().await;
         let it = &letter.data;
         assert_eq!(
             (&*it.body, it.receive_count, it.attributes["raw"].bytes()),

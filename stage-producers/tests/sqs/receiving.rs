@@ -37,17 +37,15 @@ async fn it_follows_the_protocol() {
 async fn requests_overlap_to_keep_100_workers_busy_and_fall_back_to_one() {
     let script = Script::new();
     script.add(0..2000, 1).fail(RECEIVE, &[Fault::Slow(SECOND / 2); 200]);
-    let pipeline = Pipeline::builder("test").producer(script.producer(options())).concurrency(100);
+    let producer = script.producer(options().concurrent_receives(7));
+    let pipeline = Pipeline::builder("test").producer(producer).concurrency(100);
     let pipeline = pipeline
         .process(async |_| Ok(tokio::time::timeout(SECOND, std::future::pending::<()>()).await));
     let pipeline = pipeline.start().await.unwrap();
     sleep(SECOND * 5 + SECOND / 4).await;
     assert_eq!(pipeline.stats().busy, 100);
     let starts = times(&script);
-    assert_eq!(
-        starts.iter().map(|at| starts.iter().filter(|it| *it == at).count()).max(),
-        Some(10)
-    );
+    assert_eq!(starts.iter().map(|at| starts.iter().filter(|it| *it == at).count()).max(), Some(7));
     sleep(SECOND * 100).await;
     let before = script.requests(RECEIVE).len();
     sleep(SECOND * 200).await;
@@ -65,6 +63,20 @@ async fn short_polls_slow_down_however_many_consumers_there_are() {
         sleep(SECOND).await;
     }
     assert_eq!(times(&script), [0, 200, 600, 1400, 3000, 6200, 11200, 16200]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn long_polls_that_do_not_wait_slow_down_and_those_that_do_follow_at_once() {
+    for (wait, expected) in [
+        (20, [0, 200, 600, 1400, 3000, 6200, 11_200, 31_200, 51_200]),
+        (1, [0, 200, 600, 1400, 2400, 3400, 4400, 5400, 6400]),
+    ] {
+        let script = Script::new();
+        script.fail(RECEIVE, &[Fault::Empty; 6]);
+        let _running = script.probed(options().wait_time(SECOND * wait), 100).await;
+        sleep(SECOND * 60).await;
+        assert_eq!(times(&script)[..9], expected);
+    }
 }
 
 #[tokio::test(start_paused = true)]

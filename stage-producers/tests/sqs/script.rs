@@ -15,7 +15,12 @@ use stage_producers::{
         aws_sdk_sqs::{Client, Config, config},
     },
 };
-use std::{collections::VecDeque, future::pending, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeSet, VecDeque},
+    future::pending,
+    sync::Arc,
+    time::Duration,
+};
 use tokio::time::{Instant, sleep, timeout};
 
 pub const SECOND: Duration = Duration::from_secs(1);
@@ -27,6 +32,12 @@ pub const SEND: &str = "SendMessageBatch";
 #[derive(Clone, Copy, Debug)]
 pub enum Fault {
     Error(u16, &'static str),
+    /// Status 403, with a code and a text.
+    Forbidden(&'static str, &'static str),
+    /// Status 200, and the first entry has failed by the sender's fault, with this code.
+    FirstEntryWith(&'static str),
+    /// Status 200 at once, with nothing in it.
+    Empty,
     /// Status 200, and the first entry has failed: by the sender's fault, or not.
     FirstEntry(bool),
     Slow(Duration),
@@ -40,6 +51,14 @@ pub struct Script {
     messages: BlockingQueue<Value>,
     faults: Arc<Mutex<VecDeque<(&'static str, Fault)>>>,
     log: Arc<Mutex<Vec<(String, Duration, Value)>>>,
+    routes: Arc<Mutex<BTreeSet<String>>>,
+    network: Arc<Mutex<Network>>,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+struct Network {
+    latency: Duration,
+    down_until: Duration,
 }
 
 pub fn config(endpoint: &str) -> config::Builder {
@@ -54,18 +73,47 @@ pub fn options() -> Options {
 
 impl Script {
     pub fn new() -> Self {
-        let (faults, log) = Default::default();
-        Self { began: Instant::now(), messages: BlockingQueue::unbounded(), faults, log }
+        let (faults, log, routes, network) = Default::default();
+        Self {
+            began: Instant::now(),
+            messages: BlockingQueue::unbounded(),
+            faults,
+            log,
+            routes,
+            network,
+        }
     }
 
-    /// A message's receipt is its body, and its group is the first letter of that.
+    /// A message's receipt is its body, and its group is the first letter of that. Its id is the
+    /// receipt without any `'`, so that `a'` is another delivery of `a`.
     pub fn add(&self, bodies: impl IntoIterator<Item: ToString>, receive_count: u32) -> &Self {
         for body in bodies.into_iter().map(|body| body.to_string()) {
             let system = json!({"ApproximateReceiveCount": receive_count.to_string(), "MessageGroupId": body[..1]});
-            let message = json!({"MessageId": "same", "ReceiptHandle": body[..body.len().min(9)], "Body": body, "Attributes": system});
-            self.messages.try_push(message).unwrap();
+            let receipt = &body[..body.len().min(9)];
+            self.add_json(json!({"MessageId": receipt.replace('\'', ""), "ReceiptHandle": receipt, "Body": body, "Attributes": system}));
         }
         self
+    }
+
+    pub fn add_json(&self, message: Value) -> &Self {
+        self.messages.try_push(message).unwrap();
+        self
+    }
+
+    /// Every request takes this much longer.
+    pub fn set_latency(&self, latency: Duration) -> &Self {
+        self.network.lock().latency = latency;
+        self
+    }
+
+    /// Every request that begins within this time from now fails.
+    pub fn go_down(&self, length: Duration) {
+        self.network.lock().down_until = self.began.elapsed() + length;
+    }
+
+    /// Where requests were addressed, each with the region that they were signed for.
+    pub fn routes(&self) -> Vec<String> {
+        self.routes.lock().iter().cloned().collect()
     }
 
     /// The next requests of this action meet these faults.
@@ -92,9 +140,14 @@ impl Script {
     }
 
     pub fn producer(&self, options: Options) -> Sqs {
+        self.producer_with(config("http://127.0.0.1:1"), options)
+    }
+
+    /// Whatever the endpoint, its requests end here and never reach the network.
+    pub fn producer_with(&self, config: config::Builder, options: Options) -> Sqs {
         let impatient = config::timeout::TimeoutConfig::builder().operation_timeout(SECOND).build();
         let connector = SharedHttpConnector::new(self.clone());
-        let config = (config("http://127.0.0.1:1").timeout_config(impatient))
+        let config = (config.timeout_config(impatient))
             .http_client(http_client_fn(move |_, _| connector.clone()));
         Sqs::new(options).client(Client::from_conf(config.build()))
     }
@@ -112,6 +165,13 @@ impl Script {
 
     async fn answer(self, action: String, request: Value) -> Result<(u16, Value), ConnectorError> {
         self.log.lock().push((action.clone(), self.began.elapsed(), request.clone()));
+        let Network { latency, down_until } = *self.network.lock();
+        if self.began.elapsed() < down_until {
+            return Err(ConnectorError::io("network unreachable".into()));
+        }
+        if !latency.is_zero() {
+            sleep(latency).await;
+        }
         let place = self.faults.lock().iter().position(|it| it.0 == action);
         let fault = place.and_then(|place| self.faults.lock().remove(place)).map(|it| it.1);
         let mut entries = Vec::from_iter(
@@ -129,6 +189,12 @@ impl Script {
             Some(Fault::FirstEntry(own)) => failed.push(
                 json!({"Id": entries.remove(0)["Id"], "Code": "Scripted", "SenderFault": own}),
             ),
+            Some(Fault::Forbidden(code, text)) => {
+                return Ok((403, json!({"__type": code, "message": text})));
+            }
+            Some(Fault::FirstEntryWith(code)) => failed
+                .push(json!({"Id": entries.remove(0)["Id"], "Code": code, "SenderFault": true})),
+            Some(Fault::Empty) => return Ok((200, json!({}))),
             Some(Fault::Slow(delay)) => sleep(delay).await,
             Some(Fault::Silence) => pending().await,
             Some(Fault::Network) => return Err(ConnectorError::io("connection reset".into())),
@@ -155,6 +221,8 @@ impl Script {
 impl HttpConnector for Script {
     fn call(&self, request: HttpRequest) -> HttpConnectorFuture {
         let action = request.headers().get("x-amz-target").unwrap().replace("AmazonSQS.", "");
+        let region = request.headers().get("authorization").unwrap().split('/').nth(2).unwrap();
+        self.routes.lock().insert(format!("{} {region}", request.uri().trim_end_matches('/')));
         let answer = self
             .clone()
             .answer(action, serde_json::from_slice(request.body().bytes().unwrap()).unwrap());

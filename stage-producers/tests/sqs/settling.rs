@@ -97,20 +97,6 @@ async fn holds_are_extended_together_and_never_after_the_settling() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_failed_or_late_extension_loses_the_lease() {
-    for (fault, lost) in [(Fault::FirstEntry(true), [true, false]), (Fault::Silence, [true, true])]
-    {
-        let script = Script::new();
-        script.add(["a", "b"], 1).fail(HIDE, &[fault]);
-        let (_stage, mut probe) = script.probed(options().visibility_timeout(SECOND * 4), 2).await;
-        let mut messages = probe.take(2).await;
-        sleep(SECOND * 5).await;
-        assert!(messages.iter().map(Message::is_lost).eq(lost));
-        assert!(messages[0].ack().await.is_err() && script.entries(DELETE).is_empty());
-    }
-}
-
-#[tokio::test(start_paused = true)]
 async fn nothing_is_hidden_past_12_hours() {
     let (script, hour) = (Script::new(), SECOND * 3600);
     let (_stage, mut probe) =
@@ -184,10 +170,10 @@ async fn a_slow_delete_holds_up_no_extension_of_the_others() {
 async fn the_status_recovers_from_an_outage_that_only_an_extension_met() {
     let script = Script::new();
     let (stage, mut probe) =
-        script.add(["a"], 1).fail(HIDE, &[Fault::Network; 5]).probed(options(), 2).await;
-    let held = probe.take(1).await;
-    sleep(SECOND * 35).await;
-    assert!(held[0].is_lost() && stage.stats().status == stage_core::Status::Recovering);
+        script.add(["a"], 1).fail(HIDE, &[Fault::Network; 99]).probed(options(), 2).await;
+    let _held = probe.take(1).await;
+    sleep(SECOND * 59).await;
+    assert_eq!(stage.stats().status, stage_core::Status::Recovering);
     sleep(SECOND * 20).await;
     assert_eq!(stage.stats().status, stage_core::Status::Running);
 }
@@ -196,7 +182,7 @@ async fn the_status_recovers_from_an_outage_that_only_an_extension_met() {
 async fn however_a_fifo_message_goes_back_the_next_is_not_deleted() {
     for way in ["in one settlement", "by a lost lease", "by a failed dead letter"] {
         let script = Script::new();
-        script.add(["A1", "A2"], 1).fail(SEND, &[Fault::Network; 5]);
+        script.add(["A1", "A2"], 1).fail(SEND, &[Fault::Network; 99]);
         let (_stage, mut probe) =
             script.probed(options().queue("jobs.fifo").dead_letter_queue("dead"), 2).await;
         let [mut first, mut second] = probe.take(2).await.try_into().unwrap();
@@ -218,5 +204,45 @@ async fn however_a_fifo_message_goes_back_the_next_is_not_deleted() {
             }
         };
         assert!(refused.is_err() && script.entries(DELETE).is_empty(), "{way}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn however_a_fifo_message_goes_back_those_that_never_started_are_released() {
+    for action in [DELETE, SEND, HIDE] {
+        let script = Script::new();
+        script.add(["A1", "A2"], 1).fail(action, &[Fault::FirstEntry(true)]);
+        let options = options().queue("jobs.fifo").dead_letter_queue("dead");
+        let (_stage, mut probe) = script.probed(options.on_failure(Action::Reject), 2).await;
+        let [mut first, second] = probe.take(2).await.try_into().unwrap();
+        match action {
+            DELETE => assert!(first.ack().await.is_err()),
+            SEND => assert!(first.fail("no").await.is_err()),
+            _ => sleep(SECOND * 31).await,
+        }
+        assert!(second.is_lost(), "{action}");
+        assert_eq!(script.entries(HIDE).pop().as_deref(), Some("A2=0"), "{action}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_failure_sends_back_the_rest_of_its_key_only_on_a_fifo_queue() {
+    for (queue, hidden, deleted) in [("jobs", "A1=1", "A2 A3"), ("jobs.fifo", "A1=1 A2=0 A3=0", "")]
+    {
+        let (script, ran) = (Script::new(), stage_producers::BlockingQueue::unbounded());
+        let log = ran.clone();
+        let producer = script.add(["A1", "A2", "A3"], 1).producer(options().queue(queue));
+        let pipeline = Pipeline::builder("test").producer(producer).concurrency(4);
+        let pipeline = pipeline.ordered_by(|_| "one key").process(async move |message| {
+            log.try_push(message.data.body.clone())?;
+            sleep(SECOND).await;
+            if message.data.body == "A1" { Err("no".into()) } else { Ok(()) }
+        });
+        let _pipeline = pipeline.start().await.unwrap();
+        sleep(SECOND * 10).await;
+        assert_eq!(
+            (script.entries(HIDE).join(" "), script.entries(DELETE).join(" "), ran.len()),
+            (hidden.into(), deleted.into(), 1 + deleted.split_whitespace().count())
+        );
     }
 }

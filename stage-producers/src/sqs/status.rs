@@ -5,13 +5,13 @@ use std::{collections::BTreeMap, sync::Arc};
 /// Keeps a stage's status at "recovering" for as long as any kind of request fails, so that
 /// receives that work cannot hide deletes that do not.
 #[derive(Clone)]
-pub(super) struct Trouble {
+pub(super) struct Status {
     context: StageContext,
     /// With whether it was refused. Any success shows that an outage is over, but not a refusal.
     failing: Arc<Mutex<BTreeMap<&'static str, bool>>>,
 }
 
-impl Trouble {
+impl Status {
     pub(super) fn new(context: StageContext) -> Self {
         Self { context, failing: Arc::default() }
     }
@@ -28,5 +28,10 @@ impl Trouble {
                 self.context.report_recovered();
             }
         }
+    }
+
+    /// Counts a lease that ran out on a message which goes on all the same.
+    pub(super) fn note_lapse(&self) {
+        self.context.report_lost_leases(1);
     }
 }

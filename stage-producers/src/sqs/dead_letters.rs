@@ -1,0 +1,101 @@
+use super::{
+    Delivery,
+    api::{self, Api, BATCH_BYTES},
+    batcher::RequestBatcher,
+    error::Refusal,
+    status::Status,
+};
+use crate::log_limit::LogLimit;
+use aws_sdk_sqs::{
+    error::BuildError,
+    types::{
+        MessageAttributeValue, MessageSystemAttributeNameForSends, MessageSystemAttributeValue,
+        SendMessageBatchRequestEntry,
+    },
+};
+use stage_core::Failure;
+use std::{sync::Arc, time::Duration};
+use tokio::time::Instant;
+
+/// Copies messages to the dead-letter queue.
+pub(super) struct DeadLetters {
+    batcher: RequestBatcher<Letter>,
+    /// For how long a copy is tried.
+    patience: Duration,
+}
+
+/// The copy of one message.
+pub(super) struct Letter {
+    message: Arc<Delivery>,
+    /// Whether it has the trace header, and the group id even where the queue needs none.
+    is_whole: bool,
+}
+
+impl DeadLetters {
+    pub(super) fn start(api: Api, linger: Duration, patience: Duration, status: Status) -> Self {
+        let send = move |letters| api.clone().send(letters);
+        let batcher = RequestBatcher::start("send", api::limits(linger), status, send);
+        Self { batcher, patience }
+    }
+
+    /// One bad letter can have its whole request refused, so a refused one is tried again alone.
+    /// After that it goes without what it can spare: some emulators take a group id only on a FIFO
+    /// queue.
+    pub(super) async fn send(&self, message: &Arc<Delivery>) -> Result<(), Failure> {
+        let deadline = Instant::now() + self.patience;
+        let send = |bytes, is_whole| {
+            let letter = move || Letter { message: message.clone(), is_whole };
+            self.batcher.send_until(deadline, bytes, letter)
+        };
+        let is_unacceptable =
+            |failure: &Failure| Refusal::of(failure).is_some_and(Refusal::is_of_content);
+        // To count as a full request is to be sent alone.
+        let alone = BATCH_BYTES;
+        let refusal = match send(message.size(), true).await {
+            Err(failure) if is_unacceptable(&failure) => match send(alone, true).await {
+                Err(failure) if is_unacceptable(&failure) => failure,
+                result => return result,
+            },
+            result => return result,
+        };
+        send(alone, false).await?;
+        static LOG: LogLimit = LogLimit::new();
+        if LOG.allows() {
+            tracing::warn!(id = message.id, %refusal, "a dead letter was sent without its trace header or group id");
+        }
+        Ok(())
+    }
+}
+
+impl Letter {
+    pub(super) fn entry(
+        &self,
+        id: String,
+        to_fifo: bool,
+    ) -> Result<SendMessageBatchRequestEntry, BuildError> {
+        let message = &*self.message;
+        let mut entry = SendMessageBatchRequestEntry::builder().id(id).message_body(&message.body);
+        for (name, attribute) in &message.attributes {
+            let value = MessageAttributeValue::builder().data_type(attribute.data_type());
+            let value = match attribute.text() {
+                Some(text) => value.string_value(text),
+                None => value.binary_value(attribute.bytes().into()),
+            };
+            entry = entry.message_attributes(name, value.build()?);
+        }
+        // This is the only system attribute that a sender can set.
+        let name = MessageSystemAttributeNameForSends::AwsTraceHeader;
+        if let Some(header) = message.system_attributes.get(name.as_str()).filter(|_| self.is_whole)
+        {
+            let value = MessageSystemAttributeValue::builder().data_type("String");
+            entry = entry.message_system_attributes(name, value.string_value(header).build()?);
+        }
+        if to_fifo {
+            let group = message.group_id.as_ref().unwrap_or(&message.id);
+            entry = entry.message_group_id(group).message_deduplication_id(&message.id);
+        } else if self.is_whole {
+            entry = entry.set_message_group_id(message.group_id.clone());
+        }
+        entry.build()
+    }
+}
