@@ -86,7 +86,7 @@ pub fn workload() -> Workload {
         Contender::self_timed("stage", |events| round(events, stage(events))),
         Contender::self_timed("lapin-each", |events| round(events, lapin(events, 1))).target(2.5),
         Contender::self_timed("lapin-multiple", |events| round(events, lapin(events, 100)))
-            .target(0.85),
+            .target(0.95),
     ];
     Workload { name: "rabbitmq", events: Some(100_000), contenders }
 }

@@ -1,6 +1,7 @@
-//! Draining a queue of the emulator. The time is until the last delete has been answered.
+//! Draining a queue of the emulator, with 20 ms added to each request. The time is until the last
+//! delete has been answered. Start the emulator with `STAGE_SQS=fauxqs`, as moto is too slow.
 
-use crate::{drain, variable};
+use crate::{drain, latency, variable};
 use aws_sdk_sqs::{
     Client, Config,
     config::{
@@ -21,6 +22,8 @@ use std::{
     },
     time::Duration,
 };
+
+const LATENCY: Duration = Duration::from_millis(20);
 
 /// Stage's, over all rounds.
 static REQUESTS: AtomicU64 = AtomicU64::new(0);
@@ -45,11 +48,12 @@ impl Intercept for CountRequests {
     }
 }
 
+/// Gives a client that reaches the queue through the proxy, and the queue's URL.
 async fn filled_queue(events: u64) -> (Client, String) {
     let endpoint = variable("AWS_ENDPOINT_URL");
     assert!(endpoint.starts_with("http://127.0.0.1:"), "this runs only against the emulator");
     let config =
-        (Config::builder().behavior_version(BehaviorVersion::latest()).endpoint_url(endpoint))
+        (Config::builder().behavior_version(BehaviorVersion::latest()).endpoint_url(&endpoint))
             .region(Region::new("us-east-1"))
             .credentials_provider(Credentials::new("test", "test", None, None, "test"));
     let client = Client::from_conf(config.build());
@@ -71,7 +75,9 @@ async fn filled_queue(events: u64) -> (Client, String) {
             .await
             .unwrap();
     }
-    (client, url)
+    let proxy = latency::proxy(endpoint["http://".len()..].parse().unwrap(), LATENCY).await;
+    let distant = client.config().to_builder().endpoint_url(format!("http://{proxy}"));
+    (Client::from_conf(distant.build()), url)
 }
 
 async fn stage(events: u64) -> (u64, Duration) {
@@ -122,8 +128,8 @@ async fn sdk(events: u64) -> (u64, Duration) {
 
 pub fn workload() -> Workload {
     let contenders =
-        vec![Contender::self_timed("stage", stage), Contender::self_timed("sdk", sdk).target(1.0)];
-    Workload { name: "sqs", events: Some(1000), contenders }
+        vec![Contender::self_timed("stage", stage), Contender::self_timed("sdk", sdk).target(3.0)];
+    Workload { name: "sqs", events: Some(10_000), contenders }
 }
 
 pub fn report_requests() {

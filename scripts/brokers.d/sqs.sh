@@ -12,6 +12,20 @@ launch_moto() {
     launch sqs "$venv/bin/moto_server" -H 127.0.0.1 -p "$(port sqs)"
 }
 
+launch_fauxqs() {
+    local home=$cache/fauxqs-1
+    if [[ ! -e $home/complete ]]; then
+        command -v npm >/dev/null || install nodejs npm
+        say "installing fauxqs into $home"
+        npm install --silent --prefix "$home" --ignore-scripts fauxqs@1 >&2
+        touch "$home/complete"
+    fi
+    # Its own command listens on every interface.
+    launch sqs env -C "$home" node --input-type=module --eval "
+        import { buildApp } from 'fauxqs';
+        await buildApp({ logger: false }).listen({ host: '127.0.0.1', port: $(port sqs) });"
+}
+
 start_sqs() {
     case ${STAGE_SQS:-moto} in
         moto | fauxqs) "launch_${STAGE_SQS:-moto}" ;;

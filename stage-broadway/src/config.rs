@@ -3,6 +3,8 @@
 use crate::{CircuitBreaker, RateLimit, Restart, Retry, SettingError, settings::suggest};
 use std::{num::NonZero, sync::Arc, time::Duration};
 
+pub(crate) const DEFAULT_MAX_DEMAND: usize = 10;
+
 /// The name of the step that `process` declares.
 pub(crate) const FIRST_STEP: &str = "processors";
 
@@ -206,7 +208,7 @@ impl StepConfig {
         Self {
             name: name.into(),
             concurrency: 2 * std::thread::available_parallelism().map_or(1, NonZero::get),
-            max_demand: 10,
+            max_demand: DEFAULT_MAX_DEMAND,
             timeout: None,
             retry: Retry::default(),
             rate_limit: None,

@@ -69,7 +69,7 @@ async fn a_slow_later_step_limits_what_is_fetched_too() {
 
 #[tokio::test(start_paused = true)]
 async fn quicker_handlers_are_kept_busy() {
-    for (workers, millis) in [(1, 5), (4, 5), (4, 50), (16, 200), (100, 20)] {
+    for (workers, millis) in [(1, 1), (1, 5), (4, 5), (4, 50), (16, 200), (100, 20)] {
         let time = Duration::from_millis(millis);
         let builder = remote().0.concurrency(workers).process(async move |_| {
             sleep(time).await;

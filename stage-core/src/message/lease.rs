@@ -2,7 +2,7 @@ use std::{
     fmt,
     sync::{
         Arc,
-        atomic::{AtomicBool, Ordering},
+        atomic::{AtomicU8, Ordering},
     },
 };
 
@@ -20,8 +20,12 @@ pub struct Lease(Arc<State>);
 #[repr(C)]
 struct State {
     _gap: [u64; 7],
-    lost: AtomicBool,
+    standing: AtomicU8,
 }
+
+const HELD: u8 = 0;
+const LAPSED: u8 = 1;
+const LOST: u8 = 2;
 
 impl Lease {
     /// A lease that is held.
@@ -31,13 +35,30 @@ impl Lease {
 
     /// Says that the source has taken these messages back.
     pub fn mark_lost(&self) {
-        self.0.lost.store(true, Ordering::Release);
+        self.0.standing.store(LOST, Ordering::Release);
     }
 
-    /// Whether [`mark_lost`](Self::mark_lost) was called.
+    /// Says that others may have these messages by now, but that the source can still be told of
+    /// them. They count as lost, except that settling them reaches the acknowledger.
+    pub fn mark_lapsed(&self) {
+        self.0.standing.fetch_max(LAPSED, Ordering::AcqRel);
+    }
+
+    /// Says that a lease which had lapsed is held again. One that was marked as lost stays so.
+    pub fn mark_renewed(&self) {
+        let _ = self.0.standing.compare_exchange(LAPSED, HELD, Ordering::AcqRel, Ordering::Acquire);
+    }
+
+    /// Whether it is marked as lost, or has lapsed.
     #[inline]
     pub fn is_lost(&self) -> bool {
-        self.0.lost.load(Ordering::Acquire)
+        self.0.standing.load(Ordering::Acquire) != HELD
+    }
+
+    /// Whether the source can be told nothing more.
+    #[inline]
+    pub(super) fn is_void(&self) -> bool {
+        self.0.standing.load(Ordering::Acquire) == LOST
     }
 }
 

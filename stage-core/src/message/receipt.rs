@@ -201,8 +201,13 @@ impl Receipt {
     }
 
     #[inline]
+    pub(super) fn is_void(&self) -> bool {
+        self.lease.as_ref().is_some_and(Lease::is_void)
+    }
+
+    #[inline]
     pub(super) fn call(&self, outcome: &Outcome) -> Call {
-        let Some(ledger) = self.ledger.as_ref().filter(|_| !self.is_lost()) else {
+        let Some(ledger) = self.ledger.as_ref().filter(|_| !self.is_void()) else {
             return Call::Forget;
         };
         let extra = self.extra.as_deref();
@@ -236,7 +241,7 @@ impl Receipt {
     fn clean_up(&mut self) {
         *self.extra = None;
         if let Some(ledger) = self.take_ticket() {
-            let call = if self.is_lost() { Call::Forget } else { Call::Requeue(Duration::ZERO) };
+            let call = if self.is_void() { Call::Forget } else { Call::Requeue(Duration::ZERO) };
             ledger.adopt(call, self.ticket);
         }
     }

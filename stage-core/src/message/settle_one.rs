@@ -35,7 +35,7 @@ async fn settle(receipt: &mut Receipt, outcome: Outcome) -> Result<(), AckError>
     if receipt.marks.state() != State::Open {
         return Ok(());
     }
-    let (goes_back, lost) = (receipt.goes_back(&outcome), receipt.is_lost());
+    let (goes_back, lost) = (receipt.goes_back(&outcome), receipt.is_void());
     receipt.marks.set(Flag::GivenUp, !outcome.is_success());
     outcome.failure().into_iter().for_each(|failure| receipt.set_failure(failure.clone()));
     receipt.extra().early_call = receipt.ledger.as_deref().cloned();

@@ -114,6 +114,7 @@ impl Hold {
                 _ => return false,
             };
             state.receipt = receipt.clone();
+            self.lease.mark_renewed();
             true
         })
     }
@@ -180,7 +181,9 @@ impl Hold {
         let is_lost = is_void || self.holder.is_fifo;
         let is_current =
             |it: &State| it.phase == Phase::Held && it.receipt.handle == receipt.handle;
-        if !self.enter(if is_lost { Phase::Ended } else { Phase::Lapsed }, is_current) {
+        // Under the state's lock, so that it cannot undo a renewal.
+        let lapses = |it: &State| is_current(it).then(|| self.lease.mark_lapsed()).is_some();
+        if !self.enter(if is_lost { Phase::Ended } else { Phase::Lapsed }, lapses) {
             return;
         }
         // Many can lapse at once, and the stats count them all.
@@ -195,8 +198,6 @@ impl Hold {
         if is_lost {
             self.lease.mark_lost();
             self.release_those_behind().await;
-        } else {
-            self.holder.status.note_lapse();
         }
     }
 

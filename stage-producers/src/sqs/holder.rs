@@ -17,7 +17,6 @@ pub(super) struct Holder {
     pub(super) deletes: RequestBatcher<Arc<str>>,
     /// Takes receipt handles, each with the seconds until its message is to be visible.
     pub(super) changes: RequestBatcher<(Arc<str>, u16)>,
-    pub(super) status: Status,
     /// How far ahead a held message is hidden.
     pub(super) visibility: Duration,
     pub(super) is_fifo: bool,
@@ -32,8 +31,7 @@ impl Holder {
         let hide = move |changes| hiding.clone().hide(changes);
         Self {
             deletes: RequestBatcher::start("delete", limits, status.clone(), delete),
-            changes: RequestBatcher::start("hide", limits, status.clone(), hide),
-            status,
+            changes: RequestBatcher::start("hide", limits, status, hide),
             visibility,
             is_fifo: api.is_fifo(),
             holds: Mutex::default(),

@@ -29,9 +29,4 @@ impl Status {
             }
         }
     }
-
-    /// Counts a lease that ran out on a message which goes on all the same.
-    pub(super) fn note_lapse(&self) {
-        self.context.report_lost_leases(1);
-    }
 }

@@ -191,3 +191,18 @@ async fn a_message_that_has_become_visible_is_gone_after_its_ack() {
     message.ack().await.unwrap();
     assert_eq!(queue.len().await, 0);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_message_that_lapses_before_it_starts_is_left_to_others() {
+    let script = Script::new();
+    let producer = script.add(["a"], 1).fail(HIDE, &[Fault::Network; 99]).producer(options());
+    let pipeline = Pipeline::builder("test").producer(producer).process(async |_| {
+        sleep(SECOND * 100).await;
+        Ok(())
+    });
+    let pipeline = pipeline.then("next", async |_| Ok(())).start().await.unwrap();
+    sleep(SECOND * 101).await;
+    let stats = pipeline.stats();
+    assert_eq!((stats.succeeded, stats.released, stats.lost_leases), (0, 1, 1));
+    assert!(script.entries(DELETE).is_empty());
+}

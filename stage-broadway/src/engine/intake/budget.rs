@@ -138,7 +138,7 @@ impl Budget {
     pub(crate) fn resize(&self, change: impl FnOnce(&mut Config)) {
         let quotas = self.update(|counts| {
             change(&mut counts.config);
-            counts.limits = Limits::new(&counts.config, self.sources);
+            counts.limits = Limits::new(&counts.config, self.sources, counts.is_paced);
             self.limit.set(counts.limits.total as f64);
             counts.watch_starts();
             counts
@@ -162,11 +162,11 @@ impl Budget {
     /// For a source that is asked only for what can start soon. From the first call on, the intake
     /// is woken whenever that may change.
     pub(super) fn pace(&self, source: usize) -> Pace {
-        let mut counts = self.counts.lock();
-        if !mem::replace(&mut counts.is_paced, true) {
-            self.is_paced.store(true, SeqCst);
-            counts.watch_starts();
+        if !self.is_paced.swap(true, SeqCst) {
+            self.counts.lock().is_paced = true;
+            self.resize(|_| ());
         }
+        let counts = self.counts.lock();
         let (spare, sources) = (counts.spare_workers(), counts.active.max(1) as isize);
         Pace {
             spare_workers: (spare + sources - 1).div_euclid(sources),

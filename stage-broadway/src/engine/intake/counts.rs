@@ -86,7 +86,7 @@ pub(super) struct Hunger {
 impl Counts {
     pub(super) fn new(config: &Config, sources: usize) -> Self {
         let config = config.with_concurrency(|(min, _)| min);
-        let (limits, now) = (Limits::new(&config, sources), Instant::now());
+        let (limits, now) = (Limits::new(&config, sources, false), Instant::now());
         let mut shares = vec![Share::new(limits.levels.len()); sources + 1];
         shares[..sources].iter_mut().for_each(|share| share.mark_active(now));
         let batcher = |index| BatcherLoad::new(config.batcher_level(index));

@@ -1,4 +1,8 @@
-use crate::config::{Config, Link, StepConfig};
+use crate::config::{Config, DEFAULT_MAX_DEMAND, Link, StepConfig};
+
+/// A remote source's messages keep their places for a fetch and an acknowledgement. With a few
+/// workers' worth of places, those round trips would set the rate.
+const LEAST_PACED_QUOTA: usize = 100;
 
 /// The default budget leaves room for this many messages that a stream's reader has not settled,
 /// so that it can batch them.
@@ -33,11 +37,14 @@ pub(super) struct Limits {
 }
 
 impl Limits {
-    pub(super) fn new(config: &Config, sources: usize) -> Self {
+    pub(super) fn new(config: &Config, sources: usize, is_paced: bool) -> Self {
         let (first, others) = (&config.steps[0], sources.saturating_sub(1));
         let usual = |step: &StepConfig| step.concurrency.saturating_mul(step.max_demand);
         let mut quotas = Vec::from_iter(config.steps.iter().map(usual));
         quotas[0] = quotas[0].max(first.concurrency + others);
+        if is_paced && first.max_demand >= DEFAULT_MAX_DEMAND && config.max_in_flight.is_none() {
+            quotas[0] = quotas[0].max(LEAST_PACED_QUOTA);
+        }
         let usual = sum(quotas.iter().copied());
 
         let stream = if config.streams { quotas[quotas.len() - 1] } else { 0 };

@@ -185,7 +185,7 @@ pub(crate) async fn start_sources<T: Send + 'static>(
 ) -> Result<(Vec<Source>, Vec<Inbox<Message<T>>>, Closing), Failure> {
     let count: usize = plans.iter().map(SourcePlan::count).sum();
     let part = |whole: usize| whole.div_ceil(count.max(1));
-    let most = Limits::new(&config.with_concurrency(|(_, max)| max), count);
+    let most = Limits::new(&config.with_concurrency(|(_, max)| max), count, false);
     let share = Share {
         index: 0,
         budget: Some(part(most.total.saturating_add(most.waiting))),
