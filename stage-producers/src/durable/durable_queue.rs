@@ -1,7 +1,7 @@
 use super::{
-    Delivery, DurableError, DurableErrorKind, DurableProducer, DurablePushError,
+    Delivery, DurableError, DurableErrorKind, DurableProducer, DurablePushError, json,
+    pushers::Pushers,
     take::{STRANDED, Take, take},
-    turnstile::Turnstile,
     writer::Writer,
 };
 use crate::queue::block_on;
@@ -34,7 +34,7 @@ use std::{fmt, marker::PhantomData, path::Path, sync::Arc, time::Duration};
 pub struct DurableQueue<T> {
     acker: Acker<Writer>,
     capacity: usize,
-    turnstile: Arc<Turnstile>,
+    pushers: Arc<Pushers>,
     items: PhantomData<fn(T) -> T>,
 }
 
@@ -63,7 +63,9 @@ enum Patience {
 impl<T: Serialize + DeserializeOwned> DurableQueue<T> {
     /// Opens the queue at `path`, or creates it. Only the disk limits its size.
     ///
-    /// Items that were out when it was last open are ready again.
+    /// Items that were out when it was last open come again. After a crash they come one at a time:
+    /// while one is unsettled, no other item is delivered, for a minute at first. So if it crashes
+    /// the process again, no other is counted as delivered.
     pub async fn open(path: impl AsRef<Path>) -> Result<Self, DurableError> {
         Self::open_bounded(path, usize::MAX).await
     }
@@ -77,10 +79,13 @@ impl<T: Serialize + DeserializeOwned> DurableQueue<T> {
         SettingError::check_count("capacity", capacity, usize::MAX)
             .map_err(|error| DurableError::new(DurableErrorKind::Setting, &path, error))?;
         let acker = Acker::new(Writer::open(path).await?);
-        Ok(Self { acker, capacity, turnstile: Arc::default(), items: PhantomData })
+        Ok(Self { acker, capacity, pushers: Arc::default(), items: PhantomData })
     }
 
     /// Stores an item, waiting for room. If it is cancelled, the item may or may not be stored.
+    ///
+    /// It fails if the disk is full, if the file has been deleted or replaced, or if the item is
+    /// seen to come back changed from JSON, as `Some(f64::NAN)` and `Some(None)` do.
     pub async fn push(&self, item: T) -> Result<(), DurablePushError<T>> {
         self.push_one(item, Patience::Endless).await
     }
@@ -118,12 +123,8 @@ impl<T: Serialize + DeserializeOwned> DurableQueue<T> {
         self.store(payloads, patience).await.map_err(|error| DurablePushError { item, error })
     }
 
-    /// JSON has no NaN, for one, and an item is better refused now than set aside later.
     fn encode(&self, item: &T) -> Result<String, DurableError> {
-        let json = serde_json::to_string(item)
-            .and_then(|json| serde_json::from_str::<T>(&json).map(|_| json));
-        let problem = "the item does not survive being written as JSON and read back";
-        json.map_err(|_| {
+        json::encode(item).map_err(|problem| {
             DurableError::new(DurableErrorKind::Unstorable, &self.writer().path, problem)
         })
     }
@@ -137,12 +138,12 @@ impl<T: Serialize + DeserializeOwned> DurableQueue<T> {
             (payloads?.into(), self.writer(), std::time::Instant::now());
         let most = self.capacity.saturating_sub(payloads.len());
         // Nobody goes past the pushers that are waiting.
-        let mut overtakes = self.turnstile.has_waiters();
+        let mut overtakes = self.pushers.has_waiters();
         let mut turn = None;
         loop {
             let payloads = payloads.clone();
-            let stored = writer.call(move |table, closed| {
-                match (*closed, table.live <= most && !overtakes) {
+            let stored = writer.call(move |table| {
+                match (table.state().is_closed(), table.state().live() <= most && !overtakes) {
                     (true, _) => Ok(None),
                     (_, false) => Ok(Some(false)),
                     _ => table.insert(&payloads).map(|()| Some(true)),
@@ -153,7 +154,7 @@ impl<T: Serialize + DeserializeOwned> DurableQueue<T> {
             }
             let room = async {
                 if turn.is_none() {
-                    turn = Some(self.turnstile.turn().await);
+                    turn = Some(self.pushers.wait_for_turn().await);
                 }
                 let _ =
                     writer.level.clone().wait_for(|level| level.live <= most || level.closed).await;
@@ -218,7 +219,7 @@ impl<T: Serialize + DeserializeOwned> DurableQueue<T> {
                     let path = &self.writer().path;
                     return Err(DurableError::new(DurableErrorKind::Storage, path, STRANDED));
                 }
-                Take::Empty(drought, _) | Take::None(drought) => drought.wait().await,
+                Take::Empty(wait, _) | Take::None(wait) => wait.for_change().await,
             }
         }
         Ok(buffer.len() - before)
@@ -244,7 +245,7 @@ impl<T: Serialize + DeserializeOwned> DurableQueue<T> {
         after: u64,
         limit: usize,
     ) -> Result<Vec<SetAside<T>>, DurableError> {
-        let rows = self.writer().call(move |table, _| table.list_aside(after, limit)).await?;
+        let rows = self.writer().call(move |table| table.list_aside(after, limit)).await?;
         let items = rows.into_iter().map(|row| SetAside {
             id: row.id,
             receive_count: row.deliveries,
@@ -268,12 +269,37 @@ impl<T> DurableQueue<T> {
 
     /// Returns an item that is set aside to its old place in the queue. False if there is none.
     pub async fn requeue(&self, id: u64) -> Result<bool, DurableError> {
-        self.writer().call(move |table, _| table.requeue_aside(id)).await
+        self.writer().call(move |table| table.requeue_aside(id)).await
     }
 
     /// Deletes an item that is set aside. False if there is none.
     pub async fn remove(&self, id: u64) -> Result<bool, DurableError> {
-        self.writer().call(move |table, _| table.remove_aside(id)).await
+        self.writer().call(move |table| table.remove_aside(id)).await
+    }
+
+    /// Writes a copy of the queue to a new file at `path`, while other calls go on.
+    ///
+    /// The copy is a queue in a single file, as of one moment during this call. It appears whole or
+    /// not at all, and never replaces a file. If this is cancelled, the copy may or may not be made.
+    ///
+    /// ```
+    /// use stage_producers::durable::DurableQueue;
+    ///
+    /// # #[tokio::main(flavor = "current_thread")]
+    /// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # let folder = tempfile::tempdir()?;
+    /// # let folder = folder.path();
+    /// let queue = DurableQueue::open(folder.join("mail.db")).await?;
+    /// queue.push("welcome".to_owned()).await?;
+    /// queue.backup(folder.join("monday.db")).await?;
+    ///
+    /// let copy = DurableQueue::<String>::open(folder.join("monday.db")).await?;
+    /// assert_eq!(copy.len(), 1);
+    /// # Ok(())
+    /// # }
+    /// ```
+    pub async fn backup(&self, path: impl AsRef<Path>) -> Result<(), DurableError> {
+        self.writer().backup(path.as_ref().to_owned()).await
     }
 
     /// How many items are ready, delayed or out. Those set aside do not count.
@@ -293,7 +319,10 @@ impl<T> DurableQueue<T> {
 
     /// Refuses further pushes until the file is opened again. What it holds can still be taken.
     pub fn close(&self) {
-        drop(self.writer().call(|_, closed| Ok(std::mem::replace(closed, true))));
+        drop(self.writer().call(|table| {
+            table.close();
+            Ok(())
+        }));
     }
 
     /// Whether a [`close`](Self::close) has taken effect.
@@ -310,7 +339,7 @@ impl<T> DurableQueue<T> {
 
 impl<T> Clone for DurableQueue<T> {
     fn clone(&self) -> Self {
-        Self { acker: self.acker.clone(), turnstile: self.turnstile.clone(), ..*self }
+        Self { acker: self.acker.clone(), pushers: self.pushers.clone(), ..*self }
     }
 }
 

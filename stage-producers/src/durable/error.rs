@@ -1,4 +1,3 @@
-use rusqlite::ErrorCode;
 use std::{error::Error, fmt, path::Path};
 
 /// A [`DurableQueue`](super::DurableQueue) could not do something. Its file is as it was before.
@@ -18,13 +17,13 @@ pub enum DurableErrorKind {
     Foreign,
     /// The file was written by a later release.
     NewerVersion,
-    /// The file is damaged.
+    /// The file is damaged, or was overwritten while open.
     Damaged,
-    /// The disk is full, or the file cannot be read or written.
+    /// The disk is full, or the file is read-only, gone, or cannot be read or written.
     Storage,
-    /// The item cannot be stored as JSON and read back.
+    /// The item cannot be stored as JSON and read back unchanged.
     Unstorable,
-    /// A setting has a value that cannot work.
+    /// A setting, or the path of a backup, has a value that cannot work.
     Setting,
     /// The queue is at its capacity. Only the `try_` methods give this.
     Full,
@@ -39,33 +38,11 @@ impl DurableError {
         Self { kind, text: format!("{}: {problem}", path.display()) }
     }
 
-    pub(super) fn sqlite(path: &Path, error: &rusqlite::Error) -> Self {
-        use DurableErrorKind::*;
-        let (kind, advice) = match error.sqlite_error_code() {
-            Some(ErrorCode::DatabaseBusy | ErrorCode::DatabaseLocked) => {
-                (Locked, "the queue is open elsewhere, and only one process can use it at a time")
-            }
-            Some(ErrorCode::NotADatabase) => {
-                (Foreign, "this is not a queue file; choose another path")
-            }
-            Some(ErrorCode::DatabaseCorrupt) => (Damaged, DAMAGED),
-            Some(ErrorCode::DiskFull) => (Storage, "the disk is full; free some space"),
-            Some(ErrorCode::CannotOpen | ErrorCode::ReadOnly) => {
-                (Storage, "cannot open the queue; check that its folder exists and is writable")
-            }
-            _ => (Storage, "cannot read or write the queue; check the disk and its free space"),
-        };
-        Self::new(kind, path, format!("{advice} ({error})"))
-    }
-
     /// What kind of error it is.
     pub fn kind(&self) -> DurableErrorKind {
         self.kind
     }
 }
-
-pub(super) const DAMAGED: &str =
-    "the queue is damaged; restore a copy, or salvage it with sqlite3's `.recover`";
 
 impl fmt::Display for DurableError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

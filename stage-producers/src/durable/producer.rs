@@ -9,7 +9,8 @@ use std::{fmt, marker::PhantomData};
 
 /// The producer that [`DurableQueue::producer`](super::DurableQueue::producer) makes.
 ///
-/// It fails if the file cannot be written. Its unsettled items then come again after a restart.
+/// It goes on when the disk is full, and fails if the file cannot be written for another reason.
+/// Its unsettled items then come again after a restart.
 /// Until the file is opened again, any other producer of the queue fails where it would wait.
 pub struct DurableProducer<T> {
     acker: Acker<Writer>,
@@ -50,13 +51,13 @@ impl<T: DeserializeOwned + Send + 'static> Producer for DurableProducer<T> {
             if self.acker.failures() > 0 {
                 return Err(STRANDED.into());
             }
-            let drought = match take(&self.acker, demand).await {
+            let wait = match take(&self.acker, demand).await {
                 Ok(Take::Some(messages)) => {
                     out.extend(messages);
                     return Ok(Flow::Continue);
                 }
                 Ok(Take::Empty(_, closed)) if closed || self.until_empty => return Ok(Flow::Done),
-                Ok(Take::Empty(drought, _) | Take::None(drought)) => drought,
+                Ok(Take::Empty(wait, _) | Take::None(wait)) => wait,
                 Err(error) if error.kind() == DurableErrorKind::Closed => return Ok(Flow::Done),
                 Err(error) => return Err(error.into()),
             };
@@ -64,7 +65,7 @@ impl<T: DeserializeOwned + Send + 'static> Producer for DurableProducer<T> {
             if self.acker.acknowledger().level.borrow().stranded {
                 return Err(STRANDED.into());
             }
-            if out.until_interrupted(drought.wait()).await.is_none() {
+            if out.until_interrupted(wait.for_change()).await.is_none() {
                 return Ok(Flow::Continue);
             }
         }

@@ -2,8 +2,9 @@
 
 use super::{
     Delivery, DurableError,
-    table::{Fate, Row},
-    writer::{Level, Writer},
+    items::{Fate, Found, Now, Row},
+    worker::Level,
+    writer::Writer,
 };
 use crate::log_limit::LogLimit;
 use serde::de::DeserializeOwned;
@@ -16,18 +17,15 @@ pub(super) const STRANDED: &str =
 
 const BLOCKING_POLL: Duration = Duration::from_millis(50);
 
-/// The most items that one transaction hands out.
-const MAX_TAKE: usize = 1024;
-
 /// Rows that are marked as out. If whoever asked for them has gone, they are released again.
 struct Taken {
-    rows: Vec<Row>,
+    found: Found,
     writer: Writer,
 }
 
 impl Drop for Taken {
     fn drop(&mut self) {
-        let ids: Vec<u64> = self.rows.iter().map(|row| row.id).collect();
+        let ids: Vec<u64> = self.found.rows.iter().map(|row| row.id).collect();
         if !ids.is_empty() {
             drop(self.writer.settle(ids, Fate::Released));
         }
@@ -35,15 +33,15 @@ impl Drop for Taken {
 }
 
 /// What to wait for when there was nothing to take.
-pub(super) struct Drought {
+pub(super) struct Wait {
     /// As it was before the look.
     level: watch::Receiver<Level>,
-    next_due: Option<Duration>,
+    retry_in: Option<Duration>,
 }
 
-impl Drought {
-    pub(super) async fn wait(mut self) {
-        match self.next_due {
+impl Wait {
+    pub(super) async fn for_change(mut self) {
+        match self.retry_in {
             // A thread in `blocking_pop` has no runtime, and so no timer.
             Some(due) if Handle::try_current().is_err() => {
                 std::thread::sleep(due.min(BLOCKING_POLL))
@@ -56,9 +54,9 @@ impl Drought {
 
 pub(super) enum Take<T> {
     Some(Vec<Message<Delivery<T>>>),
-    None(Drought),
+    None(Wait),
     /// No item is left, even delayed or out. This says whether the queue is closed too.
-    Empty(Drought, bool),
+    Empty(Wait, bool),
 }
 
 pub(super) async fn take<T: DeserializeOwned>(
@@ -69,24 +67,27 @@ pub(super) async fn take<T: DeserializeOwned>(
     loop {
         let (mut level, returner) = (writer.level.clone(), writer.clone());
         level.mark_unchanged();
+        let now = Now::read();
         let taken = writer.call_then(
-            move |table, closed| {
-                Ok((table.take(max.min(MAX_TAKE))?, table.live, *closed, FetchMark::now()))
-            },
-            |((rows, due), live, closed, mark)| {
-                (Taken { rows, writer: returner }, due, live, closed, mark)
-            },
+            move |table| Ok((table.take(max, now)?, *table.state(), FetchMark::now())),
+            |(found, items, mark)| (Taken { found, writer: returner }, items, mark),
         );
-        let (mut taken, next_due, live, closed, mark) = taken.await?;
-        let drought = Drought { level, next_due };
-        if taken.rows.is_empty() {
-            return Ok(if live == 0 { Take::Empty(drought, closed) } else { Take::None(drought) });
+        let (mut taken, items, mark) = taken.await?;
+        if taken.found.rows.is_empty() {
+            let wait = Wait { level, retry_in: taken.found.retry_in };
+            let empty = items.live() == 0;
+            return Ok(if empty { Take::Empty(wait, items.is_closed()) } else { Take::None(wait) });
         }
         let mut messages = Vec::new();
-        for Row { id, deliveries: count, payload, .. } in mem::take(&mut taken.rows) {
+        for Row { id, deliveries: count, payload, .. } in mem::take(&mut taken.found.rows) {
             match serde_json::from_slice(&payload) {
                 Ok(item) => {
-                    let message = acker.message(Delivery { item, id, receive_count: count }, id);
+                    let mut message =
+                        acker.message(Delivery { item, id, receive_count: count }, id);
+                    if taken.found.alone {
+                        // No other can come to fill its batch.
+                        message.flush_batch();
+                    }
                     messages.push(message.with_redelivered(count > 1).with_fetch_mark(mark));
                 }
                 Err(error) => {

@@ -1,33 +1,12 @@
-use crate::fixtures::SECOND;
+use crate::{
+    durable_fixtures::{drain, place, unless_it_hangs},
+    fixtures::SECOND,
+};
 use futures::{FutureExt, StreamExt, future::join_all};
 use stage_broadway::Pipeline;
 use stage_core::{Action, Demand};
 use stage_producers::durable::{DurableErrorKind, DurableQueue};
-use std::{
-    path::{Path, PathBuf},
-    sync::Barrier,
-    time::Duration,
-};
-use tempfile::TempDir;
-
-pub fn place() -> (TempDir, PathBuf) {
-    let dir = tempfile::tempdir().unwrap();
-    let path = dir.path().join("queue.db");
-    (dir, path)
-}
-
-/// Acks what is ready, and gives each item with its delivery count.
-pub async fn drain<T>(queue: &DurableQueue<T>) -> Vec<(T, u32)>
-where
-    T: serde::Serialize + serde::de::DeserializeOwned,
-{
-    let mut got = Vec::new();
-    while let Some(mut message) = queue.try_pop().await.unwrap() {
-        message.ack().await.unwrap();
-        got.push((message.data.item, message.data.receive_count));
-    }
-    got
-}
+use std::{path::Path, sync::Barrier, time::Duration};
 
 #[tokio::test]
 async fn unacked_items_come_again_after_a_restart() {
@@ -148,7 +127,7 @@ async fn the_other_forms_of_pop_wait_as_it_does() {
     assert_eq!(thread.join().unwrap().unwrap().unwrap().data.item, got[0].data.item);
 }
 
-/// A queue of these items, whose file refuses every ack as a full disk would.
+/// A queue of these items, whose file refuses every ack as a failing disk would.
 async fn refusing_acks(path: &Path, items: Vec<u8>) -> DurableQueue<u8> {
     let queue = DurableQueue::open(path).await.unwrap();
     queue.push_many(items).await.unwrap();
@@ -156,11 +135,6 @@ async fn refusing_acks(path: &Path, items: Vec<u8>) -> DurableQueue<u8> {
     let refuse = "CREATE TRIGGER refuse BEFORE DELETE ON items BEGIN SELECT RAISE(FAIL, 'no'); END";
     rusqlite::Connection::open(path).unwrap().execute_batch(refuse).unwrap();
     DurableQueue::open(path).await.unwrap()
-}
-
-/// Paused time would run out while the queue's thread works, so the limit is on the real clock.
-async fn unless_it_hangs<F: Future>(future: F) -> F::Output {
-    tokio::time::timeout(SECOND * 30, future).await.expect("it hangs")
 }
 
 #[tokio::test]

@@ -7,7 +7,21 @@ mod destructors;
 #[cfg(feature = "durable")]
 mod durable;
 #[cfg(feature = "durable")]
+mod durable_backup;
+#[cfg(feature = "durable")]
+mod durable_crash;
+#[cfg(feature = "durable")]
+mod durable_delay;
+#[cfg(feature = "durable")]
 mod durable_file;
+#[cfg(feature = "durable")]
+mod durable_fixtures;
+#[cfg(feature = "durable")]
+mod durable_json;
+#[cfg(feature = "durable")]
+mod durable_model;
+#[cfg(feature = "durable")]
+mod durable_space;
 mod fixtures;
 mod kept_waiters;
 mod lines;

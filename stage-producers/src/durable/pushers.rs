@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use tokio::sync::{Mutex, MutexGuard};
 
 #[derive(Default)]
-pub(super) struct Turnstile {
+pub(super) struct Pushers {
     front: Mutex<()>,
     waiters: AtomicUsize,
 }
@@ -15,13 +15,13 @@ pub(super) struct Place<'a> {
     front: Option<MutexGuard<'a, ()>>,
 }
 
-impl Turnstile {
+impl Pushers {
     pub(super) fn has_waiters(&self) -> bool {
         self.waiters.load(Ordering::Relaxed) > 0
     }
 
     /// Joins the line, and waits to be at its front. Cancelling it leaves the line.
-    pub(super) async fn turn(&self) -> Place<'_> {
+    pub(super) async fn wait_for_turn(&self) -> Place<'_> {
         self.waiters.fetch_add(1, Ordering::Relaxed);
         let mut place = Place { waiters: &self.waiters, front: None };
         place.front = Some(self.front.lock().await);
