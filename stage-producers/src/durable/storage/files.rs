@@ -1,4 +1,7 @@
 //! The database and its log as the operating system sees them, beside SQLite.
+//!
+//! What runs at each commit avoids `metadata`. Once a file's times have been read, Linux records its
+//! next write with a finer one, and syncing that slows a commit by a quarter.
 
 use super::Fault;
 use std::{
@@ -28,10 +31,8 @@ pub(super) fn read_header(mut file: &File) -> io::Result<Header> {
 /// The longest file that this process may write. Past it comes a signal that kills by default.
 pub(super) fn size_limit() -> u64 {
     #[cfg(unix)]
-    if let Ok((limit, _)) =
-        nix::sys::resource::getrlimit(nix::sys::resource::Resource::RLIMIT_FSIZE)
-    {
-        return limit as _;
+    if let Some(limit) = rustix::process::getrlimit(rustix::process::Resource::Fsize).current {
+        return limit;
     }
     u64::MAX
 }
@@ -43,6 +44,8 @@ pub(super) struct Files {
     real_path: PathBuf,
     database: File,
     log: File,
+    database_identity: Identity,
+    log_identity: Identity,
 }
 
 /// Changes when someone copies over one of the files, and not when they only read or touch it.
@@ -53,8 +56,15 @@ pub(super) struct Stamp {
 }
 
 impl Files {
-    pub(super) fn new(path: PathBuf, real_path: PathBuf, database: File, log: File) -> Self {
-        Self { path, real_path, database, log }
+    pub(super) fn new(
+        path: PathBuf,
+        real_path: PathBuf,
+        database: File,
+        log: File,
+    ) -> io::Result<Self> {
+        let (database_identity, log_identity) =
+            (identity(&database.metadata()?), identity(&log.metadata()?));
+        Ok(Self { path, real_path, database, log, database_identity, log_identity })
     }
 
     pub(super) fn real_path(&self) -> &Path {
@@ -66,59 +76,77 @@ impl Files {
     }
 
     pub(super) fn log_len(&self) -> io::Result<u64> {
-        Ok(self.log.metadata()?.len())
+        len(&self.log)
     }
 
     pub(super) fn stamp(&self) -> io::Result<Stamp> {
-        let lengths = [self.metadata()?.len(), self.log_len()?];
+        let lengths = [len(&self.database)?, self.log_len()?];
         Ok(Stamp { header: read_header(&self.database).ok(), lengths })
     }
 
     /// Fails unless the next `open` would find these files.
     pub(super) fn check_linked(&self) -> Result<(), Fault> {
-        match leads_to(&self.path, &self.database)? && self.is_log_linked()? {
+        match leads_to(&self.path, self.database_identity) && self.is_log_linked() {
             true => Ok(()),
             false => Err(Fault::Unlinked),
         }
     }
 
-    pub(super) fn is_log_linked(&self) -> io::Result<bool> {
-        leads_to(&beside(&self.real_path, LOG), &self.log)
+    pub(super) fn is_log_linked(&self) -> bool {
+        leads_to(&beside(&self.real_path, LOG), self.log_identity)
     }
 
-    /// Gives the database at least `len` bytes of the disk. SQLite ignores those past its last page.
-    pub(super) fn allocate(&self, len: u64) -> io::Result<()> {
-        let (mut file, before) = (&self.database, self.metadata()?.len());
-        if len <= before {
+    /// Gives the database at least `bytes` of the disk. SQLite ignores those past its last page.
+    pub(super) fn allocate(&self, bytes: u64) -> io::Result<()> {
+        let (mut file, before) = (&self.database, len(&self.database)?);
+        if bytes <= before {
             return Ok(());
         }
-        if len > size_limit() {
+        if bytes > size_limit() {
             return Err(io::ErrorKind::FileTooLarge.into());
         }
         // There this allocates, and a write could meet the bytes that SQLite has locked.
         if cfg!(windows) {
-            return file.set_len(len);
+            return file.set_len(bytes);
         }
         file.seek(SeekFrom::Start(before))?;
-        let mut zeros = io::BufReader::with_capacity(64 << 10, io::repeat(0).take(len - before));
+        let mut zeros = io::BufReader::with_capacity(64 << 10, io::repeat(0).take(bytes - before));
         io::copy(&mut zeros, &mut file).map(drop).inspect_err(|_| drop(file.set_len(before)))
     }
 }
 
+fn len(mut file: &File) -> io::Result<u64> {
+    file.seek(SeekFrom::End(0))
+}
+
+/// A device and an inode.
+type Identity = (u64, u64);
+
 #[cfg(unix)]
-fn leads_to(path: &Path, file: &File) -> io::Result<bool> {
-    use io::ErrorKind::{NotADirectory, NotFound};
+fn identity(file: &Metadata) -> Identity {
     use std::os::unix::fs::MetadataExt;
-    match (path.metadata(), file.metadata()?) {
-        (Ok(named), open) => Ok((named.dev(), named.ino()) == (open.dev(), open.ino())),
-        (Err(error), _) if matches!(error.kind(), NotFound | NotADirectory) => Ok(false),
-        // A process that has given up its privileges may be unable to look, yet able to write.
-        (Err(_), open) => Ok(open.nlink() > 0),
-    }
+    (file.dev(), file.ino())
 }
 
 /// Windows lets nobody delete or rename a file that SQLite has open.
 #[cfg(not(unix))]
-fn leads_to(_: &Path, _: &File) -> io::Result<bool> {
-    Ok(true)
+fn identity(_: &Metadata) -> Identity {
+    (0, 0)
+}
+
+fn leads_to(path: &Path, open: Identity) -> bool {
+    #[cfg(target_os = "linux")]
+    {
+        use rustix::fs::{AtFlags, CWD, StatxFlags, makedev, statx};
+        if let Ok(file) = statx(CWD, path, AtFlags::empty(), StatxFlags::INO)
+            && (makedev(file.stx_dev_major, file.stx_dev_minor), file.stx_ino) == open
+        {
+            return true;
+        }
+    }
+    match path.metadata() {
+        Ok(file) => identity(&file) == open,
+        // A process that has given up its privileges may be unable to look, yet able to write.
+        Err(error) => error.kind() == io::ErrorKind::PermissionDenied,
+    }
 }

@@ -57,7 +57,7 @@ pub(crate) fn open(path: &Path) -> Result<Database, Fault> {
     prepared.map_err(|fault| blame_folder(fault, &log_path))?;
     let log = open_log(&log_path)?.ok_or(Fault::Unlinked)?;
     lock(&log)?;
-    Ok(Database { db, files: Files::new(path, real_path, file, log) })
+    Ok(Database { db, files: Files::new(path, real_path, file, log)? })
 }
 
 fn open_log(path: &Path) -> Result<Option<File>, Fault> {

@@ -224,7 +224,7 @@ impl<'a> Store<'a> {
             self.checkpoint();
         }
         // SQLite would make a checkpoint, and then delete whatever has the log's name.
-        if !untouched || !self.files.is_log_linked().unwrap_or(false) {
+        if !untouched || !self.files.is_log_linked() {
             let _ = self.db.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true);
         } else if self.items.live() == 0 {
             self.reserve.remove();
