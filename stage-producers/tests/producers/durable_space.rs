@@ -42,7 +42,7 @@ async fn delay_and_drain(queue: &Queue, count: u64) {
 
 /// `crowd` runs whenever another program could take the space that is free.
 async fn fill_and_drain(path: &Path, crowd: impl Fn(), make_way: impl Fn()) {
-    for (size, reopen) in [(0, false), (100, true), (3000, false), (200_000, true)] {
+    for (size, reopen) in [(0, false), (270, true), (3000, false), (400_000, true)] {
         let mut queue = Queue::open(path).await.unwrap();
         let count = fill(&queue, size).await;
         crowd();
@@ -94,7 +94,7 @@ async fn the_reserve_is_kept_for_as_long_as_there_are_items() {
     let queue = DurableQueue::open(&path).await.unwrap();
     queue.push("x".repeat(1_000_000)).await.unwrap();
     queue.shutdown().await;
-    assert!(reserve() > 2_000_000, "room for the item's new copy, in the log and in the file");
+    assert!(reserve() > 3_000_000, "room for the item's new copies, in the log and in the file");
     let queue = DurableQueue::<String>::open(&path).await.unwrap();
     drain(&queue).await;
     queue.shutdown().await;

@@ -37,6 +37,12 @@ pub(super) fn size_limit() -> u64 {
     u64::MAX
 }
 
+#[derive(Clone, Copy)]
+pub(super) enum Part {
+    Database,
+    Log,
+}
+
 /// Holds the locks.
 pub(super) struct Files {
     /// As the user gave it, and so where the next `open` will look.
@@ -75,12 +81,19 @@ impl Files {
         self.database.metadata()
     }
 
-    pub(super) fn log_len(&self) -> io::Result<u64> {
-        len(&self.log)
+    fn file(&self, part: Part) -> &File {
+        match part {
+            Part::Database => &self.database,
+            Part::Log => &self.log,
+        }
+    }
+
+    pub(super) fn len(&self, part: Part) -> io::Result<u64> {
+        self.file(part).seek(SeekFrom::End(0))
     }
 
     pub(super) fn stamp(&self) -> io::Result<Stamp> {
-        let lengths = [len(&self.database)?, self.log_len()?];
+        let lengths = [self.len(Part::Database)?, self.len(Part::Log)?];
         Ok(Stamp { header: read_header(&self.database).ok(), lengths })
     }
 
@@ -96,9 +109,9 @@ impl Files {
         leads_to(&beside(&self.real_path, LOG), self.log_identity)
     }
 
-    /// Gives the database at least `bytes` of the disk. SQLite ignores those past its last page.
-    pub(super) fn allocate(&self, bytes: u64) -> io::Result<()> {
-        let (mut file, before) = (&self.database, len(&self.database)?);
+    /// Gives a file at least `bytes` of the disk. SQLite ignores zeros past the end of either.
+    pub(super) fn allocate(&self, part: Part, bytes: u64) -> io::Result<()> {
+        let (mut file, before) = (self.file(part), self.len(part)?);
         if bytes <= before {
             return Ok(());
         }
@@ -113,10 +126,6 @@ impl Files {
         let mut zeros = io::BufReader::with_capacity(64 << 10, io::repeat(0).take(bytes - before));
         io::copy(&mut zeros, &mut file).map(drop).inspect_err(|_| drop(file.set_len(before)))
     }
-}
-
-fn len(mut file: &File) -> io::Result<u64> {
-    file.seek(SeekFrom::End(0))
 }
 
 /// A device and an inode.

@@ -4,6 +4,7 @@ use super::{
     Fault,
     files::{Files, Header, LOG, beside, read_header},
     lock::{connect, lock},
+    usage::LOG_KEPT,
 };
 use rusqlite::{Connection, config::DbConfig};
 use std::{fs::File, io::ErrorKind, path::Path};
@@ -127,12 +128,12 @@ fn prepare(db: &Connection, is_new: bool) -> Result<(), Fault> {
              COMMIT"
         ))?;
     }
-    Ok(db.execute_batch(
+    Ok(db.execute_batch(&format!(
         "PRAGMA journal_mode = WAL;
-         PRAGMA journal_size_limit = 8388608;
+         PRAGMA journal_size_limit = {LOG_KEPT};
          BEGIN EXCLUSIVE;
-         COMMIT",
-    )?)
+         COMMIT"
+    ))?)
 }
 
 /// SQLite does not say why it could not create a log, so this tries to create a file there.

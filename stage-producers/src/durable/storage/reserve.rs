@@ -2,7 +2,7 @@
 
 use super::{
     Fault,
-    files::{beside, size_limit},
+    files::{Files, Part, beside, size_limit},
 };
 use std::{
     fs::{self, File},
@@ -18,22 +18,16 @@ const BLOCK: u64 = 64 << 10;
 pub(super) struct Reserve {
     path: PathBuf,
     database: PathBuf,
-    /// The length that it has when it is full.
-    target: u64,
-}
-
-fn round(bytes: u64) -> u64 {
-    bytes.next_multiple_of(BLOCK).min(size_limit())
 }
 
 impl Reserve {
-    pub(super) fn new(database: &Path, bytes: u64) -> Self {
+    pub(super) fn new(database: &Path) -> Self {
         let path = beside(database, "-stage-reserve");
-        Self { path, database: database.to_owned(), target: round(bytes) }
+        Self { path, database: database.to_owned() }
     }
 
     /// Not remembered, because someone who is short of space may delete the file.
-    fn len(&self) -> u64 {
+    pub(super) fn len(&self) -> u64 {
         self.path.metadata().map_or(0, |file| file.len())
     }
 
@@ -53,30 +47,13 @@ impl Reserve {
         Ok(file)
     }
 
-    fn truncate(&self, len: u64) -> io::Result<()> {
-        File::options().write(true).open(&self.path)?.set_len(len)
-    }
-
-    /// How much it lacks of being full.
-    pub(super) fn shortfall(&self) -> u64 {
-        self.target.saturating_sub(self.len())
-    }
-
-    /// Makes it hold at least `bytes`. If that fails, it keeps no more than it needed before.
-    pub(super) fn resize(&mut self, bytes: u64) -> Result<(), Fault> {
-        let (target, len) = (round(bytes), self.len());
-        if len < target {
-            self.grow(len, target).inspect_err(|_| self.trim(self.target))?;
-        } else if len / 2 > target {
-            self.trim(target);
+    /// Makes it hold at least `bytes`. If that fails, it keeps what it got.
+    pub(super) fn resize(&self, bytes: u64) -> Result<(), Fault> {
+        let (target, len) = (bytes.next_multiple_of(BLOCK).min(size_limit()), self.len());
+        if len / 2 > target {
+            self.release(len - target);
         }
-        self.target = target;
-        Ok(())
-    }
-
-    /// Takes back what it has lost, or as much of that as the disk has.
-    pub(super) fn refill(&mut self) -> Result<(), Fault> {
-        self.resize(self.target)
+        if len < bytes.min(target) { self.grow(len, target) } else { Ok(()) }
     }
 
     fn grow(&self, mut len: u64, target: u64) -> Result<(), Fault> {
@@ -95,16 +72,29 @@ impl Reserve {
         Ok(())
     }
 
-    fn trim(&self, len: u64) {
-        if self.len() > len {
-            let _ = self.truncate(len);
-        }
-    }
-
     /// Gives up to `bytes` back to the disk. False if there is nothing to give.
     pub(super) fn release(&self, bytes: u64) -> bool {
         let len = self.len();
-        len > 0 && self.truncate(len.saturating_sub(bytes)).is_ok()
+        let file = File::options().write(true).open(&self.path);
+        len > 0 && file.and_then(|file| file.set_len(len.saturating_sub(bytes))).is_ok()
+    }
+
+    /// Allocates `bytes` for a file, from the reserve if the disk has none. It moves a block at a
+    /// time, since another program can take whatever is free.
+    pub(super) fn spend_on(&self, files: &Files, part: Part, bytes: u64) -> io::Result<()> {
+        use io::ErrorKind::{QuotaExceeded, StorageFull};
+        let mut len = files.len(part)?;
+        while len < bytes {
+            let more = BLOCK.min(bytes - len);
+            match files.allocate(part, len + more) {
+                Ok(()) => len += more,
+                Err(error)
+                    if matches!(error.kind(), StorageFull | QuotaExceeded)
+                        && self.release(more) => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(())
     }
 
     pub(super) fn remove(&self) {

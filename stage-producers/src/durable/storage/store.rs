@@ -6,7 +6,7 @@
 
 use super::{
     Database, Fault,
-    files::{Files, Stamp, size_limit},
+    files::{Files, Part, Stamp, size_limit},
     reserve::Reserve,
     shrink::Shrink,
     usage::{Usage, pragma},
@@ -46,13 +46,13 @@ impl<'a> Store<'a> {
         let pages = CHECKPOINT_PAGES.min(size_limit() / page_size / 2).max(1);
         db.pragma_update(None::<&str>, "wal_autocheckpoint", pages as i64)?;
         let (items, usage) = (State::load(db, now)?, Usage::read(db, page_size)?);
-        let reserve = Reserve::new(files.real_path(), usage.reserve(&items));
+        let reserve = Reserve::new(files.real_path());
         let (stamp, shrink) = (files.stamp()?, Shrink::Opening);
         let mut store = Self { db, files, page_size, items, usage, stamp, reserve, shrink };
         if !store.shrink_step() {
             store.shrink = Shrink::Idle;
         }
-        match store.reserve.refill() {
+        match store.fill_reserve() {
             Err(fault) if !fault.is_lack_of_space() => Err(fault),
             _ => Ok(store),
         }
@@ -119,9 +119,8 @@ impl<'a> Store<'a> {
             let usage = Usage::read(self.db, self.page_size)?;
             if table.has_pushed() {
                 self.admit_push(usage, table.state())?;
-            }
-            if table.has_pushed() || usage.total() > self.usage.total() {
-                self.files.allocate(usage.total())?;
+            } else if usage.total() > self.usage.total() {
+                self.reserve.spend_on(self.files, Part::Database, usage.total())?;
             }
             transaction.commit()?;
             (self.items, self.usage) = (*table.state(), usage);
@@ -132,15 +131,20 @@ impl<'a> Store<'a> {
     }
 
     /// Fails unless the items could be found after a restart, and all be taken out again.
-    fn admit_push(&mut self, usage: Usage, items: &State) -> Result<(), Fault> {
+    fn admit_push(&self, usage: Usage, items: &State) -> Result<(), Fault> {
         self.files.check_linked()?;
         if usage.peak(items) > size_limit() {
             return Err(io::Error::from(io::ErrorKind::FileTooLarge).into());
         }
-        self.reserve.resize(usage.reserve(items))
+        self.reserve.resize(usage.reserve(items, self.files.len(Part::Log)?))?;
+        Ok(self.files.allocate(Part::Database, usage.total())?)
     }
 
-    /// A push can have the space of the log, but not of the reserve.
+    fn fill_reserve(&self) -> Result<(), Fault> {
+        self.reserve.resize(self.usage.reserve(&self.items, self.files.len(Part::Log)?))
+    }
+
+    /// A push can have the spare space of the log, but not of the reserve.
     fn retry_push(
         &mut self,
         work: &mut impl FnMut(&mut Table<'_>) -> rusqlite::Result<()>,
@@ -152,22 +156,27 @@ impl<'a> Store<'a> {
         })
     }
 
-    fn reclaim_spare_log(&mut self) {
+    fn reclaim_spare_log(&self) {
+        let (log, reserve) = (self.files.len(Part::Log).unwrap_or(0), self.reserve.len());
         // A push may have made the reserve grow before it failed.
-        let _ = self.reserve.resize(self.usage.reserve(&self.items));
-        // If even that cannot fill the reserve, the log is the safer place for the space: each time
-        // that it changes hands, another program may take it.
-        match self.files.log_len().is_ok_and(|len| len >= self.reserve.shortfall()) {
+        self.reserve.release(reserve.saturating_sub(self.usage.reserve(&self.items, 0)));
+        // Each time that space changes hands, another program may take it. So the log keeps what
+        // it has, unless that fills the reserve with a good part left over.
+        let spare = (log + reserve).saturating_sub(self.usage.reserve(&self.items, 0));
+        match log.min(spare) > self.usage.log_room(&self.items) {
             true => self.truncate_log(),
             false => self.checkpoint(),
         }
     }
 
-    /// Tries smaller transactions first, then the reserve, and last the space of the log.
+    /// Gives the log its room, and tries smaller transactions. If one row still does not fit, as on
+    /// a file system that copies on write, it frees the reserve, and last the space of the log.
     fn retry_with_reserve(
         &mut self,
         work: &mut impl FnMut(&mut Table<'_>) -> rusqlite::Result<()>,
     ) -> Result<(), Fault> {
+        let room = self.usage.log_room(&self.items).min(size_limit());
+        let _ = self.reserve.spend_on(self.files, Part::Log, room);
         let (mut rows, mut release, mut truncated) = (FEWER_ROWS, FIRST_RELEASE, false);
         loop {
             self.checkpoint();
@@ -194,9 +203,9 @@ impl<'a> Store<'a> {
     }
 
     /// Gives the log's space to the reserve, and the rest to the disk.
-    fn truncate_log(&mut self) {
+    fn truncate_log(&self) {
         let _ = self.db.pragma(None::<&str>, "wal_checkpoint", "TRUNCATE", |_| Ok(()));
-        let _ = self.reserve.resize(self.usage.reserve(&self.items));
+        let _ = self.fill_reserve();
     }
 
     /// Shrinks the database a little, if that is due. Says whether there may be more to do.
