@@ -151,6 +151,21 @@ async fn a_file_from_before_files_could_shrink_shrinks_too() {
 }
 
 #[tokio::test]
+async fn an_old_file_too_large_to_rewrite_shrinks_once_it_holds_little() {
+    let (_dir, path) = place();
+    fs::write(&path, include_bytes!("../data/queue-v1.db")).unwrap();
+    let fill = "WITH ids (id) AS (SELECT 10 UNION SELECT id + 1 FROM ids WHERE id < 19)
+        INSERT INTO items (id, state, payload) SELECT id, 'aside', zeroblob(1e7) FROM ids";
+    rusqlite::Connection::open(&path).unwrap().execute_batch(fill).unwrap();
+    let queue = Queue::open(&path).await.unwrap();
+    for id in 10..20 {
+        assert!(queue.remove(id).await.unwrap());
+    }
+    queue.shutdown().await;
+    assert!(size_of_folder(&path) < 1_000_000);
+}
+
+#[tokio::test]
 async fn ids_are_not_reused_after_the_file_has_shrunk() {
     let (_dir, path) = place();
     let queue = DurableQueue::open(&path).await.unwrap();

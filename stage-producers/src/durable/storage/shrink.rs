@@ -14,7 +14,7 @@ const REWRITE_OLD: u64 = 16 << 20;
 
 const PAGES_PER_STEP: u32 = 256;
 
-/// A step that fails lacks space, so it is tried again only after this many commits.
+/// The most commits before a step that could not be done is tried again.
 const PAUSE: u32 = 64;
 
 #[derive(Clone, Copy)]
@@ -23,13 +23,19 @@ pub(super) enum Shrink {
     Opening,
     Idle,
     Moving,
-    Paused(u32),
+    /// Until so many more commits have been made, or no more than `used` bytes are in use.
+    Paused {
+        commits: u32,
+        used: u64,
+    },
 }
 
 impl Shrink {
-    pub(super) fn committed(&mut self) {
-        if let Self::Paused(commits) = *self {
-            *self = commits.checked_sub(1).map_or(Self::Idle, Self::Paused);
+    pub(super) fn committed(&mut self, usage: Usage) {
+        match self {
+            Self::Paused { commits, used } if *commits > 0 && usage.used() > *used => *commits -= 1,
+            Self::Paused { .. } => *self = Self::Idle,
+            _ => {}
         }
     }
 
@@ -38,19 +44,21 @@ impl Shrink {
         match self {
             Self::Opening | Self::Idle => usage.free() >= MIN_FREE.max(3 * usage.used()),
             Self::Moving => true,
-            Self::Paused(_) => false,
+            Self::Paused { .. } => false,
         }
     }
 
     /// Does one transaction, which a crash either keeps or loses whole.
     pub(super) fn step(&mut self, db: &Connection, usage: Usage) {
-        *self = self.try_step(db, usage).unwrap_or(Self::Paused(PAUSE));
+        *self = self
+            .try_step(db, usage)
+            .unwrap_or(Self::Paused { commits: PAUSE, used: usage.used() / 2 });
     }
 
     fn try_step(self, db: &Connection, usage: Usage) -> Result<Self> {
         if pragma(db, "PRAGMA auto_vacuum")? == 0 {
             if usage.used() > REWRITE_OLD && !matches!(self, Self::Opening) {
-                return Ok(Self::Paused(PAUSE));
+                return Ok(Self::Paused { commits: PAUSE, used: REWRITE_OLD });
             }
             db.execute_batch("PRAGMA auto_vacuum = INCREMENTAL; VACUUM")?;
         } else if usage.used() > REWRITE_ANY || db.execute_batch("VACUUM").is_err() {

@@ -124,7 +124,7 @@ impl<'a> Store<'a> {
             }
             transaction.commit()?;
             (self.items, self.usage) = (*table.state(), usage);
-            self.shrink.committed();
+            self.shrink.committed(usage);
             Ok(())
         };
         transact().map_err(|fault| Failed { fault, pushed: table.has_pushed() })
@@ -215,7 +215,7 @@ impl<'a> Store<'a> {
             store.usage = Usage::read(store.db, store.page_size)?;
             match store.shrink {
                 Shrink::Idle => store.truncate_log(),
-                Shrink::Paused(_) => store.checkpoint(),
+                Shrink::Paused { .. } => store.checkpoint(),
                 Shrink::Opening | Shrink::Moving => {}
             }
             Ok(())
