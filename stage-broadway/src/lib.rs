@@ -79,7 +79,7 @@ pub use topology::{Node, Topology};
 
 pub use stage_core::{
     AckError, Acker, Acknowledger, Action, Backoff, BackoffKind, Emitter, Ending, Failure,
-    FailureKind, Flow, Lease, Message, Outcome, Outlet, PendingOutcome, Producer, PushError,
-    RateLimit, Restart, SettingError, StageContext, StageError, StageStats, Status, async_trait,
-    producer,
+    FailureKind, Flow, Lease, Message, Outcome, Outlet, PartitionStats, PendingOutcome, Producer,
+    PushError, RateLimit, Restart, SettingError, StageContext, StageError, StageStats, Status,
+    async_trait, producer,
 };

@@ -226,7 +226,7 @@ impl fmt::Display for Step {
 #[non_exhaustive]
 pub struct Health {
     /// It is running and not stalled, no circuit breaker is open, and no source is recovering from
-    /// an error.
+    /// an error or has a blocked partition.
     pub ready: bool,
     /// If not, why.
     pub problems: Vec<String>,
@@ -256,6 +256,10 @@ impl Stats {
                 let error = source.last_error.as_deref().unwrap_or("it is starting");
                 problems.push(format!("source `{}`: {error}", source.name));
             }
+            problems.extend(source.partitions.iter().filter(|it| it.is_blocked).map(|it| {
+                let (name, offset) = (&source.name, it.offset.unwrap_or_default());
+                format!("source `{name}`: {}/{} waits for offset {offset}", it.topic, it.partition)
+            }));
         }
         let steps = self.steps.iter().map(|it| (&it.name, it.concurrency, it.adaptive_concurrency));
         let batchers =

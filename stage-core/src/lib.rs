@@ -76,7 +76,7 @@ pub use adapters::{
 };
 pub use async_trait::async_trait;
 pub use backoff::{Backoff, BackoffKind};
-pub use control::{StageStats, Status};
+pub use control::{PartitionStats, StageStats, Status};
 pub use dispatch::keep::Keep;
 pub use error::{CallError, PushError, SettingError, StageError};
 pub use failure::{Failure, FailureKind};

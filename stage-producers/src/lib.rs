@@ -24,21 +24,26 @@
 //! | a function that fetches some | [`poll`] | |
 //! | a queue in memory | [`BlockingQueue`] | |
 //! | a queue on disk | `durable::DurableQueue` | `durable` |
+//! | Kafka | `kafka::Kafka` | `kafka` |
 //! | RabbitMQ | `rabbitmq::RabbitMq` | `rabbitmq` |
 //! | Amazon SQS | `sqs::Sqs` | `sqs` |
 //!
 //! To run jobs on a pool of workers with no pipeline around them, see [`WorkQueue`].
 #![cfg_attr(docsrs, feature(doc_cfg))]
 
-#[cfg(any(feature = "rabbitmq", feature = "sqs"))]
+#[cfg(any(feature = "kafka", feature = "rabbitmq", feature = "sqs"))]
 mod broker_options;
 pub mod channel;
 #[cfg(feature = "durable")]
 pub mod durable;
 mod iter;
+#[cfg(feature = "kafka")]
+pub mod kafka;
 mod lines;
-#[cfg(any(feature = "durable", feature = "sqs"))]
+#[cfg(any(feature = "durable", feature = "kafka", feature = "sqs"))]
 mod log_limit;
+#[cfg(feature = "kafka")]
+mod offsets;
 mod pace;
 mod poll;
 pub mod queue;
@@ -46,6 +51,8 @@ pub mod queue;
 pub mod rabbitmq;
 #[cfg(feature = "sqs")]
 pub mod sqs;
+#[cfg(any(feature = "kafka", feature = "sqs"))]
+mod status;
 mod stream;
 pub mod work;
 

@@ -6,4 +6,4 @@ mod stats;
 
 pub use share::Share;
 pub(crate) use shared::{Control, Notice};
-pub use stats::{StageStats, Status};
+pub use stats::{PartitionStats, StageStats, Status};

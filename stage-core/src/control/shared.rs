@@ -1,4 +1,4 @@
-use super::{Share, StageStats, Status};
+use super::{PartitionStats, Share, StageStats, Status};
 use crate::{CancelReason, Failure, SubscriptionId, log_limit::LogLimit, waker::remember};
 use parking_lot::Mutex;
 use std::{
@@ -249,6 +249,10 @@ impl Control {
     pub(crate) fn fetch_time(&self) -> Option<Duration> {
         let nanos = self.fetch_time.load(Ordering::Relaxed);
         (nanos > 0).then(|| Duration::from_nanos(nanos))
+    }
+
+    pub(crate) fn set_partitions(&self, partitions: Vec<PartitionStats>) {
+        self.stats.lock().partitions = partitions;
     }
 
     pub(crate) fn record_restart(&self) {

@@ -1,4 +1,5 @@
 use serde::Serialize;
+use std::time::Duration;
 
 /// What a stage is doing.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize)]
@@ -48,4 +49,25 @@ pub struct StageStats {
     pub subscribers: usize,
     /// How often it was restarted.
     pub restarts: u64,
+    /// For a source that reads partitions of a log, those that it has now.
+    pub partitions: Vec<PartitionStats>,
+}
+
+/// How far a source is with one partition of a log.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct PartitionStats {
+    /// The topic.
+    pub topic: String,
+    /// The partition's number in that.
+    pub partition: i32,
+    /// Every record before this offset is finished. `None` until the source knows where it begins.
+    pub offset: Option<i64>,
+    /// How many offsets lie between that and the partition's end, once both are known.
+    pub lag: Option<u64>,
+    /// How long ago the oldest record that is still unfinished was read.
+    #[serde(with = "humantime_serde")]
+    pub oldest_unfinished: Option<Duration>,
+    /// Nothing more is read until the record at `offset` is finished.
+    pub is_blocked: bool,
 }

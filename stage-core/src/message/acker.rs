@@ -4,13 +4,13 @@ use super::{
     congestion,
     ledger::{Claim, Ledger, Port},
 };
-use crate::contain::discard_each;
+use crate::{Failure, contain::discard_each};
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
 use slab::Slab;
 use std::{
     any::Any,
-    fmt,
+    fmt, iter,
     sync::{
         Arc,
         atomic::{Ordering, fence},
@@ -97,7 +97,12 @@ impl<A: Acknowledger> Acker<A> {
 }
 
 impl<A: Acknowledger> Port for TokenStore<A> {
-    fn call(&self, call: Call, mut tickets: Vec<u64>) -> BoxFuture<'_, Result<(), AckError>> {
+    fn call(
+        &self,
+        call: Call,
+        mut tickets: Vec<u64>,
+        reasons: Vec<Option<Failure>>,
+    ) -> BoxFuture<'_, Result<(), AckError>> {
         let tokens = match (&mut tickets as &mut dyn Any).downcast_mut::<Vec<A::Token>>() {
             Some(tokens) => std::mem::take(tokens),
             None => {
@@ -107,7 +112,10 @@ impl<A: Acknowledger> Port for TokenStore<A> {
         };
         match call {
             Call::Ack => self.acknowledger.ack(tokens),
-            Call::Reject => self.acknowledger.reject(tokens),
+            Call::Reject => {
+                let reasons = reasons.into_iter().chain(iter::repeat(None));
+                self.acknowledger.reject_with(tokens.into_iter().zip(reasons).collect())
+            }
             Call::Requeue(delay) => self.acknowledger.requeue(tokens, delay),
             Call::Release => self.acknowledger.release(tokens),
             Call::Forget => {

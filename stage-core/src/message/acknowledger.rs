@@ -20,6 +20,15 @@ pub trait Acknowledger: Send + Sync + 'static {
     /// These messages failed and must not come again.
     async fn reject(&self, tokens: Vec<Self::Token>) -> Result<(), AckError>;
 
+    /// Like [`reject`](Self::reject), with why each message failed where that is known. By default
+    /// it calls that.
+    async fn reject_with(
+        &self,
+        rejected: Vec<(Self::Token, Option<Failure>)>,
+    ) -> Result<(), AckError> {
+        self.reject(rejected.into_iter().map(|(token, _)| token).collect()).await
+    }
+
     /// These messages should come again, after `delay`.
     async fn requeue(&self, tokens: Vec<Self::Token>, delay: Duration) -> Result<(), AckError>;
 

@@ -1,6 +1,6 @@
 use super::{
-    AckError, Action, Outcome, PartEnd, Receipt, calls::Calls, ledger::Ledger, marks::State,
-    outcome::Watcher, part::Link,
+    AckError, Action, Outcome, PartEnd, Receipt, action::Call, calls::Calls, ledger::Ledger,
+    marks::State, outcome::Watcher, part::Link,
 };
 use std::{fmt, mem, sync::Arc};
 use tokio::{runtime::Handle, sync::oneshot};
@@ -60,7 +60,11 @@ impl BulkSettlement {
                 let call = receipt.call(&outcome);
                 self.tally.lost += u64::from(receipt.is_lost());
                 if let Some(ledger) = receipt.take_ticket() {
-                    self.calls_for(ledger).add(call, receipt.ticket);
+                    let calls = self.calls_for(ledger);
+                    calls.add(call, receipt.ticket);
+                    if call == Call::Reject {
+                        calls.add_reason(outcome.failure());
+                    }
                 }
                 if let Some(link) = receipt.extra.as_mut().and_then(|extra| extra.link.take()) {
                     self.parts.push((link, receipt.part_end(outcome.clone())));

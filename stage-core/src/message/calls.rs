@@ -1,5 +1,5 @@
 use super::{AckError, action::Call, ledger::Ledger};
-use crate::isolate::catch;
+use crate::{Failure, isolate::catch};
 use std::{
     mem,
     sync::{Arc, atomic::Ordering},
@@ -10,19 +10,32 @@ pub(super) struct Calls {
     pub(super) ledger: Arc<Ledger>,
     pub(super) acks: Vec<u64>,
     pub(super) others: Vec<(Call, Vec<u64>)>,
+    /// Why each rejected ticket has failed, unless none came with a reason.
+    reasons: Vec<Option<Failure>>,
     /// The tickets in both.
     pub(super) count: usize,
 }
 
 impl Calls {
     pub(super) fn new(ledger: Arc<Ledger>, expected_acks: usize) -> Self {
-        Self { ledger, acks: Vec::with_capacity(expected_acks), others: Vec::new(), count: 0 }
+        Self {
+            ledger,
+            acks: Vec::with_capacity(expected_acks),
+            others: Vec::new(),
+            reasons: Vec::new(),
+            count: 0,
+        }
     }
 
     #[inline]
     pub(super) fn add(&mut self, call: Call, ticket: u64) {
         self.count += 1;
         if call == Call::Ack { self.acks.push(ticket) } else { self.add_other(call, ticket) }
+    }
+
+    /// Follows the adding of each ticket to reject, or of none.
+    pub(super) fn add_reason(&mut self, reason: Option<&Failure>) {
+        self.reasons.push(reason.cloned());
     }
 
     /// Messages that go back keep their order, so they join only the latest such call.
@@ -39,7 +52,7 @@ impl Calls {
         let acks = (Call::Ack, mem::take(&mut self.acks));
         // Acks come last, so that a source which keeps an order knows by then what went back.
         let calls = mem::take(&mut self.others).into_iter().chain([acks]);
-        let ledger = &*self.ledger;
+        let (mut reasons, ledger) = (mem::take(&mut self.reasons), &*self.ledger);
         let _turn = match (!ledger.overlaps).then(|| ledger.turn.try_lock()) {
             Some(Err(_)) => Some(ledger.turn.lock().await),
             turn => turn.and_then(Result::ok),
@@ -47,7 +60,8 @@ impl Calls {
         let mut failed: Option<(u64, AckError)> = None;
         for (call, tickets) in calls.filter(|(_, tickets)| !tickets.is_empty()) {
             let sent = tickets.len();
-            let result = catch(async { Ok(ledger.port.call(call, tickets).await) }).await;
+            let reasons = if call == Call::Reject { mem::take(&mut reasons) } else { Vec::new() };
+            let result = catch(async { Ok(ledger.port.call(call, tickets, reasons).await) }).await;
             let Err(error) = result.unwrap_or_else(|panic| Err(AckError::new(panic))) else {
                 continue;
             };

@@ -1,5 +1,5 @@
 use super::{AckError, Action, action::Call};
-use crate::log_limit::LogLimit;
+use crate::{Failure, log_limit::LogLimit};
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
 use std::sync::{
@@ -10,7 +10,13 @@ use tokio::{runtime::Handle, sync::Notify};
 
 /// An acknowledger with its token type erased. A ticket stands for a token.
 pub(super) trait Port: Send + Sync {
-    fn call(&self, call: Call, tickets: Vec<u64>) -> BoxFuture<'_, Result<(), AckError>>;
+    /// For a reject, `reasons` has one for each ticket, or is empty.
+    fn call(
+        &self,
+        call: Call,
+        tickets: Vec<u64>,
+        reasons: Vec<Option<Failure>>,
+    ) -> BoxFuture<'_, Result<(), AckError>>;
 }
 
 /// What the messages of one `Acker` share: the way to its acknowledger, and the count it is owed.

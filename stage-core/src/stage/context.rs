@@ -1,4 +1,4 @@
-use crate::{Failure, Status, clock::after, control::Control};
+use crate::{Failure, PartitionStats, Status, clock::after, control::Control};
 use std::{fmt, sync::Arc, time::Duration};
 use tokio::time::Instant;
 
@@ -80,6 +80,11 @@ impl StageContext {
     /// Counts and logs events that the stage sheds from a buffer of its own.
     pub fn report_discarded(&self, count: usize) {
         self.control.record_discarded(count);
+    }
+
+    /// Replaces the [partitions](crate::StageStats::partitions) in the stage's stats.
+    pub fn report_partitions(&self, partitions: Vec<PartitionStats>) {
+        self.control.set_partitions(partitions);
     }
 
     /// Counts messages that the source took back before they were emitted.

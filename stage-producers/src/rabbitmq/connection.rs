@@ -2,7 +2,7 @@ use super::{
     address::{Address, Query},
     tls::TlsOptions,
 };
-use crate::broker_options::{merged, seconds, setters};
+use crate::broker_options::{Secret, merged, seconds, setters};
 use lapin::uri::{AMQPScheme, AMQPUri};
 use serde::{
     Deserialize, Deserializer,
@@ -10,22 +10,6 @@ use serde::{
 };
 use stage_core::SettingError;
 use std::{fmt, path::PathBuf, time::Duration};
-
-/// Text that may hold a password.
-#[derive(Clone, PartialEq)]
-struct Secret(String);
-
-impl<'de> Deserialize<'de> for Secret {
-    fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
-        String::deserialize(from).map(Self)
-    }
-}
-
-impl fmt::Debug for Secret {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("<hidden>")
-    }
-}
 
 /// Where the broker is: URIs, fields, or both, in which case the fields override each URI.
 ///

@@ -1,4 +1,4 @@
-use super::status::Status;
+use crate::status::Status;
 use stage_core::{Backoff, Failure};
 use std::time::Duration;
 use tokio::{

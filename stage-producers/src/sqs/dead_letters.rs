@@ -3,9 +3,9 @@ use super::{
     api::{self, Api, BATCH_BYTES},
     batcher::RequestBatcher,
     error::Refusal,
-    status::Status,
 };
 use crate::log_limit::LogLimit;
+use crate::status::Status;
 use aws_sdk_sqs::{
     error::BuildError,
     types::{

@@ -2,8 +2,8 @@ use super::{
     api::{self, Api},
     batcher::RequestBatcher,
     hold::Hold,
-    status::Status,
 };
+use crate::status::Status;
 use parking_lot::Mutex;
 use std::{
     collections::HashMap,

@@ -24,7 +24,6 @@ mod receiver;
 mod renewal;
 mod round_trip;
 mod settler;
-mod status;
 mod window;
 
 /// The SDK, whose client [`Sqs::client`] takes.

@@ -7,8 +7,8 @@ use super::{
     holder::Holder,
     plan::Plan,
     settler::{Settler, Token},
-    status::Status,
 };
+use crate::status::Status;
 use futures::future::join_all;
 use stage_core::{Acker, Action, Failure, Message, SettingError};
 use std::{sync::Arc, time::Duration};

@@ -4,10 +4,10 @@ use super::{
     inbox::Inbox,
     plan::Plan,
     queue::{Ask, Queue},
-    status::Status,
     window::Window,
 };
 use crate::pace::Pace;
+use crate::status::Status;
 use futures::{FutureExt, StreamExt, stream::FuturesUnordered};
 use parking_lot::Mutex;
 use stage_core::{Backoff, Emitter, Failure, Message, Outcome, Settlement};

@@ -1,6 +1,7 @@
+pub use crate::support::*;
 use futures::future::try_join_all;
 use stage_broadway::{Pipeline, PipelineBuilder};
-use stage_core::{Message, Stage, role::Producing, testing::ConsumerProbe};
+use stage_core::Message;
 use stage_producers::rabbitmq::{
     Delivery, Options, RabbitMq,
     lapin::{
@@ -9,31 +10,9 @@ use stage_producers::rabbitmq::{
         types::{AMQPValue, FieldTable},
     },
 };
-use std::{
-    io::{Read, Seek},
-    time::Duration,
-};
-
-pub const MS: Duration = Duration::from_millis(1);
-pub type Probe = ConsumerProbe<Message<Delivery>>;
 
 pub fn url() -> String {
-    std::env::var("STAGE_AMQP_URL").expect("these tests need a broker; run `scripts/test`")
-}
-
-pub fn unique() -> String {
-    format!("stage-test-{:x}", fastrand::u64(..))
-}
-
-/// Waits for something that another process brings about.
-pub async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
-    for _ in 0..6000 {
-        if holds().await {
-            return;
-        }
-        tokio::time::sleep(MS * 10).await;
-    }
-    panic!("gave up waiting until {what}");
+    variable("STAGE_AMQP_URL")
 }
 
 pub fn number(message: &Message<Delivery>) -> usize {
@@ -44,49 +23,8 @@ pub fn pipeline(options: Options) -> PipelineBuilder<Delivery> {
     Pipeline::builder("test").producer(RabbitMq::new(options))
 }
 
-pub async fn probed(producer: RabbitMq) -> (Stage<Producing<RabbitMq>>, Probe) {
-    let stage = stage_core::producer(producer).start().await.unwrap();
-    let probe = ConsumerProbe::new(&stage);
-    (stage, probe)
-}
-
-pub async fn take(probe: &mut Probe, count: usize) -> Vec<Message<Delivery>> {
-    probe.ask(count);
-    let mut got = Vec::new();
-    while got.len() < count {
-        let more = probe.receive(count - got.len(), MS * 60_000).await.unwrap();
-        assert!(!more.is_empty(), "only {} of {count} messages came", got.len());
-        got.extend(more);
-    }
-    got
-}
-
 pub fn numbers(messages: &[Message<Delivery>]) -> Vec<usize> {
     messages.iter().map(number).collect()
-}
-
-pub async fn ack_all(messages: impl IntoIterator<Item = Message<Delivery>>) {
-    for mut message in messages {
-        message.ack().await.unwrap();
-    }
-}
-
-/// Lets the broker's own clock run, for what must not happen meanwhile.
-pub async fn let_pass(millis: u32) {
-    tokio::time::sleep(MS * millis).await;
-}
-
-/// Runs `test` and gives what it logged.
-pub async fn logged(test: impl Future<Output = ()>) -> String {
-    let (mut log, mut text) = (tempfile::tempfile().unwrap(), String::new());
-    // With only one subscriber about, `tracing` caches what other threads' lack of one says.
-    let _second = tracing::Dispatch::new(tracing::subscriber::NoSubscriber::new());
-    let subscriber =
-        tracing_subscriber::fmt().with_ansi(false).with_writer(log.try_clone().unwrap());
-    let _guard = tracing::subscriber::set_default(subscriber.finish());
-    test.await;
-    log.rewind().and_then(|()| log.read_to_string(&mut text)).unwrap();
-    text
 }
 
 /// A queue, seen through a plain client.

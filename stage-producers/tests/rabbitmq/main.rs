@@ -11,3 +11,5 @@ mod pausing;
 mod proxy;
 mod settling;
 mod streams;
+#[path = "../support/mod.rs"]
+mod support;

@@ -7,59 +7,24 @@ use stage_producers::rabbitmq::{Connection, Declare, Options, RabbitMq, lapin};
 use std::{
     collections::BTreeSet,
     io::{Read, Write},
-    path::PathBuf,
-    process::Command,
     sync::Arc,
 };
 
-struct Node(PathBuf);
-
-impl Node {
-    fn start(settings: &str) -> Self {
-        let node = Self(tempfile::tempdir().unwrap().keep());
-        std::fs::write(node.0.join(".stage-brokers"), "").unwrap();
-        std::fs::write(node.0.join("rabbitmq.extra"), settings).unwrap();
-        node.run("start rabbitmq");
-        node
-    }
-
-    fn run(&self, words: &str) {
-        let mut script = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/../scripts/brokers"));
-        assert!(
-            script
-                .args(words.split(' '))
-                .env("STAGE_BROKERS_DIR", &self.0)
-                // How often it looks for a `consumer_timeout`.
-                .env("RABBITMQ_SERVER_START_ARGS", "-rabbit channel_tick_interval 200")
-                .status()
-                .unwrap()
-                .success()
-        );
-    }
-
-    fn url(&self, scheme: &str) -> String {
-        let port = std::fs::read_to_string(self.0.join(format!("{scheme}.port"))).unwrap();
-        format!("{scheme}://127.0.0.1:{}", port.trim())
-    }
-}
-
-impl Drop for Node {
-    fn drop(&mut self) {
-        self.run("stop");
-    }
+fn url_of(node: &Node, scheme: &str) -> String {
+    format!("{scheme}://{}", node.address(scheme))
 }
 
 #[tokio::test]
 async fn tls_checks_both_certificates() {
-    let node = Node::start("");
-    let queue = TestQueue::with(&node.url("amqp"), &[]).await;
-    let (plain, ca) = (Connection::new().uri(node.url("amqps")), node.0.join("ca.pem"));
+    let node = Node::start("rabbitmq", "").await;
+    let queue = TestQueue::with(&url_of(&node, "amqp"), &[]).await;
+    let (plain, ca) = (Connection::new().uri(url_of(&node, "amqps")), node.dir.join("ca.pem"));
     let known =
-        plain.clone().cert_file(node.0.join("client.pem")).key_file(node.0.join("client.key"));
+        plain.clone().cert_file(node.dir.join("client.pem")).key_file(node.dir.join("client.key"));
     assert!(refusal(queue.options().connection(known.clone())).await.contains("certificate"));
     // The broker's alert can be lost as it hangs up, so its own log is what tells the cause.
     refusal(queue.options().connection(plain.ca_file(&ca)).backoff_type(BackoffKind::Stop)).await;
-    let log = || std::fs::read_to_string(node.0.join("log/stage@localhost.log")).unwrap();
+    let log = || std::fs::read_to_string(node.dir.join("log/stage@localhost.log")).unwrap();
     eventually("the broker says why", async || log().contains("Certificate required")).await;
 
     queue.publish(0..1).await;
@@ -67,11 +32,11 @@ async fn tls_checks_both_certificates() {
         probed(RabbitMq::new(queue.options().connection(known.ca_file(ca)))).await;
     assert_eq!(number(&take(&mut probe, 1).await[0]), 0);
 
-    let both = ["client.pem", "client.key"].map(|it| std::fs::read(node.0.join(it)).unwrap());
-    std::fs::write(node.0.join("both.pem"), both.concat()).unwrap();
+    let both = ["client.pem", "client.key"].map(|it| std::fs::read(node.dir.join(it)).unwrap());
+    std::fs::write(node.dir.join("both.pem"), both.concat()).unwrap();
     let with = |query: &str| {
-        let query = query.replace("file=", &format!("file={}/", node.0.display()));
-        let uri = format!("{}?{query}", node.url("amqps"));
+        let query = query.replace("file=", &format!("file={}/", node.dir.display()));
+        let uri = format!("{}?{query}", url_of(&node, "amqps"));
         queue.options().connection(uri).backoff_type(BackoffKind::Stop)
     };
     for query in [
@@ -96,16 +61,19 @@ async fn a_feature_that_is_turned_off_fails_the_start() {
     if String::from_utf8_lossy(&greeting[..length.unwrap()]).contains("3.10.") {
         return;
     }
-    let node = Node::start("deprecated_features.permit.transient_nonexcl_queues = false\n");
-    let options = Options::new().connection(node.url("amqp")).queue("q").declare(Declare::new());
+    let node =
+        Node::start("rabbitmq", "deprecated_features.permit.transient_nonexcl_queues = false\n")
+            .await;
+    let options =
+        Options::new().connection(url_of(&node, "amqp")).queue("q").declare(Declare::new());
     let error = refusal(options).await;
     assert!(error.contains("transient_nonexcl_queues"), "{error}");
 }
 
 #[tokio::test]
 async fn a_consumer_timeout_costs_no_exclusive_queue_and_uses_up_no_deliveries_in_a_pause() {
-    let node = Node::start("consumer_timeout = 1000\n");
-    let own = TestQueue::undeclared(&node.url("amqp"), "own").await;
+    let node = Node::start("rabbitmq", "consumer_timeout = 1000\n").await;
+    let own = TestQueue::undeclared(&url_of(&node, "amqp"), "own").await;
     let options = own.options().declare(Declare::new().exclusive(true));
     let (_stage, mut probe) = probed(RabbitMq::new(options)).await;
     own.publish(0..1).await;
@@ -113,7 +81,7 @@ async fn a_consumer_timeout_costs_no_exclusive_queue_and_uses_up_no_deliveries_i
     assert!(held[0].is_lost() && numbers(&held) == [0, 0]);
 
     let arguments = [("x-queue-type", "quorum"), ("x-delivery-limit", "2")];
-    let queue = TestQueue::with(&node.url("amqp"), &arguments).await;
+    let queue = TestQueue::with(&url_of(&node, "amqp"), &arguments).await;
     let (stage, mut probe) = probed(RabbitMq::new(queue.options())).await;
     stage.pause();
     queue.publish(0..1).await;
@@ -125,8 +93,8 @@ async fn a_consumer_timeout_costs_no_exclusive_queue_and_uses_up_no_deliveries_i
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_broker_that_is_killed_under_load_costs_no_message() {
-    let (node, seen) = (Node::start(""), Arc::new(Mutex::new(BTreeSet::new())));
-    let queue = TestQueue::with(&node.url("amqp"), &[]).await;
+    let (node, seen) = (Node::start("rabbitmq", "").await, Arc::new(Mutex::new(BTreeSet::new())));
+    let queue = TestQueue::with(&url_of(&node, "amqp"), &[]).await;
     queue.publish(0..3000).await;
     let (log, (killed, gate)) = (seen.clone(), tokio::sync::watch::channel(false));
     let pipeline = pipeline(queue.options()).concurrency(4).process(async move |message| {
@@ -136,10 +104,10 @@ async fn a_broker_that_is_killed_under_load_costs_no_message() {
     });
     let pipeline = pipeline.start().await.unwrap();
     eventually("it is under way", async || seen.lock().len() > 200).await;
-    node.run("kill");
+    node.kill().await;
     eventually("the status shows it", async || !pipeline.health().ready).await;
     killed.send_replace(true);
-    node.run("start rabbitmq");
+    node.revive().await;
     eventually("all have come", async || seen.lock().len() == 3000).await;
     assert!(pipeline.stats().lost_leases > 0);
     pipeline.shutdown().await.unwrap();

@@ -10,12 +10,8 @@ use stage_producers::rabbitmq::{
 };
 
 pub async fn refusal(options: Options) -> String {
-    let producer = RabbitMq::new(options.clone());
-    let shown = format!("{options:?} {producer:?}");
-    let error = stage_core::producer(producer).start().await.unwrap_err();
-    let all = format!("{error} {error:?} {shown}");
-    assert!(!all.contains("s3cret"), "{all}");
-    error.to_string()
+    assert!(!format!("{options:?}").contains("s3cret"));
+    refusal_of(RabbitMq::new(options)).await
 }
 
 #[tokio::test]

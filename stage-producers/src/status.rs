@@ -5,19 +5,19 @@ use std::{collections::BTreeMap, sync::Arc};
 /// Keeps a stage's status at "recovering" for as long as any kind of request fails, so that
 /// receives that work cannot hide deletes that do not.
 #[derive(Clone)]
-pub(super) struct Status {
+pub(crate) struct Status {
     context: StageContext,
     /// With whether it was refused. Any success shows that an outage is over, but not a refusal.
     failing: Arc<Mutex<BTreeMap<&'static str, bool>>>,
 }
 
 impl Status {
-    pub(super) fn new(context: StageContext) -> Self {
+    pub(crate) fn new(context: StageContext) -> Self {
         Self { context, failing: Arc::default() }
     }
 
     /// The latest request of this kind has failed, or with `None` has not.
-    pub(super) fn note(&self, kind: &'static str, failure: Option<&Failure>) {
+    pub(crate) fn note(&self, kind: &'static str, failure: Option<&Failure>) {
         let mut failing = self.failing.lock();
         if let Some(failure) = failure {
             failing.insert(kind, failure.is_permanent());

@@ -1,0 +1,296 @@
+use super::{
+    Delivery, Order,
+    group::Member,
+    partition::{Next, Partition},
+};
+use parking_lot::{Condvar, Mutex, MutexGuard};
+use rdkafka::{Message, consumer::base_consumer::PartitionQueue, message::BorrowedMessage};
+use stage_core::{FetchMark, Lease, PartitionStats};
+use std::{
+    hash::BuildHasher,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::SeqCst},
+    },
+    time::Duration,
+};
+use tokio::{sync::Notify, time::Instant};
+
+/// A token is the id of a partition's assignment, above this many bits of a record's serial.
+const SERIAL_BITS: u32 = 40;
+const SERIAL_MASK: u64 = (1 << SERIAL_BITS) - 1;
+
+/// A partition with too many records waiting counts as blocked once its prefix has stood this long.
+const BLOCKED_AFTER: Duration = Duration::from_secs(10);
+
+/// The partitions that this member has.
+pub(super) struct Assignment {
+    state: Mutex<State>,
+    order: Order,
+    /// Notified when there may be more to emit.
+    changed: Arc<Notify>,
+    /// Notified when a partition that is being revoked has nothing left to wait for.
+    settled: Condvar,
+}
+
+#[derive(Default)]
+struct State {
+    /// In the order of their ids.
+    partitions: Vec<Assigned>,
+    last_id: u32,
+    /// Whose turn it is to be read.
+    turn: usize,
+    hasher: foldhash::fast::RandomState,
+}
+
+/// One partition, from when it is assigned until it is revoked. If it comes back, it is another.
+pub(super) struct Assigned {
+    pub(super) id: u32,
+    pub(super) topic: Arc<str>,
+    pub(super) number: i32,
+    pub(super) partition: Partition,
+    /// False until a commit or the client has told where reading begins.
+    pub(super) has_offset: bool,
+    /// The offset and the metadata that the group is known to have.
+    pub(super) committed: Option<(u64, String)>,
+    /// The partition's end, when it was last asked for.
+    pub(super) end: Option<u64>,
+    /// How often the log was found to be cut back.
+    pub(super) rewinds: u32,
+    queue: PartitionQueue<Member>,
+    /// False only if the queue is empty.
+    has_records: Arc<AtomicBool>,
+    changed: Arc<Notify>,
+    lease: Lease,
+    /// The end of the prefix, and since when that has been so.
+    stood: (u64, Instant),
+}
+
+/// Where a partition that is being assigned begins.
+pub(super) struct Newcomer {
+    pub(super) topic: Arc<str>,
+    pub(super) number: i32,
+    pub(super) partition: Partition,
+    pub(super) has_offset: bool,
+    pub(super) committed: Option<(u64, String)>,
+}
+
+/// What a message is made of.
+pub(super) struct Emitted<'a> {
+    pub(super) delivery: Delivery,
+    pub(super) token: u64,
+    pub(super) key: Option<u64>,
+    pub(super) lease: &'a Lease,
+    pub(super) mark: FetchMark,
+}
+
+impl Assignment {
+    pub(super) fn new(order: Order) -> Self {
+        Self { state: Mutex::default(), order, changed: Arc::default(), settled: Condvar::new() }
+    }
+
+    pub(super) fn add(&self, newcomer: Newcomer, mut queue: PartitionQueue<Member>) {
+        let has_records = Arc::new(AtomicBool::new(true));
+        let (flag, changed) = (has_records.clone(), self.changed.clone());
+        queue.set_nonempty_callback(move || {
+            flag.store(true, SeqCst);
+            changed.notify_one();
+        });
+        let Newcomer { topic, number, partition, has_offset, committed } = newcomer;
+        let (stood, mut state) = ((partition.prefix_end(), Instant::now()), self.state.lock());
+        let id = (state.last_id + 1) % (1 << (u64::BITS - SERIAL_BITS));
+        let (end, rewinds, lease) = Default::default();
+        let place = state.partitions.partition_point(|it| it.id < id);
+        state.partitions.insert(
+            place,
+            Assigned {
+                id,
+                topic,
+                number,
+                partition,
+                has_offset,
+                committed,
+                end,
+                rewinds,
+                queue,
+                has_records,
+                changed: self.changed.clone(),
+                lease,
+                stood,
+            },
+        );
+        state.last_id = id;
+        self.changed.notify_one();
+    }
+
+    /// Has no more records of these partitions start, and waits for those that have.
+    pub(super) fn wind_down(&self, is_revoked: impl Fn(&Assigned) -> bool, timeout: Duration) {
+        let mut state = self.state.lock();
+        state.partitions.iter().filter(|it| is_revoked(it)).for_each(|it| it.lease.mark_lapsed());
+        let is_busy = |state: &mut State| {
+            state.partitions.iter().any(|it| it.lease.is_lost() && it.partition.is_busy())
+        };
+        self.settled.wait_while_for(&mut state, is_busy, timeout);
+    }
+
+    /// Forgets the partitions that are wound down. Whatever is settled after this is ignored.
+    pub(super) fn remove_wound_down(&self) {
+        let gone =
+            Vec::from_iter(self.state.lock().partitions.extract_if(.., |it| it.lease.is_lost()));
+        gone.iter().for_each(|it| it.lease.mark_lost());
+    }
+
+    pub(super) fn partitions(&self) -> impl std::ops::DerefMut<Target = Vec<Assigned>> {
+        MutexGuard::map(self.state.lock(), |state| &mut state.partitions)
+    }
+
+    /// Waits until there may be more to emit. Cancelling it loses nothing.
+    pub(super) async fn changed(&self) {
+        self.changed.notified().await;
+    }
+
+    /// Emits up to `most` records, from each partition in turn. If there are none, gives the time
+    /// at which the next delay ends.
+    pub(super) fn take(
+        &self,
+        most: usize,
+        mut emit: impl FnMut(Emitted<'_>),
+    ) -> Result<(), Option<Instant>> {
+        let State { partitions, turn, hasher, .. } = &mut *self.state.lock();
+        let (now, mark, count) = (Instant::now(), FetchMark::now(), partitions.len());
+        let (share, mut left, mut idle) = (most.div_ceil(count.max(1)), most, 0);
+        while left > 0 && idle < count {
+            *turn = (*turn + 1) % count;
+            let (assigned, before) = (&mut partitions[*turn], left);
+            while before - left < share
+                && left > 0
+                && let Some(Next { serial, key, delivery }) = assigned.next(self.order, hasher, now)
+            {
+                let token = u64::from(assigned.id) << SERIAL_BITS | serial & SERIAL_MASK;
+                emit(Emitted { delivery, token, key, lease: &assigned.lease, mark });
+                left -= 1;
+            }
+            idle = if left < before { 0 } else { idle + 1 };
+        }
+        let live = partitions.iter().filter(|it| !it.lease.is_lost());
+        if left < most { Ok(()) } else { Err(live.filter_map(|it| it.partition.next_due()).min()) }
+    }
+
+    /// Calls `settle` with the partition and the serial of each token that is still assigned.
+    pub(super) fn settle<T>(
+        &self,
+        tokens: impl IntoIterator<Item = (u64, T)>,
+        mut settle: impl FnMut(&mut Partition, u64, T),
+    ) {
+        let partitions = &mut self.state.lock().partitions;
+        let (mut may_emit, mut is_wound_down) = (false, false);
+        for (token, extra) in tokens {
+            let id = (token >> SERIAL_BITS) as u32;
+            let Ok(index) = partitions.binary_search_by_key(&id, |it| it.id) else { continue };
+            let Assigned { partition, lease, .. } = &mut partitions[index];
+            let (first, could_read) = (partition.first_serial(), partition.may_read());
+            settle(partition, first + (token.wrapping_sub(first) & SERIAL_MASK), extra);
+            may_emit |= !could_read || partition.has_waiting();
+            is_wound_down |= !partition.is_busy() && lease.is_lost();
+        }
+        if may_emit {
+            self.changed.notify_one();
+        }
+        if is_wound_down {
+            self.settled.notify_all();
+        }
+    }
+
+    pub(super) fn is_assigned(&self, token: u64) -> bool {
+        self.partitions().iter().any(|it| u64::from(it.id) == token >> SERIAL_BITS)
+    }
+
+    pub(super) fn stats(&self) -> Vec<PartitionStats> {
+        let now = Instant::now();
+        let mut stats = Vec::from_iter(self.partitions().iter_mut().map(|it| it.stats(now)));
+        stats.sort_by(|a, b| (&a.topic, a.partition).cmp(&(&b.topic, b.partition)));
+        stats
+    }
+}
+
+impl Assigned {
+    /// Whether everything that the client has fetched has been read.
+    pub(super) fn is_drained(&self) -> bool {
+        !self.has_records.load(SeqCst)
+    }
+
+    #[inline]
+    fn next(&mut self, order: Order, hasher: &impl BuildHasher, now: Instant) -> Option<Next> {
+        if self.lease.is_lost() {
+            return None;
+        }
+        if self.partition.has_waiting()
+            && let Some(next) = self.partition.take(now)
+        {
+            return Some(next);
+        }
+        // Records that are finished already must not keep the thread for long.
+        for _ in 0..crate::MAX_PER_CALL {
+            if !self.partition.may_read() {
+                return None;
+            }
+            let delivery =
+                Delivery::from_record(&self.topic, &read(&self.queue, &self.has_records)?);
+            let key = match order {
+                Order::Key => delivery.key().map(|key| hasher.hash_one((self.id, key))),
+                Order::Partition => Some(hasher.hash_one(self.id)),
+                Order::None => None,
+            };
+            self.rewinds += u32::from((delivery.offset() as u64) < self.partition.next_offset());
+            self.has_offset = true;
+            if let Some(next) = self.partition.add(delivery, key, now) {
+                return Some(next);
+            }
+        }
+        self.changed.notify_one();
+        None
+    }
+
+    fn stats(&mut self, now: Instant) -> PartitionStats {
+        let (partition, offset) = (&self.partition, self.partition.prefix_end());
+        if self.stood.0 != offset {
+            self.stood = (offset, now);
+        }
+        let mut stats = PartitionStats::default();
+        (stats.topic, stats.partition) = (self.topic.to_string(), self.number);
+        stats.offset = self.has_offset.then_some(offset as i64);
+        let end = self.end.filter(|_| self.has_offset).map(|end| end.max(partition.next_offset()));
+        stats.lag = end.map(|end| end.saturating_sub(offset));
+        stats.oldest_unfinished = partition.oldest_read_at().map(|at| now - at);
+        stats.is_blocked = partition.is_too_far_ahead() && now > self.stood.1
+            || !partition.may_read() && now - self.stood.1 >= BLOCKED_AFTER;
+        stats
+    }
+}
+
+/// An error needs no handling here, as the client tells the member of it too.
+#[inline]
+fn read<'a>(
+    queue: &'a PartitionQueue<Member>,
+    has_records: &AtomicBool,
+) -> Option<BorrowedMessage<'a>> {
+    let mut is_flagged = has_records.load(SeqCst);
+    is_flagged.then_some(())?;
+    loop {
+        let polled = queue.poll(Duration::ZERO);
+        if polled.is_some() && !is_flagged {
+            has_records.store(true, SeqCst);
+            is_flagged = true;
+        }
+        match polled {
+            Some(Ok(record)) if record.offset() >= 0 => return Some(record),
+            Some(_) => {}
+            // A record that came just before the flag was cleared would set it no more.
+            None if is_flagged => {
+                has_records.store(false, SeqCst);
+                is_flagged = false;
+            }
+            None => return None,
+        }
+    }
+}

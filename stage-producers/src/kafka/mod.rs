@@ -1,0 +1,27 @@
+//! A producer of the records of Kafka topics: [`Kafka`].
+//! Needs the feature `kafka`.
+
+// A thread keeps the membership of the `group`, and changes the `assignment`. Each partition has a
+// queue in the client, which the producer reads on demand, and a `partition` that says which record
+// may go next. Settling changes that through `acks`, and may write `dead_letters`. Another thread
+// does the `upkeep`: it makes the `commits`, with their `metadata`, and keeps the `status`.
+
+mod acks;
+mod assignment;
+mod commits;
+mod config;
+mod dead_letters;
+mod delivery;
+mod group;
+mod metadata;
+mod options;
+mod partition;
+mod plan;
+mod producer;
+mod properties;
+mod status;
+mod upkeep;
+
+pub use delivery::Delivery;
+pub use options::{Mechanism, Options, Order, Start};
+pub use producer::Kafka;

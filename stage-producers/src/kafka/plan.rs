@@ -1,0 +1,93 @@
+use super::{Options, Order, Start, config::Config};
+use stage_core::{Action, Backoff, SettingError};
+use std::time::Duration;
+
+/// Options that are checked, with every default filled in.
+#[derive(Clone, Debug)]
+pub(super) struct Plan {
+    pub(super) config: Config,
+    pub(super) group: String,
+    pub(super) topics: Vec<String>,
+    /// It begins with a `^`, by which librdkafka tells it from a name.
+    pub(super) pattern: Option<String>,
+    pub(super) start: Start,
+    pub(super) order: Order,
+    pub(super) timeout: Duration,
+    pub(super) dead_letter_topic: Option<String>,
+    pub(super) commit_interval: Duration,
+    pub(super) revoke_timeout: Duration,
+    pub(super) max_ahead: usize,
+    pub(super) requeue: Backoff,
+    pub(super) on_success: Action,
+    pub(super) on_failure: Action,
+}
+
+impl Plan {
+    pub(super) fn new(options: &Options) -> Result<Self, SettingError> {
+        let second = Duration::from_secs(1);
+        let unnamed = || SettingError::new("group", "is missing; name the consumer group");
+        let requeue_min =
+            options.requeue_min.unwrap_or(second.min(options.requeue_max.unwrap_or(second)));
+        let requeue_max = options.requeue_max.unwrap_or(requeue_min.max(second * 60));
+        let config = Config::new(options)?;
+        // The client is not polled meanwhile.
+        let max_poll = config.property("max.poll.interval.ms").and_then(|it| it.parse().ok());
+        let longest_revoke = Duration::from_millis(max_poll.unwrap_or(300_000)) / 2;
+        let plan = Self {
+            config,
+            group: options.group.clone().filter(|it| !it.is_empty()).ok_or_else(unnamed)?,
+            topics: options.topics.clone().unwrap_or_default(),
+            pattern: options.pattern.as_ref().map(|it| format!("^{}", it.trim_start_matches('^'))),
+            start: options.start.unwrap_or(Start::Earliest),
+            order: options.order.unwrap_or(Order::Key),
+            timeout: options.timeout.unwrap_or(second * 10).min(second * 3600),
+            dead_letter_topic: options.dead_letter_topic.clone(),
+            commit_interval: options.commit_interval.unwrap_or(second),
+            revoke_timeout: options.revoke_timeout.unwrap_or(longest_revoke.min(second * 10)),
+            max_ahead: options.max_ahead.unwrap_or(100_000),
+            requeue: Backoff::exponential(requeue_min, requeue_max),
+            on_success: options.on_success.unwrap_or(Action::Ack),
+            on_failure: options.on_failure.unwrap_or(Action::Requeue),
+        };
+        SettingError::check_duration("timeout", plan.timeout)?;
+        SettingError::check_duration("commit_interval", plan.commit_interval)?;
+        SettingError::check_duration("requeue_min", requeue_min)?;
+        SettingError::check_count("max_ahead", plan.max_ahead, 100_000_000)?;
+        plan.requeue.check("requeue_min")?;
+        if plan.revoke_timeout > longest_revoke {
+            let problem =
+                "is over half of `max.poll.interval.ms`; lower it, or raise that property";
+            return Err(SettingError::new("revoke_timeout", problem));
+        }
+        plan.check_topics().map(|()| plan)
+    }
+
+    fn check_topics(&self) -> Result<(), SettingError> {
+        let refuse = |setting, problem: &str| Err(SettingError::new(setting, problem));
+        let is_legal = |name: &String| {
+            let is_legal = |it: char| it.is_ascii_alphanumeric() || "._-".contains(it);
+            (1..250).contains(&name.len()) && name.chars().all(is_legal)
+        };
+        let naming =
+            "has a name that Kafka does not allow; use up to 249 letters, digits, `.`, `_` and `-`";
+        let rejects = |it| matches!(it, Action::Reject | Action::RequeueOnce);
+        match (&self.pattern, &self.dead_letter_topic) {
+            (None, _) if self.topics.is_empty() => {
+                refuse("topics", "is missing; name the topics to read, or set `pattern`")
+            }
+            (Some(pattern), _) if pattern.contains('\0') => {
+                refuse("pattern", "has a NUL; remove it")
+            }
+            _ if !self.topics.iter().all(is_legal) => refuse("topics", naming),
+            (_, Some(topic)) if !is_legal(topic) => refuse("dead_letter_topic", naming),
+            (_, Some(topic)) if self.topics.contains(topic) => {
+                refuse("dead_letter_topic", "is one of the `topics`; name another")
+            }
+            (_, None) if rejects(self.on_success) || rejects(self.on_failure) => refuse(
+                "dead_letter_topic",
+                "is needed to reject records; set it, or skip failures with the action `Ack`",
+            ),
+            _ => Ok(()),
+        }
+    }
+}

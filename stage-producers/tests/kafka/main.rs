@@ -1,0 +1,12 @@
+//! The Kafka producer against a real broker, which `scripts/test` starts.
+
+mod commits;
+mod failures;
+mod fixtures;
+mod node;
+mod options;
+mod rebalances;
+mod records;
+#[path = "../support/mod.rs"]
+mod support;
+mod wire;
