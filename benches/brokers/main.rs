@@ -1,5 +1,6 @@
 //! The broker producers beside their bare clients. Start the brokers with `scripts/brokers`.
 
+mod kafka;
 mod latency;
 mod rabbitmq;
 mod sqs;
@@ -45,6 +46,11 @@ async fn drain<T: Send + 'static>(
 
 fn main() {
     stage_benches::service::install_subscriber_and_recorder();
-    stage_benches::race::run(vec![rabbitmq::workload(), sqs::workload()]);
+    stage_benches::race::run(vec![
+        rabbitmq::workload(),
+        sqs::workload(),
+        kafka::drained(),
+        kafka::keyed(),
+    ]);
     sqs::report_requests();
 }

@@ -18,7 +18,8 @@ pub(crate) struct Config {
     /// In the order declared. The first is there before its handler is.
     pub(crate) steps: Vec<StepConfig>,
     pub(crate) max_in_flight: Option<usize>,
-    pub(crate) max_waiting: usize,
+    /// `None` leaves it to the sources, until they have started.
+    pub(crate) max_waiting: Option<usize>,
     /// Set if, and only if, the code weighs messages.
     pub(crate) max_in_flight_weight: Option<u64>,
     pub(crate) failure_handler_timeout: Option<Duration>,
@@ -100,12 +101,23 @@ pub(crate) struct BatcherConfig {
 }
 
 impl Config {
+    pub(crate) fn max_waiting(&self) -> usize {
+        self.max_waiting.unwrap_or(0)
+    }
+
+    /// A budget that is set stays the limit, whatever the sources ask for.
+    pub(crate) fn grant_room_for_waiting(&mut self, requests: impl Iterator<Item = usize>) {
+        if self.max_in_flight.is_none() {
+            self.max_waiting.get_or_insert(requests.fold(0, usize::saturating_add).min(MAX_BUDGET));
+        }
+    }
+
     pub(crate) fn new(name: String) -> Self {
         Self {
             name: name.into(),
             steps: vec![StepConfig::new(FIRST_STEP.into())],
             max_in_flight: None,
-            max_waiting: 0,
+            max_waiting: None,
             max_in_flight_weight: None,
             failure_handler_timeout: None,
             producers: None,
@@ -134,7 +146,7 @@ impl Config {
             }
         }
         SettingError::check_count("max_in_flight", self.max_in_flight.unwrap_or(1), MAX_BUDGET)?;
-        SettingError::check_count("max_waiting", self.max_waiting.max(1), MAX_BUDGET)?;
+        SettingError::check_count("max_waiting", self.max_waiting().max(1), MAX_BUDGET)?;
         if self.max_in_flight_weight == Some(0) {
             return Err(SettingError::new("max_in_flight_weight", "is 0; set it to at least 1"));
         }

@@ -63,3 +63,26 @@ async fn two_processes_share_an_sqs_queue_and_one_is_killed() {
     }
     assert_nothing_is_lost("sqs", &["--queue-url", &url], 400);
 }
+
+#[cfg(feature = "kafka")]
+#[tokio::test(flavor = "multi_thread")]
+async fn two_processes_share_a_kafka_topic_and_one_is_killed() {
+    use rdkafka::{admin::*, producer::*};
+    let (brokers, name) =
+        (variable("STAGE_KAFKA_BROKERS"), format!("stage-test-{:x}", fastrand::u64(..)));
+    let mut config = rdkafka::ClientConfig::new();
+    let admin: AdminClient<_> = config.set("bootstrap.servers", &brokers).create().unwrap();
+    let topic = NewTopic::new(&name, 4, TopicReplication::Fixed(1));
+    admin.create_topics([&topic], &AdminOptions::new()).await.unwrap().remove(0).unwrap();
+    let producer: FutureProducer = config.set("enable.idempotence", "true").create().unwrap();
+    let send = |n: usize| {
+        let (key, payload) = ((n % 1000).to_string(), format!("{n};"));
+        producer.send_result(FutureRecord::to(&name).key(&key).payload(&payload)).unwrap()
+    };
+    futures::future::try_join_all((0..90_000).map(send)).await.unwrap();
+    assert_nothing_is_lost(
+        "kafka",
+        &["--brokers", &brokers, "--topic", &name, "--group", &name],
+        90_000,
+    );
+}

@@ -66,3 +66,13 @@ async fn the_sqs_table_matches_the_code() {
     })
     .await;
 }
+
+#[cfg(feature = "kafka")]
+#[tokio::test]
+async fn the_kafka_table_matches_the_code() {
+    use stage_producers::kafka::{Kafka, Options};
+    let required =
+        Options::new().brokers("127.0.0.1").group("g").topic("t").username("u").password("p");
+    check("Kafka", async |options| format!("{:?}", Kafka::new(required.clone().merge(options))))
+        .await;
+}

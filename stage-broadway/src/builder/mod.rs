@@ -106,9 +106,9 @@ impl<T: Send + 'static, U: Send + 'static> PipelineBuilder<T, U> {
 
     /// Room beside [`max_in_flight`](Self::max_in_flight) for messages that wait for a retry, or
     /// for an earlier one of their key. Up to this many of them then keep no other message out. 0
-    /// by default.
+    /// by default, unless a source asks for more, as Kafka does.
     pub fn max_waiting(mut self, max_waiting: usize) -> Self {
-        self.0.common.config.max_waiting = max_waiting;
+        self.0.common.config.max_waiting = Some(max_waiting);
         self
     }
 

@@ -109,7 +109,7 @@ impl Settings {
             return Err(SettingError::new("max_in_flight_weight", problem));
         }
         set(&mut config.max_in_flight_weight, self.max_in_flight_weight.map(Some));
-        set(&mut config.max_waiting, self.max_waiting);
+        config.max_waiting = self.max_waiting.or(config.max_waiting);
         set(&mut config.failure_handler_timeout, self.failure_handler_timeout.map(|it| it.0));
         set(&mut config.max_in_flight, self.max_in_flight.map(Some));
         set(&mut config.producers, self.producers.map(Some));
@@ -151,7 +151,7 @@ impl Settings {
             max_demand,
             max_in_flight: config.max_in_flight,
             max_in_flight_weight: config.max_in_flight_weight,
-            max_waiting: Some(config.max_waiting),
+            max_waiting: Some(config.max_waiting()),
             failure_handler_timeout: Some(Timeout(config.failure_handler_timeout)),
             circuit_breaker,
             adaptive_concurrency,

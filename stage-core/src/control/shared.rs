@@ -5,7 +5,7 @@ use std::{
     collections::VecDeque,
     sync::{
         Arc,
-        atomic::{AtomicBool, AtomicU64, Ordering},
+        atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering},
     },
     task::Waker,
     time::Duration,
@@ -38,6 +38,7 @@ pub(crate) struct Control {
     lost_leases: AtomicU64,
     /// In nanoseconds, or 0 if it was never set.
     fetch_time: AtomicU64,
+    pub(crate) room_for_waiting: AtomicUsize,
     pub(crate) requests: Mutex<Requests>,
     /// Wakes callbacks and helper tasks that wait in `wait_until`.
     changed: Notify,
@@ -69,6 +70,7 @@ impl Control {
             discarded: 0.into(),
             lost_leases: 0.into(),
             fetch_time: 0.into(),
+            room_for_waiting: 0.into(),
             requests: Mutex::default(),
             changed: Notify::new(),
             stats: Mutex::default(),

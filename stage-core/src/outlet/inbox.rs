@@ -6,7 +6,7 @@ use crate::{
 use std::{
     collections::VecDeque,
     mem,
-    sync::Arc,
+    sync::{Arc, atomic::Ordering},
     task::{Context, Poll},
     time::Duration,
 };
@@ -74,6 +74,11 @@ impl<T: 'static> Inbox<T> {
     #[inline]
     pub fn fetch_time(&self) -> Option<Duration> {
         self.hub.control.fetch_time()
+    }
+
+    /// What the producer has [requested](crate::StageContext::request_room_for_waiting), or 0.
+    pub fn room_for_waiting(&self) -> usize {
+        self.hub.control.room_for_waiting.load(Ordering::Relaxed)
     }
 
     /// Makes everything that has been delivered the current group.

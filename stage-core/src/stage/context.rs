@@ -1,5 +1,9 @@
 use crate::{Failure, PartitionStats, Status, clock::after, control::Control};
-use std::{fmt, sync::Arc, time::Duration};
+use std::{
+    fmt,
+    sync::{Arc, atomic::Ordering},
+    time::Duration,
+};
 use tokio::time::Instant;
 
 /// A stage's view of itself, given to `init`. Clone it to use it later or in another task.
@@ -37,6 +41,14 @@ impl StageContext {
     /// a few fetches. So with slow handlers, no message waits here while another process idles.
     pub fn set_fetch_time(&self, time: Duration) {
         self.control.set_fetch_time(time);
+    }
+
+    /// In `init`, asks a pipeline for room for this many messages that wait for their order key, so
+    /// that they keep no others out.
+    ///
+    /// It becomes the default of `max_waiting`, unless the pipeline sets `max_in_flight`.
+    pub fn request_room_for_waiting(&self, count: usize) {
+        self.control.room_for_waiting.store(count, Ordering::Relaxed);
     }
 
     /// Has `handle_timer` called once, after `delay`. Replaces a timer that is set.

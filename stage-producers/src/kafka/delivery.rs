@@ -130,6 +130,13 @@ impl Delivery {
         self.failures.saturating_add(1)
     }
 
+    /// The bytes of its key, headers and payload.
+    pub(super) fn size(&self) -> usize {
+        let length = |bytes: Option<&[u8]>| bytes.map_or(0, <[u8]>::len);
+        let headers = self.headers().map(|(name, value)| name.len() + length(value));
+        length(self.key()) + length(self.payload()) + headers.sum::<usize>()
+    }
+
     pub(super) fn count_failure(&mut self) {
         self.failures = self.failures.saturating_add(1);
     }

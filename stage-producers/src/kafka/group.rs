@@ -1,6 +1,7 @@
 //! The thread that keeps the membership of the group. It polls whether there is demand or not.
 
 use super::{
+    Order,
     assignment::{Assigned, Assignment},
     commits::Commits,
     config::refusal,
@@ -155,6 +156,16 @@ pub(super) fn run(
     result
 }
 
+/// In a pipeline, a key has enough records out to fill batches and keep its handler fed. Those of
+/// several keys that are stuck fit the pipeline's room for waiting.
+fn limits(plan: &Plan, context: &StageContext) -> Limits {
+    let per_key = context.budget_share().map(|_| 100 + 2 * context.batch_share().unwrap_or(0));
+    if let Some(per_key) = per_key.filter(|_| plan.order != Order::None) {
+        context.request_room_for_waiting((4 * per_key).max(1000));
+    }
+    Limits { ahead: plan.max_ahead, per_key: per_key.unwrap_or(usize::MAX) }
+}
+
 /// A refusal is an error. Brokers that are out of reach are not.
 fn connect(
     plan: Plan,
@@ -169,10 +180,7 @@ fn connect(
         let users = plan.config.property("topic.blacklist");
         config.set("topic.blacklist", users.map_or(own.clone(), |users| format!("{users},{own}")));
     }
-    // A batch can hold two of its size, and the rest keeps the key's handler fed.
-    let per_key =
-        context.budget_share().map_or(usize::MAX, |_| 100 + 2 * context.batch_share().unwrap_or(0));
-    let commits = Commits::new(plan.start, Limits { ahead: plan.max_ahead, per_key }, plan.timeout);
+    let commits = Commits::new(plan.start, limits(&plan, &context), plan.timeout);
     let (errors, client) = (Errors::new(status.clone()), OnceLock::new());
     let member = Member { plan, assignment, commits, errors, status, context, client };
     let client: BaseConsumer<Member> =

@@ -7,8 +7,9 @@ use std::{
 };
 use tokio::time::Instant;
 
-/// With this many records waiting for a delay, their key or a dead letter, no more are read.
+/// With this much waiting for a delay, a key or a dead letter, no more records are read.
 const MOST_WAITING: usize = 1000;
+const MOST_WAITING_BYTES: usize = 16 << 20;
 
 /// The unfinished records of one partition, and which of them may be emitted. Plain state.
 pub(super) struct Partition {
@@ -23,6 +24,8 @@ pub(super) struct Partition {
     emitted: usize,
     waiting: usize,
     dead_lettering: usize,
+    /// Of the waiting records and the dead letters.
+    bytes: usize,
 }
 
 #[derive(Clone, Copy)]
@@ -66,9 +69,10 @@ pub(super) struct Next {
 
 impl Partition {
     pub(super) fn new(start: u64, finished: Vec<Range<u64>>, limits: Limits) -> Self {
-        let (lines, runnable, delayed, emitted, waiting, dead_lettering) = Default::default();
+        let (lines, runnable, delayed, emitted, waiting, dead_lettering, bytes) =
+            Default::default();
         let offsets = Offsets::new(start, finished);
-        Self { offsets, limits, lines, runnable, delayed, emitted, waiting, dead_lettering }
+        Self { offsets, limits, lines, runnable, delayed, emitted, waiting, dead_lettering, bytes }
     }
 
     pub(super) fn next_offset(&self) -> u64 {
@@ -98,7 +102,9 @@ impl Partition {
 
     #[inline]
     pub(super) fn may_read(&self) -> bool {
-        !self.is_too_far_ahead() && self.waiting + self.dead_lettering < MOST_WAITING
+        !self.is_too_far_ahead()
+            && self.waiting + self.dead_lettering < MOST_WAITING
+            && self.bytes < MOST_WAITING_BYTES
     }
 
     /// Whether any record may yet finish without being emitted again.
@@ -138,6 +144,7 @@ impl Partition {
             if !line.waiting.is_empty() || line.emitted >= self.limits.per_key {
                 line.waiting.insert(serial);
                 self.waiting += 1;
+                self.bytes += delivery.size();
                 self.offsets.get_mut(serial)?.state = State::Waiting;
                 return None;
             }
@@ -173,6 +180,7 @@ impl Partition {
             return None;
         }
         line.waiting.pop_first();
+        self.bytes -= held.delivery.size();
         if held.key.is_some() {
             line.emitted += 1;
         } else if line.waiting.is_empty() && line.emitted == 0 {
@@ -183,11 +191,14 @@ impl Partition {
         Some(Next { serial, key: held.key, delivery: held.delivery.clone() })
     }
 
-    /// Takes an emitted record back into the given state.
+    /// Takes an emitted record back into the given state. One that is about to finish stays `Emitted`.
     #[inline]
     fn settle(&mut self, serial: u64, state: State) -> Option<&mut Held> {
         let held = self.offsets.get_mut(serial).filter(|held| held.state == State::Emitted)?;
         (held.state, self.emitted) = (state, self.emitted - 1);
+        if state != State::Emitted {
+            self.bytes += held.delivery.size();
+        }
         let comes_again = matches!(state, State::Delayed | State::Waiting);
         if held.key.is_some() || comes_again {
             let key = held.key.unwrap_or(serial);
@@ -242,7 +253,7 @@ impl Partition {
     pub(super) fn written(&mut self, serial: u64) {
         if self.offsets.get_mut(serial).is_some_and(|held| held.state == State::DeadLettering) {
             self.dead_lettering -= 1;
-            self.offsets.finish(serial);
+            self.bytes -= self.offsets.finish(serial).map_or(0, |held| held.delivery.size());
         }
     }
 }
@@ -272,7 +283,7 @@ mod tests {
                 let mut emitted = Vec::new();
                 if !is_ending && partition.may_read() && random.bool() {
                     let key = random.bool().then(|| u64::MAX - random.u64(..3));
-                    let delivery = Delivery::new("").with_position("", 0, records.len() as i64);
+                    let delivery = Delivery::new("x").with_position("", 0, records.len() as i64);
                     records.push((key, Model::Waiting(now)));
                     emitted.extend(partition.add(delivery, key, now));
                 }
@@ -321,7 +332,10 @@ mod tests {
                     (state, _) => (partition.ack(serial), state).1,
                 };
             }
-            assert!(partition.lines.is_empty() && !partition.has_waiting(), "seed {seed}");
+            assert!(
+                partition.lines.is_empty() && !partition.has_waiting() && partition.bytes == 0,
+                "seed {seed}"
+            );
         }
     }
 }

@@ -101,7 +101,7 @@ impl Budget {
         let budget = Self {
             counts: Mutex::new(Counts::new(config, sources)),
             sources,
-            has_room_for_waiting: config.max_waiting > 0,
+            has_room_for_waiting: config.max_waiting() > 0,
             is_paced: AtomicBool::new(false),
             received: meters
                 .counter("stage_messages_received_total", "Messages taken from the sources"),

@@ -80,12 +80,13 @@ async fn try_start<T: Send + 'static, U: Send + 'static, R>(
 ) -> Result<(Arc<Running<T>>, R), Failure> {
     check(&mut plan)?;
     let no_handler = || SettingError::new("process", "is missing; give the pipeline a handler");
-    let (chain, config) = (steps.ok_or_else(no_handler)?, plan.config);
+    let (chain, mut config) = (steps.ok_or_else(no_handler)?, plan.config);
     let threads = Threads(Handle::try_current()?.metrics().num_workers());
     let (first_signal, second_interrupt) = plan.signals.then(signal::listen).transpose()?.unzip();
     plan.stops.extend(first_signal);
     let inline = Inline::default();
     let (sources, inboxes, closing) = start_sources(&config, &inline, plan.sources).await?;
+    config.grant_room_for_waiting(inboxes.iter().map(|inbox| inbox.room_for_waiting()));
 
     let meters = Meters::default().with("pipeline", &config.name);
     let (order, stop) =

@@ -37,7 +37,7 @@ pub(super) fn gather<T>(config: &Config, status: Status, parts: &Parts<T>) -> St
         lost_leases: report.lost_leases + sources.iter().map(|it| it.lost_leases).sum::<u64>(),
         in_flight: usage.unsettled,
         max_in_flight: usage.total,
-        max_waiting: config.max_waiting,
+        max_waiting: config.max_waiting(),
         in_flight_weight: usage.weight,
         max_in_flight_weight: config.max_in_flight_weight,
         processing: usage.in_steps,

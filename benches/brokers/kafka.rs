@@ -1,0 +1,142 @@
+//! Reading records of 100 bytes as a new group. The time is from the first record to the last, as
+//! joining a group takes as long for either contender, and varies by seconds.
+
+use crate::variable;
+use futures::future::try_join_all;
+use rdkafka::{
+    ClientConfig, Message,
+    admin::{AdminClient, AdminOptions, NewTopic, TopicReplication},
+    consumer::{Consumer, StreamConsumer},
+    producer::{FutureProducer, FutureRecord},
+};
+use stage_benches::race::{Contender, Workload};
+use stage_broadway::Pipeline;
+use stage_producers::kafka::{Kafka, Options, Order};
+use std::{
+    hint::black_box,
+    sync::{
+        Arc, OnceLock,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::{Duration, Instant},
+};
+use tokio::sync::{Notify, OnceCell};
+
+fn config() -> ClientConfig {
+    let mut config = ClientConfig::new();
+    config.set("bootstrap.servers", variable("STAGE_KAFKA_BROKERS"));
+    config
+}
+
+fn unique() -> String {
+    format!("stage-bench-{:x}", fastrand::u64(..))
+}
+
+/// A topic that is filled once, and read in every round.
+struct Topic {
+    name: OnceCell<String>,
+    partitions: u64,
+    keys: Option<u64>,
+}
+
+static PLAIN: Topic = Topic { name: OnceCell::const_new(), partitions: 6, keys: None };
+static KEYED: Topic = Topic { name: OnceCell::const_new(), partitions: 1, keys: Some(1000) };
+
+impl Topic {
+    async fn filled(&self, events: u64) -> &str {
+        self.name.get_or_init(|| self.fill(events)).await
+    }
+
+    async fn fill(&self, events: u64) -> String {
+        let (name, admin) = (unique(), config().create::<AdminClient<_>>().unwrap());
+        let topic = NewTopic::new(&name, self.partitions as i32, TopicReplication::Fixed(1));
+        admin.create_topics([&topic], &AdminOptions::new()).await.unwrap().remove(0).unwrap();
+        let producer: FutureProducer = config().set("enable.idempotence", "true").create().unwrap();
+        let send = |n: u64| {
+            let key = self.keys.map(|keys| fastrand::u64(..keys).to_string());
+            let mut record = FutureRecord::to(&name).partition((n % self.partitions) as i32);
+            (record.key, record.payload) = (key.as_ref(), Some(&[b'x'; 100]));
+            producer.send_result(record).unwrap()
+        };
+        for first in (0..events).step_by(50_000) {
+            let confirms = try_join_all((first..events.min(first + 50_000)).map(send)).await;
+            assert!(confirms.unwrap().iter().all(Result::is_ok));
+        }
+        name
+    }
+}
+
+#[derive(Default)]
+struct Progress {
+    began: OnceLock<Instant>,
+    count: AtomicU64,
+    done: Notify,
+}
+
+/// With `work`, each record takes that long, and 200 are handled at once.
+async fn stage(
+    topic: &Topic,
+    events: u64,
+    order: Order,
+    work: Option<Duration>,
+) -> (u64, Duration) {
+    let options = Options::new().brokers(variable("STAGE_KAFKA_BROKERS")).group(unique());
+    let options = options.topic(topic.filled(events).await).order(order);
+    let progress = Arc::new(Progress::default());
+    let shared = progress.clone();
+    let pipeline =
+        Pipeline::builder("bench").producer(Kafka::new(options)).process(async move |message| {
+            shared.began.get_or_init(Instant::now);
+            black_box(message.data.payload());
+            if let Some(work) = work {
+                tokio::time::sleep(work).await;
+            }
+            if shared.count.fetch_add(1, Relaxed) + 1 == events {
+                shared.done.notify_one();
+            }
+            Ok(())
+        });
+    let pipeline = if work.is_some() { pipeline.concurrency(200) } else { pipeline };
+    let pipeline = pipeline.start().await.unwrap();
+    progress.done.notified().await;
+    let took = progress.began.get().unwrap().elapsed();
+    (pipeline.shutdown().await.unwrap().succeeded, took)
+}
+
+async fn rdkafka(events: u64) -> (u64, Duration) {
+    let topic = PLAIN.filled(events).await;
+    let consumer: StreamConsumer = (config().set("group.id", unique()))
+        .set("auto.offset.reset", "earliest")
+        .set("auto.commit.interval.ms", "1000")
+        .set("fetch.queue.backoff.ms", "10")
+        .set("fetch.wait.max.ms", "100")
+        .create()
+        .unwrap();
+    consumer.subscribe(&[topic]).unwrap();
+    let (mut count, mut began) = (0, None);
+    while count < events {
+        black_box(consumer.recv().await.unwrap().payload());
+        began.get_or_insert_with(Instant::now);
+        count += 1;
+    }
+    let took = began.unwrap().elapsed();
+    tokio::task::spawn_blocking(move || drop(consumer)).await.unwrap();
+    (count, took)
+}
+
+pub fn drained() -> Workload {
+    let contenders = vec![
+        Contender::self_timed("stage", |events| stage(&PLAIN, events, Order::Key, None)),
+        Contender::self_timed("rdkafka", rdkafka).target(0.75),
+    ];
+    Workload { name: "kafka", events: Some(2_000_000), contenders }
+}
+
+pub fn keyed() -> Workload {
+    let run = |order| move |events| stage(&KEYED, events, order, Some(Duration::from_millis(5)));
+    let contenders = vec![
+        Contender::self_timed("stage", run(Order::Key)),
+        Contender::self_timed("unordered", run(Order::None)).target(0.9),
+    ];
+    Workload { name: "kafka-keyed", events: Some(100_000), contenders }
+}
