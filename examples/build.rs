@@ -12,7 +12,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let mut items = String::new();
     for page in pages.iter().filter(|page| page.extension().is_some_and(|it| it == "md")) {
         let name = page.file_stem().unwrap_or_default().to_string_lossy().to_lowercase();
-        if ["kafka", "rabbitmq", "sqs"].contains(&&*name) {
+        if ["kafka", "nats", "rabbitmq", "redis", "sqs"].contains(&&*name) {
             writeln!(items, "#[cfg(feature = {name:?})]")?;
         }
         writeln!(items, "#[doc = include_str!({page:?})] mod {} {{}}", name.replace('-', "_"))?;

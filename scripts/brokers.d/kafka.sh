@@ -67,6 +67,8 @@ $sasl.plain.sasl.jaas.config=$modules.plain.PlainLoginModule required user_stage
 $sasl.scram-sha-256.sasl.jaas.config=$modules.scram.ScramLoginModule required;
 $sasl.scram-sha-512.sasl.jaas.config=$modules.scram.ScramLoginModule required;
 CONF
+    # A test can ask for settings of its own.
+    [[ ! -e $dir/kafka.extra ]] || cat "$dir/kafka.extra" >>"$dir/kafka.properties"
     local java=(java -Xmx768m -XX:+UseSerialGC -cp "$home/libs/*")
     if [[ ! -e $dir/kafka-data/meta.properties ]]; then
         "${java[@]}" -XX:TieredStopAtLevel=1 kafka.tools.StorageTool format \

@@ -104,6 +104,24 @@ impl<U> Batch<U> {
         self.failures[index] = Some(reason.into());
     }
 
+    /// Takes a result for each item, in their order, and [fails](Self::fail) those that have failed.
+    ///
+    /// It gives an error, which fails the whole batch, unless there is one result for each item.
+    pub fn apply<E: Into<Failure>>(
+        &mut self,
+        results: impl IntoIterator<Item = Result<(), E>>,
+    ) -> Result<(), Failure> {
+        let results = Vec::from_iter(results);
+        if results.len() != self.size {
+            let (given, size) = (results.len(), self.size);
+            return Err(format!("there are {given} results for a batch of {size} items").into());
+        }
+        for (index, result) in results.into_iter().enumerate() {
+            result.unwrap_or_else(|reason| self.fail(index, reason));
+        }
+        Ok(())
+    }
+
     /// Whether the source has delivered the message of the item at `index` before.
     ///
     /// # Panics

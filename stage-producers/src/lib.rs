@@ -25,14 +25,18 @@
 //! | a queue in memory | [`BlockingQueue`] | |
 //! | a queue on disk | `durable::DurableQueue` | `durable` |
 //! | Kafka | `kafka::Kafka` | `kafka` |
+//! | NATS JetStream | `nats::Nats` | `nats` |
 //! | RabbitMQ | `rabbitmq::RabbitMq` | `rabbitmq` |
+//! | Redis Streams | `redis::Redis` | `redis` |
 //! | Amazon SQS | `sqs::Sqs` | `sqs` |
+//!
+//! Each broker also has a `publisher`, which the module `publish` describes.
 //!
 //! To run jobs on a pool of workers with no pipeline around them, see [`WorkQueue`].
 #![cfg_attr(docsrs, feature(doc_cfg))]
 
-#[cfg(any(feature = "kafka", feature = "rabbitmq", feature = "sqs"))]
-mod broker_options;
+#[cfg(feature = "publish")]
+mod broker;
 pub mod channel;
 #[cfg(feature = "durable")]
 pub mod durable;
@@ -40,19 +44,24 @@ mod iter;
 #[cfg(feature = "kafka")]
 pub mod kafka;
 mod lines;
-#[cfg(any(feature = "durable", feature = "kafka", feature = "sqs"))]
+#[cfg(any(feature = "durable", feature = "publish"))]
+#[allow(dead_code, reason = "not every feature that may have it uses it")]
 mod log_limit;
+#[cfg(feature = "nats")]
+pub mod nats;
 #[cfg(feature = "kafka")]
 mod offsets;
 mod pace;
 mod poll;
+#[cfg(feature = "publish")]
+pub mod publish;
 pub mod queue;
 #[cfg(feature = "rabbitmq")]
 pub mod rabbitmq;
+#[cfg(feature = "redis")]
+pub mod redis;
 #[cfg(feature = "sqs")]
 pub mod sqs;
-#[cfg(any(feature = "kafka", feature = "sqs"))]
-mod status;
 mod stream;
 pub mod work;
 

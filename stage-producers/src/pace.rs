@@ -1,7 +1,8 @@
+use stage_core::Backoff;
 use std::time::Duration;
 use tokio::time::Instant;
 
-/// When a producer that polls may ask its source again.
+/// When to ask a source again, or to connect to it again.
 #[derive(Default)]
 pub(crate) struct Pace {
     /// Errors in a row.
@@ -15,8 +16,13 @@ impl Pace {
         self.failures
     }
 
-    pub(crate) fn note_failure(&mut self) {
-        self.failures = self.failures.saturating_add(1);
+    /// Counts a failure, and begins the wait that follows it. Gives `None` if there is to be no
+    /// other try. Requests that overlap fail together, and that is one failure.
+    pub(crate) fn back_off(&mut self, backoff: &Backoff) -> Option<Duration> {
+        if self.failures == 0 || self.rest_left().is_zero() {
+            self.failures = self.failures.saturating_add(1);
+        }
+        backoff.delay(self.failures).inspect(|&delay| self.rest(delay))
     }
 
     /// Forgets the errors, and ends any wait.

@@ -96,11 +96,8 @@ where
                     self.interval
                 }
                 Err(failure) => {
-                    self.pace.note_failure();
-                    let delay = self
-                        .backoff
-                        .delay(self.pace.failures())
-                        .filter(|_| !failure.is_permanent());
+                    let delay =
+                        self.pace.back_off(&self.backoff).filter(|_| !failure.is_permanent());
                     let Some(delay) = delay else { return Err(failure) };
                     out.context().report_error(&failure);
                     delay

@@ -1,7 +1,7 @@
 //! The options, as librdkafka's properties.
 
 use super::{Mechanism, Options, properties::Properties};
-use crate::broker_options::Secret;
+use crate::broker::options::Secret;
 use rdkafka::{ClientConfig, config::RDKafkaLogLevel, error::KafkaError};
 use stage_core::SettingError;
 use std::{fmt, fs::File};

@@ -1,5 +1,5 @@
 use super::{Delivery, plan::Plan, status::log};
-use crate::status::Status;
+use crate::broker::status::Status;
 use parking_lot::Mutex;
 use rdkafka::{
     ClientContext,

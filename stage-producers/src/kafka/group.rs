@@ -11,7 +11,7 @@ use super::{
     status::{Errors, find_topics, log},
     upkeep::Upkeep,
 };
-use crate::status::Status;
+use crate::broker::status::Status;
 use rdkafka::{
     ClientContext, TopicPartitionList,
     config::RDKafkaLogLevel,

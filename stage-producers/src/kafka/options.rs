@@ -1,5 +1,5 @@
 use super::properties::Properties;
-use crate::broker_options::{Secret, merged, setters};
+use crate::broker::options::{Secret, merged, setters};
 use serde::Deserialize;
 use stage_core::Action;
 use std::{path::PathBuf, time::Duration};

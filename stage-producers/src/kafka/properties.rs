@@ -1,4 +1,4 @@
-use crate::broker_options::Secret;
+use crate::broker::options::Secret;
 use serde::{
     Deserialize, Deserializer,
     de::{self, DeserializeSeed, MapAccess, Visitor},

@@ -1,7 +1,7 @@
 //! What the client says of its errors, as the stage's status.
 
 use super::{group::Member, plan::Plan};
-use crate::status::Status;
+use crate::broker::status::Status;
 use parking_lot::Mutex;
 use rdkafka::{
     TopicPartitionList,

@@ -2,7 +2,7 @@ use super::{
     address::{Address, Query},
     tls::TlsOptions,
 };
-use crate::broker_options::{Secret, merged, seconds, setters};
+use crate::broker::options::{Secret, merged, seconds, setters};
 use lapin::uri::{AMQPScheme, AMQPUri};
 use serde::{
     Deserialize, Deserializer,

@@ -5,7 +5,7 @@ use super::{
     plan::Plan,
     session::{Session, Surroundings},
 };
-use crate::queue::Shared;
+use crate::{pace::Pace, queue::Shared};
 use stage_core::{Failure, Message, SettingError, StageContext};
 use std::{mem, sync::Arc, time::Duration};
 use tokio::{
@@ -50,7 +50,7 @@ pub(super) struct Feed {
     plan: Plan,
     /// Counts the addresses tried, so that each try begins with the next.
     turn: usize,
-    failures: u32,
+    pace: Pace,
     /// The last try found the queue in another consumer's exclusive use.
     is_standby: bool,
 }
@@ -85,11 +85,13 @@ impl Feed {
         plan.addresses.iter().for_each(|address| warn_of_uri(stage, address));
         let (position, pause, is_stream) = Default::default();
         let around = Surroundings { context, buffer, orders, position, pause, is_stream };
-        let (turn, failures, is_standby) = Default::default();
-        let mut feed = Self { recipe, around, options, plan, turn, failures, is_standby };
+        let (turn, pace, is_standby) = Default::default();
+        let mut feed = Self { recipe, around, options, plan, turn, pace, is_standby };
         let first = feed.connect().await;
         if let Err(failure) = &first {
-            if failure.is_permanent() && !feed.is_standby || feed.plan.backoff.delay(1).is_none() {
+            if failure.is_permanent() && !feed.is_standby
+                || feed.pace.back_off(&feed.plan.backoff).is_none()
+            {
                 return Err(failure.clone());
             }
             feed.report(failure);
@@ -141,7 +143,6 @@ impl Feed {
 
     async fn run(mut self, mut session: Option<Session>) -> Result<(), Failure> {
         let mut orders = self.around.orders.clone();
-        self.failures = u32::from(session.is_none());
         loop {
             let attempt = match session.take() {
                 Some(session) => Ok(session),
@@ -157,7 +158,7 @@ impl Feed {
                     None => return Ok(()),
                 },
                 Err(failure) => {
-                    self.failures = self.failures.saturating_add(1);
+                    self.pace.back_off(&self.plan.backoff);
                     failure
                 }
             };
@@ -170,10 +171,8 @@ impl Feed {
 
     /// The outer error is one that no further try can cure.
     async fn reconnect(&mut self) -> Result<Result<Session, Failure>, SettingError> {
-        if self.failures > 0 {
-            let delay = self.plan.backoff.delay(self.failures).unwrap_or_default();
-            sleep(if self.is_standby { delay.min(STANDBY_INTERVAL) } else { delay }).await;
-        }
+        let rest = self.pace.rest_left();
+        sleep(if self.is_standby { rest.min(STANDBY_INTERVAL) } else { rest }).await;
         let (options, plan) = self.recipe.evaluate(&self.around.context)?;
         if plan.queue != self.plan.queue {
             (self.around.position, self.around.is_stream) = Default::default();
@@ -188,8 +187,11 @@ impl Feed {
         let failure = session.run().await.err()?;
         self.around = session.end();
         // A broker that accepts each connection and then drops it must not be hammered.
-        let lasted = began.elapsed() >= self.plan.backoff.min_delay();
-        self.failures = if lasted { 0 } else { self.failures.saturating_add(1) };
+        if began.elapsed() >= self.plan.backoff.min_delay() {
+            self.pace.note_success();
+        } else {
+            self.pace.back_off(&self.plan.backoff);
+        }
         Some(failure)
     }
 }

@@ -1,5 +1,5 @@
 use super::{Binding, Connection, Consume, Declare, connection::uris_or_fields};
-use crate::broker_options::{merged, setters};
+use crate::broker::options::{merged, setters};
 use serde::Deserialize;
 use stage_core::{Action, BackoffKind, Keep};
 use std::time::Duration;

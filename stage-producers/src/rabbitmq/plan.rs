@@ -4,7 +4,7 @@ use super::{
     stream::OFFSET,
     value::{short, to_amqp},
 };
-use crate::broker_options::backoff;
+use crate::broker::options::backoff;
 use lapin::{
     options::{BasicConsumeOptions, QueueDeclareOptions},
     types::{FieldTable, ShortString},

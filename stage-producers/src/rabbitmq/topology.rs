@@ -1,7 +1,7 @@
 //! The options that become AMQP's `queue.declare`, `queue.bind` and `basic.consume`.
 
 use super::{Table, Value};
-use crate::broker_options::{merged, setters};
+use crate::broker::options::{merged, setters};
 use serde::Deserialize;
 
 /// How to declare the queue on each connect. Every flag is off by default.

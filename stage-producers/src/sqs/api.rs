@@ -1,9 +1,8 @@
 //! The requests to SQS. Each has a timeout, and a failure is permanent if it is the sender's fault.
 
-use super::{
+use super::{dead_letters::Letter, error};
+use crate::broker::{
     batcher::{Limits, Reply},
-    dead_letters::Letter,
-    error,
     round_trip::RoundTrip,
 };
 use aws_sdk_sqs::{

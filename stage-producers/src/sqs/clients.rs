@@ -5,8 +5,8 @@ use super::{
     api::{Api, Attributes},
     host::Host,
     plan::Plan,
-    round_trip::RoundTrip,
 };
+use crate::broker::round_trip::RoundTrip;
 use aws_config::meta::region::RegionProviderChain;
 use aws_sdk_sqs::{
     Client,

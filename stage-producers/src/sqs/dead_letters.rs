@@ -1,11 +1,12 @@
 use super::{
     Delivery,
     api::{self, Api, BATCH_BYTES},
-    batcher::RequestBatcher,
     error::Refusal,
 };
-use crate::log_limit::LogLimit;
-use crate::status::Status;
+use crate::{
+    broker::{batcher::RequestBatcher, status::Status},
+    log_limit::LogLimit,
+};
 use aws_sdk_sqs::{
     error::BuildError,
     types::{

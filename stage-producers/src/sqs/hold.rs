@@ -1,10 +1,8 @@
-use super::{
-    api::LONGEST_HOLD,
-    error::Refusal,
-    holder::Holder,
-    renewal::{Lapse, Term, renew},
+use super::{api::LONGEST_HOLD, error::Refusal, holder::Holder};
+use crate::{
+    broker::renewal::{Lapse, Term, renew},
+    log_limit::LogLimit,
 };
-use crate::log_limit::LogLimit;
 use futures::future::join_all;
 use stage_core::{Failure, Lease};
 use std::{sync::Arc, time::Duration};

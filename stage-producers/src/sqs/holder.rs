@@ -1,9 +1,8 @@
 use super::{
     api::{self, Api},
-    batcher::RequestBatcher,
     hold::Hold,
 };
-use crate::status::Status;
+use crate::broker::{batcher::RequestBatcher, status::Status};
 use parking_lot::Mutex;
 use std::{
     collections::HashMap,

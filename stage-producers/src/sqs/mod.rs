@@ -7,7 +7,6 @@
 // `batcher`, `inbox`, `renewal`, `round_trip`, `status` and `window` know nothing of SQS.
 
 mod api;
-mod batcher;
 mod clients;
 mod dead_letters;
 mod delivery;
@@ -21,8 +20,6 @@ mod plan;
 mod producer;
 mod queue;
 mod receiver;
-mod renewal;
-mod round_trip;
 mod settler;
 mod window;
 

@@ -1,4 +1,4 @@
-use crate::broker_options::{merged, setters};
+use crate::broker::options::{merged, setters};
 use serde::Deserialize;
 use stage_core::{Action, BackoffKind};
 use std::time::Duration;

@@ -2,7 +2,7 @@ use super::{
     Options,
     api::{BATCH, LONGEST_HOLD},
 };
-use crate::broker_options::{backoff, seconds};
+use crate::broker::options::{backoff, seconds};
 use stage_core::{Action, Backoff, SettingError};
 use std::time::Duration;
 

@@ -1,7 +1,5 @@
-use super::{
-    Delivery, Options, clients::Clients, plan::Plan, receiver::Receiver, round_trip::RoundTrip,
-};
-use crate::status::Status;
+use super::{Delivery, Options, clients::Clients, plan::Plan, receiver::Receiver};
+use crate::broker::{round_trip::RoundTrip, status::Status};
 use aws_sdk_sqs::Client;
 use stage_core::{Emitter, Ending, Failure, Flow, Message, Producer, StageContext, SubscriptionId};
 use std::{collections::HashSet, fmt};

@@ -8,7 +8,7 @@ use super::{
     plan::Plan,
     settler::{Settler, Token},
 };
-use crate::status::Status;
+use crate::broker::status::Status;
 use futures::future::join_all;
 use stage_core::{Acker, Action, Failure, Message, SettingError};
 use std::{sync::Arc, time::Duration};

@@ -6,8 +6,7 @@ use super::{
     queue::{Ask, Queue},
     window::Window,
 };
-use crate::pace::Pace;
-use crate::status::Status;
+use crate::{broker::status::Status, pace::Pace};
 use futures::{FutureExt, StreamExt, stream::FuturesUnordered};
 use parking_lot::Mutex;
 use stage_core::{Backoff, Emitter, Failure, Message, Outcome, Settlement};
@@ -186,18 +185,11 @@ impl Receiver {
 
     /// A refusal ends the producer only while it has never worked: the setup is wrong then.
     fn back_off(&mut self, failure: Failure) -> Result<(), Failure> {
-        // Polls that overlap fail together, and that is one failure.
-        let resting = self.pace.failures() > 0 && !self.pace.rest_left().is_zero();
-        if !resting {
-            self.pace.note_failure();
-        }
         let hopeless = failure.is_permanent() && !self.has_received;
-        let Some(delay) = self.plan.backoff.delay(self.pace.failures()).filter(|_| !hopeless)
-        else {
+        if hopeless || self.pace.back_off(&self.plan.backoff).is_none() {
             return Err(failure);
-        };
+        }
         self.status.note("receive", Some(&failure));
-        self.pace.rest(delay);
         Ok(())
     }
 }

@@ -8,17 +8,17 @@ const BETWEEN_TRIES: Backoff =
 
 /// The times of a lease on a message.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Term {
+pub(crate) struct Term {
     /// How long each renewal is for.
-    pub(super) length: Duration,
-    pub(super) expiry: Instant,
+    pub(crate) length: Duration,
+    pub(crate) expiry: Instant,
     /// A lease that reaches this is not renewed again.
-    pub(super) limit: Instant,
+    pub(crate) limit: Instant,
 }
 
 /// Why a lease has ended.
 #[derive(Debug)]
-pub(super) enum Lapse {
+pub(crate) enum Lapse {
     /// A renewal has failed permanently.
     Refused(Failure),
     /// No renewal got through in time.
@@ -32,7 +32,7 @@ pub(super) enum Lapse {
 /// A request that fails is repeated for as long as the lease lasts. One that is slow to answer gets
 /// a second beside it, because its own timeout may come after the expiry. Requests that are no
 /// longer needed are dropped.
-pub(super) async fn renew<Fut>(term: Term, mut request: impl FnMut() -> Fut) -> Lapse
+pub(crate) async fn renew<Fut>(term: Term, mut request: impl FnMut() -> Fut) -> Lapse
 where
     Fut: Future<Output = Result<Instant, Failure>>,
 {

@@ -8,19 +8,19 @@ const SHORTEST: Duration = Duration::from_millis(1);
 
 /// How long a request takes, smoothed. A pipeline fetches ahead by as much as this calls for.
 #[derive(Clone)]
-pub(super) struct RoundTrip {
+pub(crate) struct RoundTrip {
     context: StageContext,
     estimate: Arc<Mutex<Duration>>,
 }
 
 impl RoundTrip {
-    pub(super) fn new(context: StageContext) -> Self {
+    pub(crate) fn new(context: StageContext) -> Self {
         context.set_fetch_time(FIRST_ESTIMATE);
         Self { context, estimate: Arc::new(Mutex::new(FIRST_ESTIMATE)) }
     }
 
     /// A request that waited for nothing took this long. One outlier changes the estimate little.
-    pub(super) fn note(&self, took: Duration) {
+    pub(crate) fn note(&self, took: Duration) {
         let mut estimate = self.estimate.lock();
         *estimate = (*estimate * 3 + took.clamp(SHORTEST, *estimate * 5)) / 4;
         self.context.set_fetch_time(*estimate);

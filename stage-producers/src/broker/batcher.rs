@@ -1,4 +1,4 @@
-use crate::status::Status;
+use super::status::Status;
 use stage_core::{Backoff, Failure};
 use std::time::Duration;
 use tokio::{
@@ -13,19 +13,19 @@ const BETWEEN_TRIES: Backoff =
     Backoff::exponential(Duration::from_millis(100), Duration::from_secs(1));
 
 /// The failure of a whole request, or else a result for each of its entries, in their order.
-pub(super) type Reply = Result<Vec<Result<(), Failure>>, Failure>;
+pub(crate) type Reply = Result<Vec<Result<(), Failure>>, Failure>;
 
 /// When a request is sent.
 #[derive(Clone, Copy)]
-pub(super) struct Limits {
-    pub(super) entries: usize,
-    pub(super) bytes: usize,
+pub(crate) struct Limits {
+    pub(crate) entries: usize,
+    pub(crate) bytes: usize,
     /// How long its first entry waits for others.
-    pub(super) linger: Duration,
+    pub(crate) linger: Duration,
 }
 
 /// Gathers entries of one kind into full requests. Its task ends when it is dropped.
-pub(super) struct RequestBatcher<T>(mpsc::UnboundedSender<Entry<T>>);
+pub(crate) struct RequestBatcher<T>(mpsc::UnboundedSender<Entry<T>>);
 
 struct Entry<T> {
     value: T,
@@ -35,7 +35,7 @@ struct Entry<T> {
 
 impl<T: Send + 'static> RequestBatcher<T> {
     /// Requests may overlap. How each ends is noted in `status`, under `kind`.
-    pub(super) fn start<Fut>(
+    pub(crate) fn start<Fut>(
         kind: &'static str,
         limits: Limits,
         status: Status,
@@ -65,7 +65,7 @@ impl<T: Send + 'static> RequestBatcher<T> {
     }
 
     /// Sends an entry once. Cancelling this does not withdraw it.
-    pub(super) async fn send(&self, bytes: usize, value: T) -> Result<(), Failure> {
+    pub(crate) async fn send(&self, bytes: usize, value: T) -> Result<(), Failure> {
         let (done, result) = oneshot::channel();
         let _ = self.0.send(Entry { value, bytes, done });
         result.await.map_err(|_| "the runtime is shutting down")?
@@ -73,7 +73,7 @@ impl<T: Send + 'static> RequestBatcher<T> {
 
     /// Sends an entry, and again after each transient failure until `deadline`. `value` is called
     /// for each try.
-    pub(super) async fn send_until(
+    pub(crate) async fn send_until(
         &self,
         deadline: Instant,
         bytes: usize,

@@ -50,12 +50,10 @@ pub(crate) fn seconds(
 }
 
 /// Text that may hold a password.
-#[cfg(any(feature = "kafka", feature = "rabbitmq"))]
 #[derive(Clone, PartialEq, serde::Deserialize)]
 #[serde(transparent)]
 pub(crate) struct Secret(pub(crate) String);
 
-#[cfg(any(feature = "kafka", feature = "rabbitmq"))]
 impl std::fmt::Debug for Secret {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.write_str("<hidden>")
