@@ -58,7 +58,7 @@ mod outputs;
 mod pipeline;
 mod report;
 mod retry;
-mod settings;
+pub mod settings;
 mod stats;
 #[cfg(feature = "testing")]
 pub mod testing;

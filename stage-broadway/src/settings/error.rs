@@ -15,9 +15,15 @@ impl LoadError {
     }
 
     /// Says where the problem is, unless that is known more exactly already.
-    pub(super) fn at(mut self, origin: Option<&str>, key: &str) -> Self {
+    pub(super) fn at(mut self, origin: Option<&str>) -> Self {
         self.origin = self.origin.or(origin.map(str::to_owned));
-        self.key = self.key.or((!key.is_empty()).then(|| key.to_owned()));
+        self
+    }
+
+    /// Puts `name` before the key. Keys are spelled out only for an error, since doing it for
+    /// every value costs a long key's length for each value below it.
+    pub(super) fn under(mut self, name: &str) -> Self {
+        self.key = Some(self.key.map_or_else(|| name.to_owned(), |key| format!("{name}.{key}")));
         self
     }
 

@@ -1,15 +1,15 @@
-use super::{LoadError, reader::Reader};
-use config::{FileFormat, Format, Map, Value, ValueKind};
-use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+use super::{
+    LoadError,
+    file::{self, Table},
+    limits,
+    reader::Reader,
+};
+use config::{Value, ValueKind};
 use serde::de::DeserializeOwned;
 use std::{
     fmt,
-    fs::File,
-    io::Read,
     path::{Path, PathBuf},
 };
-
-const MAX_FILE_SIZE: u64 = 1 << 20;
 
 /// Loads [`Settings`](crate::Settings), or any type that holds them, from files and the
 /// environment.
@@ -55,6 +55,13 @@ impl SettingsLoader {
     }
 
     /// Adds a `.toml`, `.yaml`, `.yml` or `.json` file, in UTF-8 or UTF-16. It must exist.
+    ///
+    /// [`load`](Self::load) refuses a file that is larger than 1 MiB, nests deeper than 64 levels,
+    /// or has more than 200,000 values. A YAML alias counts as a copy of its anchor, and the copies
+    /// may bring the text to 4 MiB.
+    ///
+    /// YAML's merge key, `<<: *defaults`, is supported. A top-level key that holds an anchor for
+    /// use elsewhere need not be a setting.
     pub fn file(mut self, path: impl AsRef<Path>) -> Self {
         self.files.push(path.as_ref().to_owned());
         self
@@ -96,23 +103,28 @@ impl SettingsLoader {
 
     /// Reads everything, and turns it into a `T`. It blocks while it reads the files.
     pub fn load<T: DeserializeOwned>(&self) -> Result<T, LoadError> {
-        let mut tree = Value::new(None, Map::<String, Value>::new());
+        let (mut tree, mut templates) = (Value::new(None, Table::new()), Vec::new());
         for path in &self.files {
             let origin = path.display().to_string();
-            let table =
-                parse(path, &origin).map_err(|it| LoadError::new(it).at(Some(&origin), ""))?;
-            merge(&mut tree, Value::new(Some(&origin), table), |known, new| known == new);
+            let file =
+                file::read(path, &origin).map_err(|it| LoadError::new(it).at(Some(&origin)))?;
+            merge(&mut tree, Value::new(Some(&origin), file.table), |_, _| None);
+            templates.extend(file.templates);
         }
         for Variable { name, key, value } in &self.variables {
             let origin = format!("environment variable {name}");
-            let not_text = || LoadError::new("is not Unicode text").at(Some(&origin), "");
+            let not_text = || LoadError::new("is not Unicode text").at(Some(&origin));
+            limits::check_depth(key.split("__").count())
+                .map_err(|it| LoadError::new(it).at(Some(&origin)))?;
             let leaf = Value::new(Some(&origin), value.clone().ok_or_else(not_text)?);
             let nest = |inner, part: &str| {
-                Value::new(Some(&origin), Map::from_iter([(part.to_owned(), inner)]))
+                Value::new(Some(&origin), Table::from_iter([(part.to_owned(), inner)]))
             };
-            merge(&mut tree, key.rsplit("__").fold(leaf, nest), same_as_variable);
+            merge(&mut tree, key.rsplit("__").fold(leaf, nest), |known, part| {
+                known.keys().find(|name| same_as_variable(name, part)).cloned()
+            });
         }
-        Reader::new(tree, String::new()).read(std::marker::PhantomData)
+        Reader::new(tree).with_templates(templates).read(std::marker::PhantomData)
     }
 }
 
@@ -121,63 +133,21 @@ pub(super) fn same_as_variable(name: &str, part: &str) -> bool {
     name.to_lowercase().replace(|c: char| !c.is_alphanumeric(), "_") == part
 }
 
-fn merge(tree: &mut Value, over: Value, same: fn(&str, &str) -> bool) {
-    match (&mut tree.kind, &over.kind) {
+/// Lays `over` on `tree`. A key that `tree` lacks overrides the one that `alike` finds, if any.
+fn merge(tree: &mut Value, mut over: Value, alike: fn(&Table, &str) -> Option<String>) {
+    match (&mut tree.kind, &mut over.kind) {
         (ValueKind::Table(known), ValueKind::Table(new)) => {
-            for (key, value) in new.clone() {
-                match known.iter_mut().find(|(name, _)| **name == key || same(name, &key)) {
-                    Some((_, old)) => merge(old, value, same),
+            for (key, value) in std::mem::take(new) {
+                let key =
+                    if known.contains_key(&key) { key } else { alike(known, &key).unwrap_or(key) };
+                match known.get_mut(&key) {
+                    Some(old) => merge(old, value, alike),
                     None => drop(known.insert(key, value)),
                 }
             }
         }
         _ => *tree = over,
     }
-}
-
-fn parse(path: &Path, origin: &String) -> Result<Map<String, Value>, String> {
-    let format = match path.extension().unwrap_or_default().to_ascii_lowercase().to_str() {
-        Some("toml") => FileFormat::Toml,
-        Some("yaml" | "yml") => FileFormat::Yaml,
-        Some("json") => FileFormat::Json,
-        _ => return Err("has no known format; name it `.toml`, `.yaml`, `.yml` or `.json`".into()),
-    };
-    let mut bytes = Vec::new();
-    let read =
-        File::open(path).and_then(|file| file.take(MAX_FILE_SIZE + 1).read_to_end(&mut bytes));
-    if read.map_err(|error| format!("cannot be read: {error}"))? as u64 > MAX_FILE_SIZE {
-        return Err("is larger than 1 MiB, which no settings file needs".into());
-    }
-    let text = decode(&bytes).ok_or("is not text in UTF-8 or UTF-16; save it as UTF-8")?;
-    if text.trim().is_empty() {
-        return Ok(Map::new());
-    }
-    format.parse(Some(origin), &text).map_err(|error| {
-        // The TOML parser quotes the line, with any password on it, in the margin of its message.
-        let error = error.to_string();
-        let quotes = |line: &str| {
-            line.trim_start_matches([' ', '0', '1', '2', '3', '4', '5', '6', '7', '8', '9'])
-                .starts_with('|')
-        };
-        let lines: Vec<&str> = error.lines().filter(|line| !quotes(line)).collect();
-        let reason = if error.starts_with("invalid type") {
-            "it must hold a table of settings".into()
-        } else {
-            lines.join(": ")
-        };
-        format!("is not valid {}: {reason}", format!("{format:?}").to_uppercase())
-    })
-}
-
-fn decode(bytes: &[u8]) -> Option<String> {
-    let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or(match bytes {
-        [1..=255, 0, ..] => (UTF_16LE, 0),
-        [0, 1..=255, ..] => (UTF_16BE, 0),
-        _ => (UTF_8, 0),
-    });
-    let text = encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark..])?;
-    let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n");
-    (!text.contains('\0')).then_some(text)
 }
 
 impl fmt::Debug for SettingsLoader {

@@ -1,7 +1,14 @@
-//! Settings from outside the code: `loader` reads files and variables into a tree, `reader` turns
-//! the tree into any serde type, and `values` is the type for a pipeline.
+//! Settings from outside the code, and the tables that [`Settings`] is made of.
+//!
+//! A [`SettingsLoader`] reads files and variables. [`Pipeline::settings`](crate::Pipeline::settings)
+//! gives the settings in force.
 
+// `loader` merges each `file` and variable into a tree, `reader` turns the tree into any serde
+// type, and `values` is the type for a pipeline.
+mod accessors;
 mod error;
+mod file;
+mod limits;
 mod loader;
 mod name;
 mod policies;
@@ -12,4 +19,8 @@ mod values;
 pub use error::LoadError;
 pub(crate) use error::suggest;
 pub use loader::SettingsLoader;
-pub use values::Settings;
+pub use policies::{
+    AdaptiveConcurrencySettings, BackoffSettings, CircuitBreakerSettings, RateLimitSettings,
+    RetrySettings,
+};
+pub use values::{BatcherSettings, RestartSettings, Settings, StepSettings};

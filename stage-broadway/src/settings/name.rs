@@ -17,6 +17,10 @@ impl Name {
         Self { name: name.to_owned(), origin: None }
     }
 
+    pub(super) fn as_str(&self) -> &str {
+        &self.name
+    }
+
     /// Its place among the `known` names of a table, whose entries are each of one `kind`.
     pub(super) fn find<'a>(
         &self,

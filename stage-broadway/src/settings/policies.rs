@@ -4,49 +4,54 @@ use crate::{Backoff, BackoffKind, CircuitBreaker, RateLimit, Retry, SettingError
 use serde::{Deserialize, Serialize};
 use std::time::Duration;
 
+/// The keys under `retry`. See [`Retry`].
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub(super) struct RetrySettings {
-    attempts: Option<u32>,
-    backoff: BackoffSettings,
+pub struct RetrySettings {
+    pub(super) attempts: Option<u32>,
+    pub(super) backoff: BackoffSettings,
 }
 
+/// The keys under `backoff`. See [`Backoff`].
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub(super) struct BackoffSettings {
-    kind: Option<BackoffKind>,
+pub struct BackoffSettings {
+    pub(super) kind: Option<BackoffKind>,
     #[serde(with = "humantime_serde")]
-    min: Option<Duration>,
+    pub(super) min: Option<Duration>,
     #[serde(with = "humantime_serde")]
-    max: Option<Duration>,
+    pub(super) max: Option<Duration>,
 }
 
+/// The keys under `rate_limit`. See [`RateLimit`].
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub(super) struct RateSettings {
-    enabled: Option<bool>,
-    count: Option<usize>,
+pub struct RateLimitSettings {
+    pub(super) enabled: Option<bool>,
+    pub(super) count: Option<usize>,
     #[serde(with = "humantime_serde")]
-    interval: Option<Duration>,
-    burst: Option<usize>,
+    pub(super) interval: Option<Duration>,
+    pub(super) burst: Option<usize>,
 }
 
+/// The keys under `circuit_breaker`. See [`CircuitBreaker`].
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub(super) struct BreakerSettings {
-    enabled: Option<bool>,
-    failures: Option<u32>,
-    backoff: BackoffSettings,
+pub struct CircuitBreakerSettings {
+    pub(super) enabled: Option<bool>,
+    pub(super) failures: Option<u32>,
+    pub(super) backoff: BackoffSettings,
     #[serde(with = "humantime_serde")]
-    lone_probe_timeout: Option<Duration>,
+    pub(super) lone_probe_timeout: Option<Duration>,
 }
 
+/// The keys under `adaptive_concurrency`.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub(super) struct AdaptiveSettings {
-    enabled: Option<bool>,
-    min: Option<usize>,
-    max: Option<usize>,
+pub struct AdaptiveConcurrencySettings {
+    pub(super) enabled: Option<bool>,
+    pub(super) min: Option<usize>,
+    pub(super) max: Option<usize>,
 }
 
 pub(super) fn set<T>(setting: &mut T, value: Option<T>) {
@@ -79,7 +84,7 @@ impl BackoffSettings {
     }
 }
 
-impl RateSettings {
+impl RateLimitSettings {
     pub(super) fn of(limit: Option<RateLimit>) -> Self {
         Self {
             enabled: Some(limit.is_some()),
@@ -108,7 +113,7 @@ impl RateSettings {
     }
 }
 
-impl BreakerSettings {
+impl CircuitBreakerSettings {
     pub(super) fn over(&self, code: Option<CircuitBreaker>) -> Option<CircuitBreaker> {
         if self.enabled == Some(false) || *self == Self::default() {
             return code.filter(|_| self.enabled.is_none());
@@ -129,7 +134,7 @@ impl BreakerSettings {
     }
 }
 
-impl AdaptiveSettings {
+impl AdaptiveConcurrencySettings {
     /// A fixed `concurrency` that is loaded without these overrides the code's adaptive one.
     pub(super) fn over(
         &self,

@@ -20,17 +20,22 @@ pub(super) fn key_origin() -> Option<String> {
 
 pub(super) struct Reader {
     value: Value,
-    key: String,
+    /// Keys of this table that may be there only for their YAML anchors.
+    templates: Vec<String>,
 }
 
 impl Reader {
-    pub(super) fn new(value: Value, key: String) -> Self {
-        Self { value, key }
+    pub(super) fn new(value: Value) -> Self {
+        Self { value, templates: Vec::new() }
+    }
+
+    pub(super) fn with_templates(self, templates: Vec<String>) -> Self {
+        Self { templates, ..self }
     }
 
     pub(super) fn read<'de, S: DeserializeSeed<'de>>(self, seed: S) -> Result<S::Value, LoadError> {
-        let (origin, key) = (self.value.origin().map(str::to_owned), self.key.clone());
-        seed.deserialize(self).map_err(|error| error.at(origin.as_deref(), &key))
+        let origin = self.value.origin().map(str::to_owned);
+        seed.deserialize(self).map_err(|error| error.at(origin.as_deref()))
     }
 
     /// The value as it would be typed, if it is a single one.
@@ -46,10 +51,10 @@ impl Reader {
         parsed.ok_or_else(|| LoadError::invalid_type(Unexpected::Unit, expected))
     }
 
-    fn entries(key: String, table: config::Map<String, Value>) -> Entries {
+    fn entries(table: config::Map<String, Value>) -> Entries {
         let mut entries: Vec<_> = table.into_iter().collect();
         entries.sort_by(|a, b| b.0.cmp(&a.0));
-        Entries { key, entries, value: None }
+        Entries { entries, value: None }
     }
 }
 
@@ -75,10 +80,9 @@ impl<'de> Deserializer<'de> for Reader {
             ValueKind::U128(value) => visitor.visit_u128(value),
             ValueKind::Float(value) => visitor.visit_f64(value),
             ValueKind::String(value) => visitor.visit_string(value),
-            ValueKind::Table(table) => visitor.visit_map(Self::entries(self.key, table)),
+            ValueKind::Table(table) => visitor.visit_map(Self::entries(table)),
             ValueKind::Array(items) => {
-                let readers = items.into_iter().map(|item| Self::new(item, self.key.clone()));
-                SeqDeserializer::new(readers).deserialize_any(visitor)
+                SeqDeserializer::new(items.into_iter().map(Self::new)).deserialize_any(visitor)
             }
         }
     }
@@ -124,18 +128,26 @@ impl<'de> Deserializer<'de> for Reader {
     /// In YAML, a heading with nothing under it is null.
     fn deserialize_map<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, LoadError> {
         match self.value.kind {
-            ValueKind::Nil => visitor.visit_map(Self::entries(self.key, Default::default())),
-            ValueKind::Table(table) => visitor.visit_map(Self::entries(self.key, table)),
+            ValueKind::Nil => visitor.visit_map(Self::entries(Default::default())),
+            ValueKind::Table(table) => visitor.visit_map(Self::entries(table)),
             _ => Err(LoadError::new("must be a table of settings")),
         }
     }
 
     fn deserialize_struct<V: Visitor<'de>>(
-        self,
+        mut self,
         _: &'static str,
-        _: &'static [&'static str],
+        fields: &'static [&'static str],
         visitor: V,
     ) -> Result<V::Value, LoadError> {
+        if let ValueKind::Table(table) = &mut self.value.kind {
+            // One that is nearly a field stays, so that a misspelt setting is still reported.
+            for name in &self.templates {
+                if !fields.iter().any(|field| resembles(name, field)) {
+                    table.remove(name);
+                }
+            }
+        }
         self.deserialize_map(visitor)
     }
 
@@ -162,7 +174,7 @@ impl<'de> Deserializer<'de> for Reader {
             (Some(text), _) => visitor.visit_enum(choose(text).into_deserializer()),
             (_, ValueKind::Table(table)) if table.len() == 1 => {
                 let table = table.into_iter().map(|(name, value)| (choose(name), value)).collect();
-                visitor.visit_enum(MapAccessDeserializer::new(Self::entries(self.key, table)))
+                visitor.visit_enum(MapAccessDeserializer::new(Self::entries(table)))
             }
             _ => Err(LoadError::new(format!("must be one of: {}", choices.join(", ")))),
         }
@@ -171,6 +183,11 @@ impl<'de> Deserializer<'de> for Reader {
     serde::forward_to_deserialize_any! {
         char bytes byte_buf unit unit_struct tuple tuple_struct identifier ignored_any
     }
+}
+
+fn resembles(name: &str, field: &str) -> bool {
+    name.len().abs_diff(field.len()) <= 2
+        && strsim::osa_distance(&name.to_lowercase(), &field.to_lowercase()) <= 2
 }
 
 impl IntoDeserializer<'_, LoadError> for Reader {
@@ -182,9 +199,9 @@ impl IntoDeserializer<'_, LoadError> for Reader {
 }
 
 struct Entries {
-    key: String,
     entries: Vec<(String, Value)>,
-    value: Option<Reader>,
+    /// The entry whose key has been read.
+    value: Option<(String, Value)>,
 }
 
 impl<'de> de::MapAccess<'de> for Entries {
@@ -195,16 +212,16 @@ impl<'de> de::MapAccess<'de> for Entries {
         seed: K,
     ) -> Result<Option<K::Value>, LoadError> {
         let Some((name, value)) = self.entries.pop() else { return Ok(None) };
-        let key = if self.key.is_empty() { name.clone() } else { format!("{}.{name}", self.key) };
         KEY_ORIGIN.set(value.origin().map(str::to_owned));
-        let name: Result<_, LoadError> = seed.deserialize(name.into_deserializer());
+        let key: Result<_, LoadError> = seed.deserialize(name.clone().into_deserializer());
         KEY_ORIGIN.set(None);
-        let name = name.map_err(|error| error.at(value.origin(), &key))?;
-        self.value = Some(Reader::new(value, key));
-        Ok(Some(name))
+        let key = key.map_err(|error| error.at(value.origin()).under(&name))?;
+        self.value = Some((name, value));
+        Ok(Some(key))
     }
 
     fn next_value_seed<V: DeserializeSeed<'de>>(&mut self, seed: V) -> Result<V::Value, LoadError> {
-        self.value.take().ok_or_else(|| LoadError::new("has no value"))?.read(seed)
+        let (name, value) = self.value.take().ok_or_else(|| LoadError::new("has no value"))?;
+        Reader::new(value).read(seed).map_err(|error| error.under(&name))
     }
 }

@@ -1,7 +1,8 @@
 use super::{
     name::Name,
     policies::{
-        AdaptiveSettings, BackoffSettings, BreakerSettings, RateSettings, RetrySettings, set,
+        AdaptiveConcurrencySettings, BackoffSettings, CircuitBreakerSettings, RateLimitSettings,
+        RetrySettings, set,
     },
     timeout::Timeout,
 };
@@ -20,66 +21,85 @@ use std::{collections::BTreeMap, time::Duration};
 /// for the first, and under `steps.<name>` for the others. Load it with a
 /// [`SettingsLoader`](crate::SettingsLoader), alone or as a field of your own settings, and pass
 /// it to [`PipelineBuilder::settings`](crate::PipelineBuilder::settings).
+///
+/// Each key is read with the method of its name, which gives `None` if the key is not set. In what
+/// [`Pipeline::settings`](crate::Pipeline::settings) returns, every key that has a default is set.
+///
+/// ```
+/// use stage_broadway::{Pipeline, Retry};
+///
+/// # #[tokio::main(flavor = "current_thread")]
+/// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// let builder = Pipeline::<u64>::builder("numbers").process(async |_| Ok(()));
+/// let settings = builder.retry(Retry::attempts(3)).start().await?.settings();
+/// assert_eq!(settings.retry().attempts(), Some(3));
+/// assert_eq!(settings.max_demand(), Some(10));
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Settings {
-    concurrency: Option<usize>,
-    max_demand: Option<usize>,
-    max_in_flight: Option<usize>,
-    max_in_flight_weight: Option<u64>,
-    max_waiting: Option<usize>,
-    timeout: Option<Timeout>,
-    retry: RetrySettings,
-    rate_limit: RateSettings,
-    circuit_breaker: BreakerSettings,
-    adaptive_concurrency: AdaptiveSettings,
+    pub(super) concurrency: Option<usize>,
+    pub(super) max_demand: Option<usize>,
+    pub(super) max_in_flight: Option<usize>,
+    pub(super) max_in_flight_weight: Option<u64>,
+    pub(super) max_waiting: Option<usize>,
+    pub(super) timeout: Option<Timeout>,
+    pub(super) retry: RetrySettings,
+    pub(super) rate_limit: RateLimitSettings,
+    pub(super) circuit_breaker: CircuitBreakerSettings,
+    pub(super) adaptive_concurrency: AdaptiveConcurrencySettings,
     pub(crate) producers: Option<usize>,
-    restart: RestartSettings,
-    max_consecutive_failures: Option<u64>,
-    failure_handler_timeout: Option<Timeout>,
+    pub(super) restart: RestartSettings,
+    pub(super) max_consecutive_failures: Option<u64>,
+    pub(super) failure_handler_timeout: Option<Timeout>,
     #[serde(with = "humantime_serde")]
-    shutdown_timeout: Option<Duration>,
+    pub(super) shutdown_timeout: Option<Duration>,
     #[serde(with = "humantime_serde")]
-    stall_timeout: Option<Duration>,
+    pub(super) stall_timeout: Option<Duration>,
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
-    steps: BTreeMap<Name, StepSettings>,
-    batchers: BTreeMap<Name, BatcherSettings>,
+    pub(super) steps: BTreeMap<Name, StepSettings>,
+    pub(super) batchers: BTreeMap<Name, BatcherSettings>,
 }
 
+/// The keys under `steps.<name>`.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-struct StepSettings {
-    concurrency: Option<usize>,
-    max_demand: Option<usize>,
-    timeout: Option<Timeout>,
-    retry: RetrySettings,
-    rate_limit: RateSettings,
-    circuit_breaker: BreakerSettings,
-    adaptive_concurrency: AdaptiveSettings,
+pub struct StepSettings {
+    pub(super) concurrency: Option<usize>,
+    pub(super) max_demand: Option<usize>,
+    pub(super) timeout: Option<Timeout>,
+    pub(super) retry: RetrySettings,
+    pub(super) rate_limit: RateLimitSettings,
+    pub(super) circuit_breaker: CircuitBreakerSettings,
+    pub(super) adaptive_concurrency: AdaptiveConcurrencySettings,
 }
 
+/// The keys under `batchers.<name>`. See [`Batcher`](crate::Batcher).
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-struct BatcherSettings {
-    size: Option<usize>,
-    weight: Option<u64>,
+pub struct BatcherSettings {
+    pub(super) size: Option<usize>,
+    pub(super) weight: Option<u64>,
     #[serde(with = "humantime_serde")]
-    timeout: Option<Duration>,
-    concurrency: Option<usize>,
-    open_batches: Option<usize>,
-    handler_timeout: Option<Timeout>,
-    retry: RetrySettings,
-    circuit_breaker: BreakerSettings,
-    adaptive_concurrency: AdaptiveSettings,
+    pub(super) timeout: Option<Duration>,
+    pub(super) concurrency: Option<usize>,
+    pub(super) open_batches: Option<usize>,
+    pub(super) handler_timeout: Option<Timeout>,
+    pub(super) retry: RetrySettings,
+    pub(super) circuit_breaker: CircuitBreakerSettings,
+    pub(super) adaptive_concurrency: AdaptiveConcurrencySettings,
 }
 
+/// The keys under `restart`. See [`Restart`].
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-struct RestartSettings {
-    max: Option<u32>,
+pub struct RestartSettings {
+    pub(super) max: Option<u32>,
     #[serde(with = "humantime_serde")]
-    within: Option<Duration>,
-    backoff: BackoffSettings,
+    pub(super) within: Option<Duration>,
+    pub(super) backoff: BackoffSettings,
 }
 
 impl Settings {
@@ -200,9 +220,9 @@ impl StepSettings {
             max_demand: Some(config.max_demand),
             timeout: Some(Timeout(config.timeout)),
             retry: RetrySettings::of(&config.retry),
-            rate_limit: RateSettings::of(config.rate_limit),
-            circuit_breaker: BreakerSettings::of(config.regulation.circuit_breaker),
-            adaptive_concurrency: AdaptiveSettings::of(config.regulation.adaptive),
+            rate_limit: RateLimitSettings::of(config.rate_limit),
+            circuit_breaker: CircuitBreakerSettings::of(config.regulation.circuit_breaker),
+            adaptive_concurrency: AdaptiveConcurrencySettings::of(config.regulation.adaptive),
         }
     }
 }
@@ -237,8 +257,8 @@ impl BatcherSettings {
             concurrency: Some(config.concurrency),
             open_batches: Some(config.open_batches),
             handler_timeout: Some(Timeout(config.handler_timeout)),
-            circuit_breaker: BreakerSettings::of(config.regulation.circuit_breaker),
-            adaptive_concurrency: AdaptiveSettings::of(config.regulation.adaptive),
+            circuit_breaker: CircuitBreakerSettings::of(config.regulation.circuit_breaker),
+            adaptive_concurrency: AdaptiveConcurrencySettings::of(config.regulation.adaptive),
             retry: RetrySettings::of(&config.retry),
         }
     }

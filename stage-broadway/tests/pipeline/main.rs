@@ -22,6 +22,7 @@ mod processing;
 mod runs;
 mod service;
 mod settings;
+mod settings_files;
 mod shutdown;
 mod sources;
 mod state;

@@ -173,3 +173,31 @@ async fn breakers_adaptive_concurrency_and_room_for_waiting_load_from_a_file() {
         assert!(error.contains(expected), "{error}");
     }
 }
+
+#[tokio::test]
+async fn a_program_reads_the_settings_in_force() {
+    let text = "timeout = '1s'\nrestart.max = 8\nsteps.next.circuit_breaker.failures = 9\n\
+                [batchers.rows]\nsize = 5\nadaptive_concurrency.max = 4";
+    let loaded = load("s.toml", text).unwrap();
+    assert_eq!((loaded.timeout(), loaded.max_demand()), (Some(SECOND), None));
+
+    let builder = stage_broadway::Pipeline::<()>::builder("test").process(async |_| Ok(()));
+    let builder = builder.retry(Retry::attempts(4).backoff(Backoff::exponential(SECOND, HOUR)));
+    let builder = builder.then("next", async |_| Ok(())).settings(&loaded);
+    let rows = stage_broadway::Batcher::new("rows", async |_| Ok(()));
+    let pipeline = builder.batcher(rows).start().await.unwrap();
+    pipeline.set_concurrency(7).unwrap();
+    pipeline.set_step_rate_limit("next", RateLimit::new(9, HOUR)).unwrap();
+
+    let found = pipeline.settings();
+    assert_eq!((found.concurrency(), found.max_demand()), (Some(7), Some(10)));
+    assert_eq!((found.timeout(), found.failure_handler_timeout()), (Some(SECOND), None));
+    assert_eq!((found.retry().attempts(), found.retry().backoff().max()), (Some(4), Some(HOUR)));
+    assert_eq!((found.restart().max(), found.rate_limit().enabled()), (Some(8), Some(false)));
+    let (next, rows) = (found.step("next").unwrap(), found.batcher("rows").unwrap());
+    assert_eq!((next.rate_limit().count(), next.circuit_breaker().failures()), (Some(9), Some(9)));
+    assert_eq!((rows.size(), rows.adaptive_concurrency().max()), (Some(5), Some(4)));
+    assert_eq!(Vec::from_iter(found.steps()), [("next", next)]);
+    assert_eq!(Vec::from_iter(found.batchers()), [("rows", rows)]);
+    assert_eq!(found.step("rows"), None);
+}
