@@ -1,5 +1,7 @@
-//! Loads a web server's access log into SQLite.
+//! Loads a web server's access logs into SQLite.
 
+mod files;
+mod input;
 mod parse;
 mod progress;
 mod rejects;
@@ -7,21 +9,29 @@ mod sample;
 mod store;
 
 use clap::Parser;
+use futures::FutureExt;
+use input::{Entry, Logs};
 use parse::Hit;
 use rejects::Rejects;
-use stage_broadway::{
-    Batcher, Message, Pipeline, PipelineError, Producer, Settings, SettingsLoader,
+use stage_broadway::{Batcher, Pipeline, PipelineError, Report, Settings, SettingsLoader};
+use std::{
+    error::Error,
+    io::{self, Write},
+    path::PathBuf,
+    process::ExitCode,
+    time::{Duration, Instant},
 };
-use stage_producers::{Line, Lines, Stdin, lines};
-use std::{error::Error, path::PathBuf, process::ExitCode, time::Instant};
-use store::Store;
+use store::{Row, Store, Table};
+use tokio::signal::unix::{SignalKind, signal};
+use tracing_subscriber::filter::LevelFilter;
 
-/// Loads an access log, in common or combined format, into SQLite.
+/// Loads access logs, in common or combined format, into SQLite.
 #[derive(Parser)]
 struct Args {
-    /// The log, or `-` for standard input. Without it, a sample is generated.
-    file: Option<PathBuf>,
-    /// The database. Its tables `hits` and `errors` are replaced.
+    /// The logs, plain or gzip, or `-` for standard input. Without any, a sample is generated.
+    #[arg(value_name = "FILE")]
+    files: Vec<PathBuf>,
+    /// The database. A run that finishes replaces its tables `hits` and `errors`.
     #[arg(long, default_value = "ingest.db")]
     db: PathBuf,
     /// Where malformed lines go. It is replaced.
@@ -33,27 +43,27 @@ struct Args {
 }
 
 async fn start(
-    log: Lines,
+    logs: Logs,
     store: Store,
     rejects: Rejects,
     settings: &Settings,
-) -> Result<Pipeline<Line>, PipelineError> {
-    let table = |name: &'static str| {
+) -> Result<Pipeline<Entry>, PipelineError> {
+    let batcher = |table: Table| {
         let store = store.clone();
-        Batcher::blocking(name, move |batch| store.insert(name, batch)).size(1_000)
+        Batcher::blocking(table.name(), move |batch| store.insert(table, batch)).size(1_000)
     };
     Pipeline::builder("ingest")
-        .producer(log.map(Message::new))
+        .producer(logs.into_producer())
         .process(async |message| {
-            let hit = Hit::parse(&message.data)?;
+            let hit = Hit::parse(&message.data.line)?;
             if hit.is_none() {
                 message.skip_batch(); // a blank line
             }
-            Ok(hit.unwrap_or_default())
+            Ok(Row { position: message.data.position.clone(), hit: hit.unwrap_or_default() })
         })
         .max_demand(100)
-        .batcher(table("hits").when(|hit| hit.status < 400))
-        .batcher(table("errors"))
+        .batcher(batcher(Table::Hits).when(|row| row.hit.status.is_none_or(|it| it < 400)))
+        .batcher(batcher(Table::Errors))
         .stop_on(rejects.hopeless())
         .failure_handler(async move |message, failure| rejects.add(&message.data, failure).await)
         .stop_on_signal()
@@ -62,47 +72,74 @@ async fn start(
         .await
 }
 
-async fn run(args: Args) -> Result<(), Box<dyn Error>> {
+async fn run(mut args: Args) -> Result<(), Box<dyn Error>> {
     let loader = args.config.iter().fold(SettingsLoader::new(), SettingsLoader::file);
     let settings = loader.env("INGEST").load()?;
-    let paths = [args.file.as_ref(), Some(&args.db), Some(&args.rejects)].into_iter().flatten();
-    let paths = Vec::from_iter(paths.flat_map(|it| it.canonicalize().or(std::path::absolute(it))));
-    if (1..paths.len()).any(|index| paths[index..].contains(&paths[index - 1])) {
-        return Err("the log, --db and --rejects must be three different files".into());
+    let sample = args.files.is_empty().then(sample::generate).transpose()?;
+    args.files.extend(sample.iter().map(|file| file.path().to_owned()));
+    files::check_distinct(args.files.iter().chain([&args.db, &args.rejects]))?;
+    let logs = Logs::open(&args.files)?;
+    let reading = logs.reading();
+
+    // Ctrl-C also ends the program that feeds a pipe, so the end of the input proves nothing.
+    let mut signals = [signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?];
+    let new_files = files::NewFiles::among([&args.db, &args.rejects]);
+    let store = Store::open(&args.db)?;
+    let rejects = Rejects::open(&args.rejects, args.files.len() > 1).await?;
+    let began = Instant::now();
+    let pipeline = start(logs, store.clone(), rejects.clone(), &settings).await?;
+    let ended = progress::show_until_done(&pipeline, || reading.fraction()).await;
+    if let Err(error) = &ended
+        && error.report().received == 0
+    {
+        return Err(error.failure().to_string().into());
     }
-    let sample;
-    let log = match &args.file {
-        Some(path) if path.as_os_str() == "-" => lines(Stdin),
-        Some(path) => lines(path),
-        None => {
-            sample = sample::generate()?;
-            lines(&sample)
+    new_files.keep();
+
+    let interrupted = signals.iter_mut().any(|signal| signal.recv().now_or_never().is_some());
+    let report = match (ended, rejects.finish().await) {
+        (Err(error), _) => Err(error.failure().to_string()),
+        (_, Err(failure)) => Err(failure.to_string()),
+        (Ok(report), _) if interrupted || report.released > 0 => {
+            Err(format!("interrupted after {} lines", report.received))
         }
+        (Ok(_), _) if store.counts().total() == 0 => Err(rejects.explain_no_rows().await),
+        (Ok(report), _) => store.publish().map(|()| report),
     };
+    let report = report.map_err(|cause| format!("{cause}; {}", store.describe_unfinished()))?;
+    match summarize(&args, &report, &store, began.elapsed()) {
+        // The reader has seen enough, as `head` has after its lines.
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+        written => Ok(written.map_err(|error| format!("cannot write the summary: {error}"))?),
+    }
+}
 
-    let (store, rejects) = (Store::open(&args.db)?, Rejects::open(&args.rejects).await?);
-    let (began, pipeline) =
-        (Instant::now(), start(log, store.clone(), rejects.clone(), &settings).await?);
-    let report = progress::show_until_done(&pipeline).await?;
-    let (hits, errors) = (store.count("hits"), store.count("errors"));
-    rejects.finish(hits + errors).await?;
-
-    let seconds = began.elapsed().as_secs_f64();
-    println!(
-        "{} lines in {seconds:.2} s, {:.0} a second",
-        report.received,
-        report.received as f64 / seconds
-    );
-    println!("{hits:>9} hits      {}, table hits", args.db.display());
-    println!("{errors:>9} errors    {}, table errors", args.db.display());
-    println!("{:>9} rejected  {}", report.failed, args.rejects.display());
-    if report.released > 0 {
-        return Err(format!("{} lines were cut off by the stop", report.released).into());
+fn summarize(args: &Args, report: &Report, store: &Store, elapsed: Duration) -> io::Result<()> {
+    let (mut out, db, counts) = (io::stdout().lock(), args.db.display(), store.counts());
+    let (lines, seconds) = (report.received, elapsed.as_secs_f64());
+    writeln!(out, "{lines} lines in {seconds:.2} s, {:.0} a second", lines as f64 / seconds)?;
+    writeln!(out, "{:>9} hits      {db}, table hits", counts.hits)?;
+    writeln!(out, "{:>9} errors    {db}, table errors", counts.errors)?;
+    writeln!(out, "{:>9} rejected  {}", report.failed, args.rejects.display())?;
+    if counts.without_zone > 0 {
+        writeln!(out, "{:>9} times have no zone, and were taken as UTC", counts.without_zone)?;
+    }
+    if counts.unknown_times > 0 {
+        writeln!(
+            out,
+            "{:>9} times are in an unknown format, and have no time_utc",
+            counts.unknown_times
+        )?;
     }
     Ok(())
 }
 
 #[tokio::main]
 async fn main() -> ExitCode {
-    stage_examples::report(run(Args::parse())).await
+    // Standard error may be a closed pipe, on which `eprintln!` panics.
+    let logger = tracing_subscriber::fmt().with_writer(io::stderr).log_internal_errors(false);
+    logger.with_max_level(LevelFilter::WARN).init();
+    let Err(error) = run(Args::parse()).await else { return ExitCode::SUCCESS };
+    let _ = writeln!(io::stderr(), "error: {error}");
+    ExitCode::FAILURE
 }

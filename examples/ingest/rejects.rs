@@ -1,40 +1,69 @@
-use crate::parse::{COMPRESSED, Malformed, decode};
+use crate::{
+    input::{Entry, Position},
+    parse::{Malformed, decode},
+};
 use stage_broadway::Failure;
-use stage_producers::{Line, LineError};
-use std::{path::Path, sync::Arc};
+use stage_producers::LineError;
+use std::{io, path::Path, sync::Arc};
 use tokio::{
     fs::File,
     io::{AsyncWriteExt, BufWriter},
     sync::{Mutex, watch},
 };
 
-/// The file of malformed lines: number, reason and content, with tabs between. Clones share it.
+/// The file of malformed lines: place, reason and content, with tabs between. Clones share it.
 #[derive(Clone)]
 pub struct Rejects {
-    file: Arc<Mutex<BufWriter<File>>>,
+    output: Arc<Mutex<Output>>,
+    /// Whether a place is `file:line` and not just the line, as in `grep` with several files.
+    names_files: bool,
     /// A failure that is no single line's fault.
     fatal: watch::Sender<Option<Failure>>,
 }
 
+struct Output {
+    file: BufWriter<File>,
+    /// It still holds an earlier run's rejects.
+    is_stale: bool,
+    first_reason: Option<String>,
+}
+
+impl Output {
+    async fn write(&mut self, record: &str) -> io::Result<()> {
+        if std::mem::take(&mut self.is_stale) {
+            self.file.get_ref().set_len(0).await?;
+        }
+        self.file.write_all(record.as_bytes()).await
+    }
+}
+
 impl Rejects {
-    pub async fn open(path: &Path) -> Result<Self, String> {
-        let file = File::create(path)
-            .await
-            .map_err(|error| format!("cannot create {}: {error}", path.display()))?;
+    /// What the file holds stays until there is something to put in its place.
+    pub async fn open(path: &Path, names_files: bool) -> Result<Self, String> {
+        let refused = |error| format!("cannot create {}: {error}", path.display());
+        let file = File::options().append(true).create(true).open(path).await.map_err(refused)?;
+        let is_stale = file.metadata().await.map_err(refused)?.is_file();
+        let output = Output { file: BufWriter::new(file), is_stale, first_reason: None };
         Ok(Self {
-            file: Arc::new(Mutex::new(BufWriter::new(file))),
+            output: Arc::new(Mutex::new(output)),
+            names_files,
             fatal: watch::Sender::new(None),
         })
     }
 
-    pub async fn add(&self, line: &Line, failure: Failure) -> Result<(), Failure> {
-        let content = decode(line.bytes().unwrap_or_default()).replace(char::is_control, " ");
-        let record = format!("{}\t{failure}\t{content}\n", line.number());
-        let written = self.file.lock().await.write_all(record.as_bytes()).await;
-        let malformed = failure.downcast_ref::<Malformed>().is_some_and(|it| *it != COMPRESSED);
-        if let Err(error) = written {
-            self.fatal.send_replace(Some(format!("cannot write the rejects: {error}").into()));
-        } else if !malformed && failure.downcast_ref::<LineError>().is_none() {
+    pub async fn add(&self, entry: &Entry, failure: Failure) -> Result<(), Failure> {
+        let Position { file, file_line, .. } = &entry.position;
+        let place =
+            if self.names_files { format!("{file}:{file_line}") } else { file_line.to_string() };
+        let content = decode(entry.line.bytes().unwrap_or_default());
+        let [place, content] = [&*place, &*content].map(|it| it.replace(char::is_control, " "));
+        let mut output = self.output.lock().await;
+        output.first_reason.get_or_insert_with(|| format!("{file}:{file_line}: {failure}"));
+        if let Err(error) = output.write(&format!("{place}\t{failure}\t{content}\n")).await {
+            self.fatal.send_replace(Some(cannot_write(error)));
+        } else if failure.downcast_ref::<Malformed>().is_none()
+            && failure.downcast_ref::<LineError>().is_none()
+        {
             self.fatal.send_replace(Some(failure));
         }
         Ok(())
@@ -46,19 +75,22 @@ impl Rejects {
         async move { fatal.wait_for(Option::is_some).await.is_ok() }
     }
 
-    pub async fn finish(&self, stored: usize) -> Result<(), Failure> {
-        self.file
-            .lock()
-            .await
-            .flush()
-            .await
-            .map_err(|error| format!("cannot write the rejects: {error}"))?;
-        match self.fatal.borrow().clone() {
-            Some(failure) => Err(failure),
-            None if stored == 0 => {
-                Err("the input has no log line in common or combined format".into())
-            }
-            None => Ok(()),
-        }
+    pub async fn finish(&self) -> Result<(), Failure> {
+        let mut output = self.output.lock().await;
+        output.write("").await.map_err(cannot_write)?;
+        output.file.flush().await.map_err(cannot_write)?;
+        self.fatal.borrow().clone().map_or(Ok(()), Err)
     }
+
+    pub async fn explain_no_rows(&self) -> String {
+        let first = self.output.lock().await.first_reason.as_ref().map(|it| format!(" ({it})"));
+        format!(
+            "the input has no log line in common or combined format{}",
+            first.unwrap_or_default()
+        )
+    }
+}
+
+fn cannot_write(error: io::Error) -> Failure {
+    format!("cannot write the rejects: {error}").into()
 }

@@ -1,29 +1,38 @@
 //! `client ident user [time] "request" status bytes`, and in the combined format `"referer"
-//! "agent"`.
+//! "agent"`. More fields may follow. A line that can be read in two ways is rejected.
 
+mod client;
+mod time;
+
+pub use time::Utc;
+
+use client::Origin;
 use stage_broadway::Failure;
 use stage_producers::Line;
 use std::{borrow::Cow, error::Error, fmt};
 
 #[derive(Default)]
 pub struct Hit {
-    pub line: u64,
+    pub vhost: Option<String>,
     pub client: String,
+    /// As the log has it.
     pub time: String,
+    /// `None` if the time's format is unknown.
+    pub utc: Option<Utc>,
     pub method: String,
     pub path: String,
-    pub status: u16,
+    /// `None` if the request ended before there was a response.
+    pub status: Option<u16>,
     pub bytes: Option<i64>,
     pub referer: Option<String>,
     pub agent: Option<String>,
 }
 
 /// Why a line is no log line.
-#[derive(Debug, PartialEq)]
+#[derive(Debug)]
 pub struct Malformed(&'static str);
 
-pub const COMPRESSED: Malformed =
-    Malformed("the input is a gzip file; pipe it through `zcat`, and give `-` as the file");
+const JOINED: &str = "two lines have run together";
 
 /// Text that is not UTF-8 is read as Windows-1252, in which any bytes are valid.
 pub fn decode(bytes: &[u8]) -> Cow<'_, str> {
@@ -34,46 +43,116 @@ pub fn decode(bytes: &[u8]) -> Cow<'_, str> {
 impl Hit {
     /// Gives `None` for a blank line.
     pub fn parse(line: &Line) -> Result<Option<Self>, Failure> {
-        let bytes = line.bytes().map_err(Failure::permanent)?;
-        if line.number() == 1 && bytes.starts_with(b"\x1f\x8b") {
-            return Err(Failure::permanent(COMPRESSED));
-        }
-        // Old editors end a file with Ctrl-Z, and joined files have marks in the middle.
-        let text = decode(bytes);
-        let text = text.trim().trim_matches(['\u{feff}', '\x1a']);
-        let hit = (!text.is_empty()).then(|| Self::from_text(line.number(), text));
+        let text = decode(line.bytes().map_err(Failure::permanent)?);
+        // Old editors end a file with Ctrl-Z, joined files have marks in the middle, and a log
+        // that was truncated under its writer begins with zeros.
+        let text = text
+            .trim_matches(|c: char| c.is_whitespace() || matches!(c, '\u{feff}' | '\x1a' | '\0'));
+        let hit = (!text.is_empty()).then(|| Self::from_text(text));
         hit.transpose().map_err(|reason| Failure::permanent(Malformed(reason)))
     }
 
-    fn from_text(line: u64, text: &str) -> Result<Self, &'static str> {
-        let (who, rest) = text.split_once(" [").ok_or("no [time]")?;
-        let (client, _) = who.split_once(' ').ok_or("no client and user before the time")?;
-        let (time, rest) = rest.split_once(']').ok_or("the time has no closing bracket")?;
-        let (request, rest) = quoted(rest).ok_or("the request is missing or cut off")?;
-        let (status, rest) = word(rest);
-        let status = status.parse().ok().filter(|it| (100..1000).contains(it));
-        let status = status.ok_or("the status is not a number of three digits")?;
-        let (bytes, rest) = word(rest);
-        let size = || {
-            bytes.parse().ok().filter(|&it: &i64| it >= 0).ok_or("the size is not a number or `-`")
-        };
-        let bytes = (bytes != "-").then(size).transpose()?;
-        let (mut referer, mut agent) = (None, None);
-        if !rest.is_empty() {
-            let (first, rest) = quoted(rest).ok_or("the referer is unquoted or cut off")?;
-            let (second, _) = quoted(rest).ok_or("the user agent is missing or cut off")?;
-            (referer, agent) = (Some(first.into()), Some(second.into()));
+    fn from_text(text: &str) -> Result<Self, &'static str> {
+        if text.starts_with("{\"") {
+            return Err("the line is JSON; take the log line out of it, without any prefix");
         }
-        // A client can send anything as its request, and the server logs that as it is.
-        let (method, target) = request.split_once(' ').unwrap_or(("", request));
-        let path = target.rsplit_once(" HTTP/").map_or(target, |(path, _)| path);
+        let (before, time, rest) = split_at_time(text).ok_or_else(|| why_no_time(text))?;
+        let Origin { vhost, client } = Origin::parse(before)?;
+        let utc = Utc::parse(time)?;
+        let (request, rest) = quoted(rest).ok_or("the request is missing or cut off")?;
+        if request.ends_with("] ") || split_at_time(rest).is_some() {
+            return Err(JOINED);
+        }
+        let (status, rest) = word(rest);
+        let status = match (status, digits(status)) {
+            ("-" | "000", _) => None,
+            (_, Some(code @ 100..1000)) => Some(code),
+            _ => return Err("the status is not a number of three digits"),
+        };
+        let (bytes, rest) = word(rest);
+        let bytes = (bytes != "-").then(|| digits(bytes).ok_or("the size is not a number or `-`"));
+        let bytes = bytes.transpose()?;
+        let (referer, agent) = referer_and_agent(rest)?;
+        let (method, path) = method_and_path(request);
         let [client, time, method, path] = [client, time, method, path].map(String::from);
-        Ok(Self { line, client, time, method, path, status, bytes, referer, agent })
+        let [vhost, referer, agent] = [vhost, referer, agent].map(|it| it.map(String::from));
+        Ok(Self { vhost, client, time, utc, method, path, status, bytes, referer, agent })
     }
 }
 
+/// Each `[time]`, with what is before and after it. A prefix or a user may have brackets too.
+fn times(text: &str) -> impl Iterator<Item = (&str, &str, &str)> {
+    text.match_indices('[').filter_map(|(at, _)| {
+        let inside = &text[at + 1..];
+        let (time, rest) = inside.split_at(inside.bytes().position(|it| it == b'[' || it == b']')?);
+        Some((&text[..at], time, rest.strip_prefix(']')?)).filter(|_| time::is_time(time))
+    })
+}
+
+/// Finds the time that has the request after it.
+fn split_at_time(text: &str) -> Option<(&str, &str, &str)> {
+    times(text).find(|(_, _, rest)| rest.trim_start().starts_with('"'))
+}
+
+fn why_no_time(text: &str) -> &'static str {
+    match text.rsplit_once('[') {
+        _ if times(text).next().is_some() => "the request is missing or cut off",
+        Some((_, rest)) if !rest.contains(']') => "the time has no closing bracket",
+        _ => "no [time]",
+    }
+}
+
+/// A client can send anything as its request, and the server logs that as it is.
+fn method_and_path(request: &str) -> (&str, &str) {
+    let is_method =
+        |word: &str| word.bytes().all(|it| it.is_ascii_alphanumeric() || b"-_".contains(&it));
+    let (method, target) =
+        request.split_once(' ').filter(|it| is_method(it.0)).unwrap_or(("", request));
+    (method, target.rsplit_once(" HTTP/").map_or(target, |(path, _)| path))
+}
+
+/// Finds them in what follows the size, among any other fields.
+fn referer_and_agent(fields: &str) -> Result<(Option<&str>, Option<&str>), &'static str> {
+    let (mut rest, mut in_place) = (fields.trim_start(), true);
+    while !rest.starts_with('"') {
+        let (other, after) = word(rest);
+        if other.is_empty() || other.contains('"') {
+            return Ok((None, None));
+        }
+        (rest, in_place) = (after.trim_start(), false);
+    }
+    let (first, rest) = quoted(rest).ok_or("the referer is cut off")?;
+    let is_referer = first == "-" || first.contains("://");
+    let is_duration = first.contains('.') && first.parse::<f64>().is_ok();
+    match quoted(rest) {
+        _ if is_duration || !(in_place || is_referer) => Ok((None, None)),
+        Some((agent, rest)) if !is_inside_quotes(rest) => Ok((Some(first), Some(agent))),
+        None if !is_referer && !rest.contains('"') => Ok((None, None)),
+        None if !rest.contains('"') && !rest.is_empty() => Ok((Some(first), None)),
+        None if rest.is_empty() || rest.trim_start().starts_with('"') => {
+            Err("the user agent is missing or cut off")
+        }
+        _ => Err("the referer or user agent has a quote that is not escaped"),
+    }
+}
+
+/// Whether `rest` is more of a field, after a quote that only seemed to end it.
+fn is_inside_quotes(rest: &str) -> bool {
+    let ends_a_field = |(before, after): (&str, &str)| {
+        before.ends_with(|c: char| !c.is_whitespace() && !"=:,".contains(c)) && after.is_empty()
+    };
+    rest.starts_with(char::is_alphabetic)
+        || rest == "\""
+        || rest.split_once('"').is_some_and(ends_a_field)
+}
+
+fn digits<T: std::str::FromStr>(text: &str) -> Option<T> {
+    text.bytes().all(|it| it.is_ascii_digit()).then(|| text.parse().ok())?
+}
+
 fn word(text: &str) -> (&str, &str) {
-    text.trim_start().split_once(' ').unwrap_or((text.trim_start(), ""))
+    let text = text.trim_start();
+    text.split_once([' ', '\t']).unwrap_or((text, ""))
 }
 
 /// What is between the first quotes, and what follows. A backslash escapes the next character.
