@@ -16,13 +16,13 @@ const FIXED: [(&str, Option<&str>, &str); 12] = [
     ("group.id", None, "has an option of its own; set `group` instead"),
     ("bootstrap.servers", None, "has an option of its own; set `brokers` instead"),
     ("metadata.broker.list", None, "has an option of its own; set `brokers` instead"),
-    ("enable.idempotence", Some("true"), DEAD_LETTERS),
-    ("acks", Some("all"), DEAD_LETTERS),
-    ("request.required.acks", None, DEAD_LETTERS),
-    ("transactional.id", None, DEAD_LETTERS),
+    ("enable.idempotence", Some("true"), WRITES),
+    ("acks", Some("all"), WRITES),
+    ("request.required.acks", None, WRITES),
+    ("transactional.id", None, WRITES),
 ];
 const COMMITS: &str = "would commit records that are not finished; remove it";
-const DEAD_LETTERS: &str = "could lose a dead letter; remove it";
+const WRITES: &str = "could lose a record that is written; remove it";
 
 const DEFAULTS: [(&str, &str); 9] = [
     ("client.id", "stage"),

@@ -142,17 +142,14 @@ pub(super) fn run(
     let topic = plan.dead_letter_topic.clone();
     let dead_letters =
         topic.map(|topic| DeadLetters::new(&plan, topic, status.clone()).map(Arc::new));
-    let dead_letters = dead_letters.transpose().map_err(|it| Failure::permanent(refusal(it)))?;
-    let result = connect(plan, context, assignment, status, &running).and_then(|client| {
-        let upkeep = Upkeep::start(client.clone())?;
-        let _ = started.send(dead_letters.clone());
-        let result = poll(&client, &running);
-        upkeep.stop();
-        client.context().revoke(&client, |_| true);
-        client.context().context.report_partitions(Vec::new());
-        result
-    });
-    dead_letters.iter().for_each(|it| it.close());
+    let dead_letters = dead_letters.transpose().map_err(Failure::permanent)?;
+    let client = connect(plan, context, assignment, status, &running)?;
+    let upkeep = Upkeep::start(client.clone())?;
+    let _ = started.send(dead_letters);
+    let result = poll(&client, &running);
+    upkeep.stop();
+    client.context().revoke(&client, |_| true);
+    client.context().context.report_partitions(Vec::new());
     result
 }
 

@@ -1,4 +1,4 @@
-//! A producer of the records of Kafka topics: [`Kafka`].
+//! A producer of the records of Kafka topics: [`Kafka`], and a [`publisher`].
 //! Needs the feature `kafka`.
 
 // A thread keeps the membership of the `group`, and changes the `assignment`. Each partition has a
@@ -19,9 +19,12 @@ mod partition;
 mod plan;
 mod producer;
 mod properties;
+mod publisher;
 mod status;
 mod upkeep;
+mod writer;
 
 pub use delivery::Delivery;
 pub use options::{Mechanism, Options, Order, Start};
 pub use producer::Kafka;
+pub use publisher::publisher;

@@ -135,7 +135,8 @@ impl Options {
         mechanism: Mechanism,
         /// The user for SASL.
         username: impl Into<String>,
-        /// How long the start waits for the brokers, and a stop for its last commit. 10 s by default.
+        /// How long the start waits for the brokers, a stop for its last commit, and a write for
+        /// its confirm. 10 s by default.
         timeout: Duration,
         /// The topic for rejected records. Without one, nothing can be rejected.
         dead_letter_topic: impl Into<String>,

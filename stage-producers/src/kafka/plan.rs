@@ -2,6 +2,20 @@ use super::{Options, Order, Start, config::Config};
 use stage_core::{Action, Backoff, SettingError};
 use std::time::Duration;
 
+pub(super) const NAMING: &str =
+    "has a name that Kafka does not allow; use up to 249 letters, digits, `.`, `_` and `-`";
+
+pub(super) fn is_legal(topic: &str) -> bool {
+    let is_legal = |it: u8| it.is_ascii_alphanumeric() || b"._-".contains(&it);
+    (1..250).contains(&topic.len()) && topic.bytes().all(is_legal)
+}
+
+pub(super) fn timeout(options: &Options) -> Result<Duration, SettingError> {
+    let timeout = options.timeout.unwrap_or(Duration::from_secs(10));
+    SettingError::check_duration("timeout", timeout)
+        .map(|()| timeout.min(Duration::from_secs(3600)))
+}
+
 /// Options that are checked, with every default filled in.
 #[derive(Clone, Debug)]
 pub(super) struct Plan {
@@ -40,7 +54,7 @@ impl Plan {
             pattern: options.pattern.as_ref().map(|it| format!("^{}", it.trim_start_matches('^'))),
             start: options.start.unwrap_or(Start::Earliest),
             order: options.order.unwrap_or(Order::Key),
-            timeout: options.timeout.unwrap_or(second * 10).min(second * 3600),
+            timeout: timeout(options)?,
             dead_letter_topic: options.dead_letter_topic.clone(),
             commit_interval: options.commit_interval.unwrap_or(second),
             revoke_timeout: options.revoke_timeout.unwrap_or(longest_revoke.min(second * 10)),
@@ -49,7 +63,6 @@ impl Plan {
             on_success: options.on_success.unwrap_or(Action::Ack),
             on_failure: options.on_failure.unwrap_or(Action::Requeue),
         };
-        SettingError::check_duration("timeout", plan.timeout)?;
         SettingError::check_duration("commit_interval", plan.commit_interval)?;
         SettingError::check_duration("requeue_min", requeue_min)?;
         SettingError::check_count("max_ahead", plan.max_ahead, 100_000_000)?;
@@ -64,12 +77,6 @@ impl Plan {
 
     fn check_topics(&self) -> Result<(), SettingError> {
         let refuse = |setting, problem: &str| Err(SettingError::new(setting, problem));
-        let is_legal = |name: &String| {
-            let is_legal = |it: char| it.is_ascii_alphanumeric() || "._-".contains(it);
-            (1..250).contains(&name.len()) && name.chars().all(is_legal)
-        };
-        let naming =
-            "has a name that Kafka does not allow; use up to 249 letters, digits, `.`, `_` and `-`";
         let rejects = |it| matches!(it, Action::Reject | Action::RequeueOnce);
         match (&self.pattern, &self.dead_letter_topic) {
             (None, _) if self.topics.is_empty() => {
@@ -78,8 +85,8 @@ impl Plan {
             (Some(pattern), _) if pattern.contains('\0') => {
                 refuse("pattern", "has a NUL; remove it")
             }
-            _ if !self.topics.iter().all(is_legal) => refuse("topics", naming),
-            (_, Some(topic)) if !is_legal(topic) => refuse("dead_letter_topic", naming),
+            _ if !self.topics.iter().all(|it| is_legal(it)) => refuse("topics", NAMING),
+            (_, Some(topic)) if !is_legal(topic) => refuse("dead_letter_topic", NAMING),
             (_, Some(topic)) if self.topics.contains(topic) => {
                 refuse("dead_letter_topic", "is one of the `topics`; name another")
             }

@@ -16,6 +16,19 @@ pub(super) struct Address {
 }
 
 impl Address {
+    /// Logs what in its URI has no effect, or is unsafe.
+    pub(super) fn warn_of_uri(&self) {
+        let broker = self.place();
+        if !self.ignored.is_empty() {
+            let parameters = self.ignored.join(", ");
+            let tls = self.tls.is_some();
+            tracing::warn!(broker, parameters, tls, "these parameters of the URI are ignored");
+        }
+        if self.tls.as_ref().is_some_and(|tls| !tls.verifies) {
+            tracing::warn!(broker, "with `verify_none`, any server can pose as the broker");
+        }
+    }
+
     /// Where the broker is, fit for a log.
     pub(super) fn place(&self) -> String {
         format!("{}:{}", self.uri.authority.host, self.uri.authority.port)

@@ -1,8 +1,9 @@
-use super::{address::Address, frames::Inbound, transport};
-use futures::{StreamExt, future::BoxFuture, stream::BoxStream};
+use super::{address::Address, frames::Inbound, plan::Plan, transport};
+use futures::{FutureExt, StreamExt, future::BoxFuture, stream::BoxStream};
 use lapin::{
     Channel, ConnectionProperties, ErrorKind, Event,
     protocol::{AMQPErrorKind, AMQPHardError, constants::REPLY_SUCCESS},
+    types::ShortString,
 };
 use parking_lot::Mutex;
 use stage_core::Failure;
@@ -109,6 +110,21 @@ impl Client {
         self.connection.status().connected()
     }
 
+    /// Whether a resource alarm keeps it from publishing.
+    pub(super) fn is_blocked(&self) -> bool {
+        self.connection.status().blocked()
+    }
+
+    /// The most bytes in one frame, and so in a message's properties.
+    pub(super) fn frame_max(&self) -> usize {
+        self.connection.configuration().frame_max() as usize
+    }
+
+    /// For a user that does not call [`poll_loss`](Self::poll_loss), or they would pile up.
+    pub(super) fn discard_events(&self) {
+        while self.events.lock().next().now_or_never().flatten().is_some() {}
+    }
+
     pub(super) async fn request<T>(
         &self,
         reply: impl Future<Output = lapin::Result<T>>,
@@ -122,6 +138,28 @@ impl Client {
 
     pub(super) async fn channel(&self) -> Result<Channel, Failure> {
         self.request(self.connection.create_channel()).await
+    }
+
+    /// Declares and binds the queue, if the options say so. Gives its name, as the broker has it.
+    pub(super) async fn declare(
+        &self,
+        channel: &Channel,
+        plan: &Plan,
+        queue: &ShortString,
+    ) -> Result<ShortString, Failure> {
+        let mut queue = queue.clone();
+        if let Some((mut flags, arguments)) = plan.declare.clone() {
+            // A name that the broker has made up cannot be declared.
+            flags.passive |= queue != plan.queue;
+            queue =
+                self.request(channel.queue_declare(queue, flags, arguments)).await?.name().clone();
+        }
+        for (exchange, key, arguments) in plan.bindings.clone() {
+            let flags = Default::default();
+            self.request(channel.queue_bind(queue.clone(), exchange, key, flags, arguments))
+                .await?;
+        }
+        Ok(queue)
     }
 
     /// Makes a request on a channel of its own, which a refusal closes. A refusal gives `None`.

@@ -82,7 +82,7 @@ impl Feed {
                 "`prefetch_count` is too small to fill a batch; raise it"
             );
         }
-        plan.addresses.iter().for_each(|address| warn_of_uri(stage, address));
+        plan.addresses.iter().for_each(Address::warn_of_uri);
         let (position, pause, is_stream) = Default::default();
         let around = Surroundings { context, buffer, orders, position, pause, is_stream };
         let (turn, pace, is_standby) = Default::default();
@@ -193,18 +193,6 @@ impl Feed {
             self.pace.back_off(&self.plan.backoff);
         }
         Some(failure)
-    }
-}
-
-fn warn_of_uri(stage: &str, address: &Address) {
-    let broker = address.place();
-    if !address.ignored.is_empty() {
-        let parameters = address.ignored.join(", ");
-        let tls = address.tls.is_some();
-        tracing::warn!(stage, broker, parameters, tls, "these parameters of the URI are ignored");
-    }
-    if address.tls.as_ref().is_some_and(|tls| !tls.verifies) {
-        tracing::warn!(stage, broker, "with `verify_none`, any server can pose as the broker");
     }
 }
 

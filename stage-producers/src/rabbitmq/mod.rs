@@ -1,4 +1,4 @@
-//! A producer of the messages of a RabbitMQ queue: [`RabbitMq`].
+//! A producer of the messages of a RabbitMQ queue: [`RabbitMq`], and a [`publisher`].
 //! Needs the feature `rabbitmq`.
 
 // Behind the producer a `feed` task connects a `client`, again and again if need be. A `session`
@@ -16,8 +16,10 @@ mod envelope;
 mod feed;
 mod frames;
 mod options;
+mod outgoing;
 mod plan;
 mod producer;
+mod publisher;
 mod session;
 mod stream;
 mod subscription;
@@ -33,5 +35,6 @@ pub use delivery::Delivery;
 pub use lapin;
 pub use options::Options;
 pub use producer::RabbitMq;
+pub use publisher::publisher;
 pub use topology::{Binding, Consume, Declare};
 pub use value::{Table, Value};

@@ -51,12 +51,22 @@ impl Plan {
         options: &Options,
         budget_share: Option<usize>,
     ) -> Result<Self, SettingError> {
-        let unnamed = || SettingError::new("queue", "is missing; name the queue to consume");
-        let queue = short("queue", options.queue.as_deref().ok_or_else(unnamed)?)?;
-        if queue.is_empty() && options.declare.is_none() {
-            let problem = "is empty, which has the broker name a new one; set `declare` too";
-            return Err(SettingError::new("queue", problem));
-        }
+        let problem = match options.queue.as_deref() {
+            None => "is missing; name the queue to consume",
+            Some("") if options.declare.is_none() => {
+                "is empty, which has the broker name a new one; set `declare` too"
+            }
+            Some(_) => return Self::of_any_queue(options, budget_share),
+        };
+        Err(SettingError::new("queue", problem))
+    }
+
+    /// A publisher needs no `queue`, as its messages can have their own routing keys.
+    pub(super) fn of_any_queue(
+        options: &Options,
+        budget_share: Option<usize>,
+    ) -> Result<Self, SettingError> {
+        let queue = short("queue", options.queue.as_deref().unwrap_or_default())?;
         let share = budget_share.unwrap_or(0).max(LEAST_DEFAULT_PREFETCH);
         let prefetch_count = options.prefetch_count.unwrap_or(share.try_into().unwrap_or(u16::MAX));
         if prefetch_count == 0 && options.buffer_size.is_none() {

@@ -78,16 +78,7 @@ impl Subscription {
             requeues_failures: plan.on_failure == Action::Requeue,
             lease: Lease::new(),
         };
-        if let Some((mut flags, arguments)) = plan.declare.clone() {
-            // A name that the broker has made up cannot be declared.
-            flags.passive |= *queue != plan.queue;
-            let declare = it.channel.queue_declare(queue.clone(), flags, arguments);
-            it.queue = client.request(declare).await?.name().clone();
-        }
-        for (exchange, key, arguments) in plan.bindings.clone() {
-            let (queue, flags) = (it.queue.clone(), Default::default());
-            client.request(it.channel.queue_bind(queue, exchange, key, flags, arguments)).await?;
-        }
+        it.queue = client.declare(&it.channel, plan, queue).await?;
         Ok(it)
     }
 

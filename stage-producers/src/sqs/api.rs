@@ -1,6 +1,6 @@
 //! The requests to SQS. Each has a timeout, and a failure is permanent if it is the sender's fault.
 
-use super::{dead_letters::Letter, error};
+use super::error;
 use crate::broker::{
     batcher::{Limits, Reply},
     round_trip::RoundTrip,
@@ -11,6 +11,7 @@ use aws_sdk_sqs::{
     types::{
         BatchResultErrorEntry, ChangeMessageVisibilityBatchRequestEntry,
         DeleteMessageBatchRequestEntry, Message, MessageSystemAttributeName, QueueAttributeName,
+        builders::SendMessageBatchRequestEntryBuilder,
     },
 };
 use stage_core::Failure;
@@ -154,9 +155,9 @@ impl Api {
         Ok(self.results(action, count, reply.successful.iter().map(|it| it.id()), &reply.failed))
     }
 
-    pub(super) async fn send(self, letters: Vec<Letter>) -> Reply {
-        let (action, count) = ("SendMessageBatch", letters.len());
-        let entries = entries(letters, |id, letter| letter.entry(id, self.is_fifo()))?;
+    pub(super) async fn send(self, messages: Vec<SendMessageBatchRequestEntryBuilder>) -> Reply {
+        let (action, count) = ("SendMessageBatch", messages.len());
+        let entries = entries(messages, |id, message| message.id(id).build())?;
         let request = self.client.send_message_batch().queue_url(&*self.url).set_entries(entries);
         let reply = self.call(action, 0, request.send()).await?;
         Ok(self.results(action, count, reply.successful.iter().map(|it| it.id()), &reply.failed))

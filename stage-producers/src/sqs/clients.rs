@@ -90,6 +90,13 @@ impl Clients {
         Err(with_mismatch(failure, &host, endpoint))
     }
 
+    /// The requests on a queue that is not looked at first, which would need more permissions.
+    pub(super) async fn api(&self, queue: &str) -> Result<Api, Failure> {
+        let region = region_of(queue).filter(|it| Some(it.as_ref()) != self.own.region());
+        let client = Route::new(&self.own.client, region).client;
+        Api::new(client, queue, self.timeout, self.round_trip.clone()).await
+    }
+
     async fn find_by(&self, route: &Route, queue: &str) -> Result<Found, Failure> {
         let api = Api::new(route.client.clone(), queue, self.timeout, self.round_trip.clone());
         let api = api.await?;

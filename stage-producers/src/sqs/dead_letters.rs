@@ -11,7 +11,7 @@ use aws_sdk_sqs::{
     error::BuildError,
     types::{
         MessageAttributeValue, MessageSystemAttributeNameForSends, MessageSystemAttributeValue,
-        SendMessageBatchRequestEntry,
+        SendMessageBatchRequestEntry, builders::SendMessageBatchRequestEntryBuilder,
     },
 };
 use stage_core::Failure;
@@ -26,7 +26,7 @@ pub(super) struct DeadLetters {
 }
 
 /// The copy of one message.
-pub(super) struct Letter {
+struct Letter {
     message: Arc<Delivery>,
     /// Whether it has the trace header, and the group id even where the queue needs none.
     is_whole: bool,
@@ -34,7 +34,11 @@ pub(super) struct Letter {
 
 impl DeadLetters {
     pub(super) fn start(api: Api, linger: Duration, patience: Duration, status: Status) -> Self {
-        let send = move |letters| api.clone().send(letters);
+        let send = move |letters: Vec<Letter>| {
+            let entries = letters.iter().map(|letter| letter.entry(api.is_fifo()));
+            let (entries, api) = (entries.collect::<Result<_, _>>(), api.clone());
+            async move { api.send(entries.map_err(Failure::permanent)?).await }
+        };
         let batcher = RequestBatcher::start("send", api::limits(linger), status, send);
         Self { batcher, patience }
     }
@@ -69,13 +73,9 @@ impl DeadLetters {
 }
 
 impl Letter {
-    pub(super) fn entry(
-        &self,
-        id: String,
-        to_fifo: bool,
-    ) -> Result<SendMessageBatchRequestEntry, BuildError> {
+    fn entry(&self, to_fifo: bool) -> Result<SendMessageBatchRequestEntryBuilder, BuildError> {
         let message = &*self.message;
-        let mut entry = SendMessageBatchRequestEntry::builder().id(id).message_body(&message.body);
+        let mut entry = SendMessageBatchRequestEntry::builder().message_body(&message.body);
         for (name, attribute) in &message.attributes {
             let value = MessageAttributeValue::builder().data_type(attribute.data_type());
             let value = match attribute.text() {
@@ -97,6 +97,6 @@ impl Letter {
         } else if self.is_whole {
             entry = entry.set_message_group_id(message.group_id.clone());
         }
-        entry.build()
+        Ok(entry)
     }
 }

@@ -45,6 +45,10 @@ impl Refusal {
         self.code.contains("ReceiptHandleIsInvalid")
     }
 
+    pub(super) fn is_of_missing_queue(&self) -> bool {
+        contains_any(&self.code, &["NonExistentQueue", "QueueDoesNotExist"])
+    }
+
     /// Whether something that the request carried was not acceptable.
     pub(super) fn is_of_content(&self) -> bool {
         contains_any(&self.code, &["InvalidParameter", "InvalidMessage", "TooLong", "Unsupported"])

@@ -1,10 +1,8 @@
-//! A producer of the messages of an Amazon SQS queue: [`Sqs`].
+//! A producer of the messages of an Amazon SQS queue: [`Sqs`], and a [`publisher`].
 //! Needs the feature `sqs`.
 
 // The `receiver` polls a `queue` on demand, and takes what the polls bring from its `inbox`. Each
 // message has a `hold`, which keeps it invisible until the `settler` ends that.
-//
-// `batcher`, `inbox`, `renewal`, `round_trip`, `status` and `window` know nothing of SQS.
 
 mod api;
 mod clients;
@@ -18,6 +16,7 @@ mod inbox;
 mod options;
 mod plan;
 mod producer;
+mod publisher;
 mod queue;
 mod receiver;
 mod settler;
@@ -28,3 +27,4 @@ pub use aws_sdk_sqs;
 pub use delivery::{Attribute, Delivery};
 pub use options::Options;
 pub use producer::Sqs;
+pub use publisher::{publisher, publisher_with};

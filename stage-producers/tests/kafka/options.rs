@@ -32,7 +32,7 @@ async fn bad_options_and_refusals_fail_the_start_with_the_cause_and_no_secret() 
         (good().property("enable.auto.commit", true), "not finished"),
         (good().property("enable.auto.offset.store", 1), "not finished"),
         (good().property("topic.auto.offset.reset", "latest"), "set `start`"),
-        (good().property("acks", 0), "dead letter"),
+        (good().property("acks", 0), "could lose"),
         (good().property("sasl.pasword", "s3cret"), "sasl.pasword"),
         (good().property("sasl.password", "s3cret\0"), "NUL"),
         (good().property("fetch.min.bytes", "many"), "fetch.min.bytes"),

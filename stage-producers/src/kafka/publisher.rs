@@ -1,0 +1,131 @@
+use super::{
+    Delivery, Options,
+    config::Config,
+    plan::{self, NAMING, is_legal},
+    writer::{Confirm, WriteError, Writer},
+};
+use crate::publish::{Outgoing, Publisher, Transport};
+use parking_lot::Mutex;
+use rdkafka::error::RDKafkaErrorCode as Code;
+use stage_core::{Failure, SettingError, async_trait};
+use std::{collections::HashSet, fmt, sync::Arc, time::Duration};
+
+/// A publisher to the one `topic` of these options. It needs no `group`.
+///
+/// It is idempotent, waits for all replicas that are in sync, and partitions by key as Java's client
+/// does.
+///
+/// ```no_run
+/// use stage_producers::{kafka::{self, Options}, publish::Outgoing};
+///
+/// # async fn run() -> Result<(), Box<dyn std::error::Error>> {
+/// let orders = kafka::publisher(Options::new().brokers("localhost:9092").topic("orders"))?;
+/// orders.publish(Outgoing::new("hello").with_key("user-7")).await?;
+/// # Ok(())
+/// # }
+/// ```
+pub fn publisher(options: Options) -> Result<Publisher, SettingError> {
+    let topic = match options.topics.as_deref() {
+        Some([topic]) if is_legal(topic) => topic.clone(),
+        Some([_]) => return Err(SettingError::new("topics", NAMING)),
+        _ => {
+            return Err(SettingError::new("topics", "must be one for a publisher; name that topic"));
+        }
+    };
+    let (config, timeout) = (Config::new(&options)?, plan::timeout(&options)?);
+    let writer = Mutex::new(Arc::new(Writer::new(&config, timeout)?));
+    Ok(Publisher::new(Records { topic, config, timeout, writer }))
+}
+
+struct Records {
+    topic: String,
+    config: Config,
+    timeout: Duration,
+    writer: Mutex<Arc<Writer>>,
+}
+
+impl Records {
+    fn writer(&self) -> Arc<Writer> {
+        let mut writer = self.writer.lock();
+        if writer.is_broken()
+            && let Ok(new) = Writer::new(&self.config, self.timeout)
+        {
+            *writer = Arc::new(new);
+        }
+        writer.clone()
+    }
+
+    fn queue(&self, writer: &Writer, message: &Outgoing) -> Result<Confirm, WriteError> {
+        let topic = message.destination().unwrap_or(&self.topic);
+        if message.destination().is_some_and(|it| !is_legal(it)) {
+            let failure = Failure::permanent(SettingError::new("destination", NAMING));
+            return Err(WriteError { code: None, failure });
+        }
+        let id = message.id().map(|id| ("message_id", id.as_bytes()));
+        let headers = message.headers().chain(id).map(|(name, value)| (name, Some(value)));
+        let payload = (!message.is_tombstone()).then(|| message.body());
+        writer.write(topic, (message.key(), payload), headers)
+    }
+}
+
+/// The broker refuses a whole batch for one of its records.
+fn may_be_anothers_fault(error: &WriteError) -> bool {
+    matches!(
+        error.code,
+        Some(Code::MessageSizeTooLarge | Code::MessageBatchTooLarge | Code::InvalidRecord)
+    )
+}
+
+#[async_trait]
+impl Transport for Records {
+    async fn send(&self, messages: Vec<Outgoing>) -> Vec<Result<(), Failure>> {
+        let (writer, mut full) = (self.writer(), None::<WriteError>);
+        let queued = Vec::from_iter(messages.iter().map(|message| match &full {
+            Some(error) => Err(error.clone()),
+            None => self.queue(&writer, message).inspect_err(|error| {
+                full = (error.code == Some(Code::QueueFull)).then(|| error.clone());
+            }),
+        }));
+        let mut results = Vec::with_capacity(messages.len());
+        for queued in queued {
+            results.push(async { writer.confirmed(queued?).await }.await);
+        }
+        // Once a record is written on a second try, the later ones of its key must follow it again.
+        let mut overtaken = HashSet::new();
+        for (message, result) in messages.iter().zip(&mut results) {
+            let is_suspect = result.as_ref().is_err_and(may_be_anothers_fault);
+            if is_suspect
+                || result.is_ok() && message.key().is_some_and(|it| overtaken.contains(it))
+            {
+                *result = async { writer.confirmed(self.queue(&writer, message)?).await }.await;
+                overtaken.extend(message.key().filter(|_| result.is_ok()));
+            }
+        }
+        results.into_iter().map(|result| result.map_err(|error| error.failure)).collect()
+    }
+
+    fn keeps_order(&self) -> bool {
+        true
+    }
+}
+
+impl fmt::Debug for Records {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Kafka").field("topic", &self.topic).field("config", &self.config).finish()
+    }
+}
+
+/// It keeps its key, headers and payload. A header that is null becomes empty.
+impl From<&Delivery> for Outgoing {
+    fn from(delivery: &Delivery) -> Self {
+        let message = match (delivery.key(), delivery.payload()) {
+            (Some(key), None) => Self::tombstone(key),
+            (key, payload) => {
+                key.into_iter().fold(Self::new(payload.unwrap_or_default()), Self::with_key)
+            }
+        };
+        delivery
+            .headers()
+            .fold(message, |it, (name, value)| it.with_header(name, value.unwrap_or_default()))
+    }
+}

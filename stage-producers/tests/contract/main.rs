@@ -1,0 +1,19 @@
+//! What every acknowledging source and every publisher must do, against real brokers.
+//!
+//! Each source has a file that implements [`Source`](source::Source), and says there where its broker
+//! differs. `contract!` then makes its tests.
+
+#[macro_use]
+mod source;
+
+mod durable;
+mod faults;
+mod kafka;
+mod proxy;
+mod publishing;
+mod rabbitmq;
+mod settling;
+mod sharing;
+mod sqs;
+#[path = "../support/mod.rs"]
+mod support;
