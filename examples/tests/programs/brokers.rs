@@ -86,3 +86,14 @@ async fn two_processes_share_a_kafka_topic_and_one_is_killed() {
         90_000,
     );
 }
+
+#[cfg(feature = "redis")]
+#[tokio::test(flavor = "multi_thread")]
+async fn two_processes_share_a_redis_stream_and_one_is_killed() {
+    use stage_producers::redis::{Options, publisher};
+    let (url, name) = (variable("STAGE_REDIS_URL"), format!("stage-test-{:x}", fastrand::u64(..)));
+    let publisher = publisher(Options::new().url(&url).stream(&name)).unwrap();
+    let results = publisher.publish_many((0..50_000).map(|n| format!("{n};"))).await;
+    results.into_iter().for_each(Result::unwrap);
+    assert_nothing_is_lost("redis", &["--url", &url, "--stream", &name, "--group", "g"], 50_000);
+}

@@ -76,3 +76,12 @@ async fn the_kafka_table_matches_the_code() {
     check("Kafka", async |options| format!("{:?}", Kafka::new(required.clone().merge(options))))
         .await;
 }
+
+#[cfg(feature = "redis")]
+#[tokio::test]
+async fn the_redis_table_matches_the_code() {
+    use stage_producers::redis::{Options, Redis};
+    let required = Options::new().url("redis://127.0.0.1").stream("s").group("g");
+    check("Redis", async |options| format!("{:?}", Redis::new(required.clone().merge(options))))
+        .await;
+}

@@ -67,7 +67,9 @@ fn client(info: ConnectionInfo, options: &Options) -> Result<Client, SettingErro
                 Some(ClientTlsConfig { client_cert, client_key })
             }
             (None, None) => None,
-            _ => return Err(SettingError::new("cert_file", "and `key_file` go together; set both")),
+            _ => {
+                return Err(SettingError::new("cert_file", "and `key_file` go together; set both"));
+            }
         };
     let has_files = root_cert.is_some() || client_tls.is_some();
     match info.addr() {

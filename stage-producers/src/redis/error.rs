@@ -33,7 +33,9 @@ impl Error {
             "READONLY" => "; give the `url` of the primary",
             "WRONGTYPE" => "; name a key that is a stream, or a new one",
             "NOPERM" => "; allow that in the user's ACL",
-            _ if cause.contains("unknown command") => "; give the `url` of a server, not a Sentinel",
+            _ if cause.contains("unknown command") => {
+                "; give the `url` of a server, not a Sentinel"
+            }
             _ => "",
         };
         let is_refusal = !cause.contains("max number of clients")

@@ -228,7 +228,11 @@ impl Group {
         let trimmed = reply::count(trimmed)?;
         if trimmed > 0 {
             let stream = &self.plan.stream;
-            tracing::warn!(stream, count = trimmed, "entries were trimmed before they were handled");
+            tracing::warn!(
+                stream,
+                count = trimmed,
+                "entries were trimmed before they were handled"
+            );
             self.context.report_discarded(trimmed);
         }
         Some(())

@@ -36,7 +36,8 @@ impl Prefetch {
     pub(super) fn count(&mut self, now: Instant) -> usize {
         let age = now - self.period_began;
         if age >= PERIOD {
-            self.in_last_period = (self.in_this_period as f64 * PERIOD.div_duration_f64(age)) as usize;
+            self.in_last_period =
+                (self.in_this_period as f64 * PERIOD.div_duration_f64(age)) as usize;
             (self.period_began, self.in_this_period) = (now, 0);
         }
         let wanted = if self.in_last_period >= QUICK { self.in_last_period } else { 0 };

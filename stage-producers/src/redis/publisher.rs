@@ -40,7 +40,10 @@ pub fn publisher(options: Options) -> Result<Publisher, SettingError> {
     let endpoint = Endpoint::new(&options)?;
     let backoff = backoff(options.backoff_type, options.backoff_min, options.backoff_max)?;
     if options.max_len.is_some_and(|it| it == 0 || i64::try_from(it).is_err()) {
-        return Err(SettingError::new("max_len", "is out of range; set at least 1, or leave it out"));
+        return Err(SettingError::new(
+            "max_len",
+            "is out of range; set at least 1, or leave it out",
+        ));
     }
     Ok(Publisher::new(Streams {
         stream: name("stream", &options.stream)?,
@@ -83,7 +86,8 @@ impl Streams {
             let mut add = Cmd::with_capacity(8, size + stream.len() + 48);
             add.arg("XADD").arg(stream).arg(self.max_len.map(|it| ("MAXLEN", "~", it))).arg("*");
             add.arg(BODY).arg(message.body()).arg(message.id().map(|id| (MESSAGE_ID, id)));
-            let headers = message.headers().filter(|it| it.0 != MESSAGE_ID || message.id().is_none());
+            let headers =
+                message.headers().filter(|it| it.0 != MESSAGE_ID || message.id().is_none());
             headers.for_each(|header| _ = add.arg(header));
             return Ok(add);
         };

@@ -264,7 +264,11 @@ impl Reader {
         .await;
         if let count @ 1.. = self.group.holds.all().len() {
             let stream = &plan.stream;
-            tracing::warn!(stream, count, "Redis was not told of some entries; they will come again");
+            tracing::warn!(
+                stream,
+                count,
+                "Redis was not told of some entries; they will come again"
+            );
         }
     }
 }

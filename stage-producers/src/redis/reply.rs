@@ -33,7 +33,11 @@ pub(super) fn count(value: Value) -> Option<usize> {
 
 /// Milliseconds. Here `None` also stands for the scripts' -1, which means never.
 pub(super) fn wait(value: Value) -> Option<Duration> {
-    if let Value::Int(millis @ 0..) = value { Some(Duration::from_millis(millis as u64)) } else { None }
+    if let Value::Int(millis @ 0..) = value {
+        Some(Duration::from_millis(millis as u64))
+    } else {
+        None
+    }
 }
 
 pub(super) fn id(value: Value) -> Option<Id> {

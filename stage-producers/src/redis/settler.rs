@@ -118,7 +118,8 @@ impl Acknowledger for Settler {
         }));
         let write = || dead_letters::write(&self.group, stream, letters.clone());
         let Err(failure) = self.persist("dead letter", write).await else { return Ok(()) };
-        let mut left = Vec::from_iter(rejected.iter().map(|it| self.requeued(&it.0, Duration::ZERO)));
+        let mut left =
+            Vec::from_iter(rejected.iter().map(|it| self.requeued(&it.0, Duration::ZERO)));
         self.group.holds.retain_held(&mut left, |entry| entry.hold);
         let error = AckError::new(format!("cannot write to `{stream}`: {failure}"))
             .for_tokens(left.iter().map(|entry| entry.hold.id));

@@ -35,7 +35,8 @@ impl Watch {
 
     /// `None` if there is no group.
     async fn last_delivered(&self) -> Result<Option<Id>, Failure> {
-        let groups = self.connection.call(cmd("XINFO").arg("GROUPS").arg(&self.plan.stream)).await?;
+        let groups =
+            self.connection.call(cmd("XINFO").arg("GROUPS").arg(&self.plan.stream)).await?;
         let mut groups = reply::parse(groups, reply::list)?.into_iter().filter_map(reply::list);
         let name = Some(self.plan.group.as_bytes());
         let ours = groups.find(|group| property(group, "name").as_deref() == name);

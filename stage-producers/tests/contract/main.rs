@@ -12,6 +12,7 @@ mod kafka;
 mod proxy;
 mod publishing;
 mod rabbitmq;
+mod redis;
 mod settling;
 mod sharing;
 mod sqs;

@@ -1,0 +1,78 @@
+use crate::fixtures::*;
+use tokio::time::Instant;
+
+#[tokio::test]
+async fn delays_grow_until_the_limit_makes_a_dead_letter_that_names_its_origin() {
+    let stream = Stream::filled(7..8).await;
+    let dead = format!("{}-dead", stream.key);
+    let options = stream.options().requeue_min(MS * 150).max_deliveries(3);
+    let (_stage, mut probe) = probed(Redis::new(options.dead_letter_stream(&dead))).await;
+    let (mut failed_at, mut id) = (Instant::now(), String::new());
+    for (count, delay) in [(1, 0), (2, 150), (3, 300)] {
+        let mut message = take(&mut probe, 1).await.remove(0);
+        assert!(message.data.receive_count() == count && failed_at.elapsed() >= MS * delay);
+        (failed_at, id) = (Instant::now(), message.data.id());
+        message.fail("no").await.unwrap();
+    }
+    let expected = [
+        ("body", "7"),
+        ("stage-stream", &stream.key),
+        ("stage-id", &id),
+        ("stage-group", GROUP),
+        ("stage-deliveries", "3"),
+        ("stage-reason", "it has reached `max_deliveries`, which is 3"),
+    ];
+    assert_eq!(stream.entries(&dead).await, [expected.map(|it| (it.0.into(), it.1.into())).into()]);
+    assert_eq!(stream.pending().await, []);
+}
+
+#[tokio::test]
+async fn a_delay_outlasts_its_process_and_the_lease() {
+    let stream = Stream::filled(0..2).await;
+    let options = stream.options().claim_after(MS * 500);
+    let (stage, mut probe) = probed(Redis::new(options.clone())).await;
+    let (got, began) = (take(&mut probe, 2).await, Instant::now());
+    for (mut message, delay) in got.into_iter().zip([std::time::Duration::MAX, MS * 2000]) {
+        message.on_failure(Action::RequeueAfter(delay));
+        message.fail("later").await.unwrap();
+    }
+    drop(probe);
+    stage.shutdown().await.unwrap();
+    let (_stage, mut probe) = probed(Redis::new(options)).await;
+    let again = take(&mut probe, 1).await;
+    assert!(began.elapsed() >= MS * 2000);
+    assert_eq!((number(&again[0]), again[0].data.receive_count()), (1, 2));
+}
+
+#[tokio::test]
+async fn an_entry_stays_until_its_dead_letter_can_be_written() {
+    let stream = Stream::filled(0..1).await;
+    let dead = format!("{}-dead", stream.key);
+    let options = stream.options().requeue_min(MS * 10).on_failure(Action::Reject);
+    let (stage, mut probe) = probed(Redis::new(options.dead_letter_stream(&dead))).await;
+    stream.call::<()>(cmd("SET").arg(&[&dead, "no stream"])).await;
+    let error = take(&mut probe, 1).await[0].fail("bad").await.unwrap_err();
+    assert!(error.to_string().contains("WRONGTYPE"), "{error}");
+    let mut again = take(&mut probe, 1).await;
+    assert_eq!(stage.stats().status, Status::Recovering);
+    stream.call::<()>(cmd("DEL").arg(&dead)).await;
+    again[0].fail("ü".repeat(5000)).await.unwrap();
+    assert_eq!(stream.entries(&dead).await[0]["stage-reason"], "ü".repeat(500));
+    assert_eq!((stream.pending().await, stage.stats().status), (vec![], Status::Running));
+}
+
+#[tokio::test]
+async fn an_ack_made_while_the_server_is_down_arrives_after_its_restart() {
+    let node = Node::start("redis", "").await;
+    let stream = Stream::at(format!("redis://{}", node.address("redis")));
+    stream.add(0..2).await;
+    let (stage, mut probe) = probed(Redis::new(stream.options())).await;
+    let mut held = take(&mut probe, 2).await;
+    node.kill().await;
+    held[0].ack().await.unwrap();
+    eventually("it shows", async || stage.stats().status == Status::Recovering).await;
+    node.revive().await;
+    eventually("it is over", async || stage.stats().status == Status::Running).await;
+    let pending = Vec::from_iter(stream.pending().await.into_iter().map(|it| it.0));
+    assert_eq!(pending, [held[1].data.id()]);
+}
