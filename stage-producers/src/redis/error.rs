@@ -33,6 +33,7 @@ impl Error {
             "READONLY" => "; give the `url` of the primary",
             "WRONGTYPE" => "; name a key that is a stream, or a new one",
             "NOPERM" => "; allow that in the user's ACL",
+            _ if cause.contains("DB index") => "; check the database in the `url`",
             _ if cause.contains("unknown command") => {
                 "; give the `url` of a server, not a Sentinel"
             }

@@ -2,6 +2,7 @@ use super::{
     Delivery,
     acks::Acks,
     dead_letters::{self, DeadLetter},
+    error::Error,
     group::{BETWEEN_TRIES, Group, Parking},
     holds::{Entry, Hold},
     keeper::Keeper,
@@ -82,7 +83,11 @@ impl Settler {
     ) -> Result<(), Failure> {
         let (began, plan, mut failures) = (Instant::now(), &self.group.plan, 0);
         loop {
-            let result = request().await;
+            // That is how a failover shows, and the next connection is to the new primary.
+            let is_failover = |failure: &Failure| Error::code_of(failure) == "READONLY";
+            let result = request()
+                .await
+                .map_err(|it| if is_failover(&it) { Failure::transient(it) } else { it });
             self.group.status.note(kind, result.as_ref().err());
             let patience = if self.group.is_stopping() { Duration::ZERO } else { plan.claim_after };
             let is_late = began.elapsed() >= patience.max(plan.endpoint.timeout);

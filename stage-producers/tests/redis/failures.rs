@@ -76,3 +76,22 @@ async fn an_ack_made_while_the_server_is_down_arrives_after_its_restart() {
     let pending = Vec::from_iter(stream.pending().await.into_iter().map(|it| it.0));
     assert_eq!(pending, [held[1].data.id()]);
 }
+
+#[tokio::test]
+async fn a_requeue_waits_out_a_failover() {
+    let node = Node::start("redis", "").await;
+    let stream = Stream::at(format!("redis://{}", node.address("redis")));
+    stream.add(0..1).await;
+    let (stage, mut probe) = probed(Redis::new(stream.options().requeue_min(MS))).await;
+    let mut held = take(&mut probe, 1).await;
+    let primary = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let port = primary.local_addr().unwrap().port();
+    stream.call::<()>(cmd("REPLICAOF").arg("127.0.0.1").arg(port)).await;
+    let (requeued, ()) = tokio::join!(held[0].fail("no"), async {
+        eventually("it shows", async || stage.stats().status == Status::Recovering).await;
+        stream.call::<()>(cmd("REPLICAOF").arg("NO").arg("ONE")).await;
+    });
+    requeued.unwrap();
+    assert_eq!(take(&mut probe, 1).await[0].data.receive_count(), 2);
+    assert_eq!(stage.stats().status, Status::Running);
+}

@@ -124,3 +124,19 @@ async fn trimmed_entries_are_counted_and_cost_no_others() {
     assert_eq!(stream.entries(&dead).await[0]["body"], "4");
     assert_eq!(stream.pending().await.len(), 1);
 }
+
+#[tokio::test]
+async fn a_stop_at_its_deadline_still_sends_the_acks_and_releases_the_rest_uncharged() {
+    let stream = Stream::filled(0..4).await;
+    let pipeline = Pipeline::builder("test").producer(Redis::new(stream.options()));
+    let pipeline = pipeline.process(async |message| match number(message) {
+        0 => Ok(()),
+        _ => std::future::pending().await,
+    });
+    let pipeline = pipeline.concurrency(4).shutdown_timeout(MS * 200).start().await.unwrap();
+    let is_stuck = || (pipeline.stats().received, pipeline.stats().succeeded) == (4, 1);
+    eventually("three are stuck", async || is_stuck()).await;
+    assert!(pipeline.shutdown().await.unwrap().deadline_reached);
+    let pending = Vec::from_iter(stream.pending().await.into_iter().map(|it| (it.1, it.3)));
+    assert_eq!(pending, vec![("stage:due:0".into(), 0); 3]);
+}
