@@ -15,6 +15,12 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         if ["kafka", "nats", "rabbitmq", "redis", "sqs"].contains(&&*name) {
             writeln!(items, "#[cfg(feature = {name:?})]")?;
         }
+        if name == "brokers" {
+            writeln!(
+                items,
+                r#"#[cfg(all(feature = "kafka", feature = "rabbitmq", feature = "sqs"))]"#
+            )?;
+        }
         writeln!(items, "#[doc = include_str!({page:?})] mod {} {{}}", name.replace('-', "_"))?;
     }
     Ok(fs::write(Path::new(&env::var("OUT_DIR")?).join("manual.rs"), items)?)

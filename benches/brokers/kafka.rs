@@ -1,17 +1,17 @@
 //! Reading records of 100 bytes as a new group. The time is from the first record to the last, as
 //! joining a group takes as long for either contender, and varies by seconds.
 
-use crate::variable;
-use futures::future::try_join_all;
+use crate::{publish, publish_bare, variable};
+use futures::{FutureExt, future::try_join_all};
 use rdkafka::{
     ClientConfig, Message,
     admin::{AdminClient, AdminOptions, NewTopic, TopicReplication},
     consumer::{Consumer, StreamConsumer},
     producer::{FutureProducer, FutureRecord},
 };
-use stage_benches::race::{Contender, Workload};
+use stage_benches::race::{Contender, Workload, timed};
 use stage_broadway::Pipeline;
-use stage_producers::kafka::{Kafka, Options, Order};
+use stage_producers::kafka::{self, Kafka, Options, Order};
 use std::{
     hint::black_box,
     sync::{
@@ -139,4 +139,36 @@ pub fn keyed() -> Workload {
         Contender::self_timed("unordered", run(Order::None)).target(0.9),
     ];
     Workload { name: "kafka-keyed", events: Some(100_000), contenders }
+}
+
+/// A new topic for each round. The time includes connecting.
+async fn publishing<F: Future<Output = u64>>(run: impl FnOnce(String) -> F) -> (u64, Duration) {
+    timed(run(PLAIN.fill(6).await)).await
+}
+
+pub fn published() -> Workload {
+    let stage = |events| {
+        publishing(move |topic| {
+            let options = Options::new().brokers(variable("STAGE_KAFKA_BROKERS")).topic(topic);
+            publish(kafka::publisher(options).unwrap(), events)
+        })
+    };
+    let bare = |events| async move {
+        let producer: FutureProducer =
+            config().set("enable.idempotence", "true").set("linger.ms", "1").create().unwrap();
+        let producer = &producer;
+        let run = async |topic: String| {
+            let record = || FutureRecord::<(), _>::to(&topic).payload(&[b'x'; 100]);
+            publish_bare(events, |_| {
+                producer.send_result(record()).unwrap().map(|it| _ = it.unwrap().unwrap())
+            })
+            .await
+        };
+        publishing(run).await
+    };
+    let contenders = vec![
+        Contender::self_timed("stage", stage),
+        Contender::self_timed("rdkafka", bare).target(0.9),
+    ];
+    Workload { name: "publish-kafka", events: Some(100_000), contenders }
 }

@@ -5,7 +5,9 @@ mod latency;
 mod rabbitmq;
 mod sqs;
 
-use stage_broadway::{Message, Pipeline, Producer};
+use futures::StreamExt;
+use stage_broadway::{Batch, Batcher, Message, Pipeline, Producer};
+use stage_producers::publish::{Outgoing, Publisher};
 use std::{
     hint::black_box,
     sync::{
@@ -44,6 +46,30 @@ async fn drain<T: Send + 'static>(
     pipeline
 }
 
+/// How many messages a publisher has unconfirmed at once: so many batches, of this size.
+const BATCHES: usize = 4;
+const BATCH: usize = 250;
+
+/// Publishes messages of 100 bytes through a batcher, and gives how many were confirmed.
+async fn publish(publisher: Publisher, events: u64) -> u64 {
+    let batcher = Batcher::new("out", async move |batch: &mut Batch<Outgoing>| {
+        let results = publisher.publish_many(batch.iter()).await;
+        batch.apply(results)
+    });
+    let pipeline =
+        Pipeline::builder("bench").producer(stage_producers::iter(0..events).map(Message::new));
+    let pipeline = pipeline.process(async |_| Ok(Outgoing::new([b'x'; 100])));
+    let pipeline =
+        pipeline.batcher(batcher.size(BATCH).concurrency(BATCHES)).start().await.unwrap();
+    pipeline.join().await.unwrap().succeeded
+}
+
+/// The peer of that: it keeps as many calls of `send` under way, each of which waits for a confirm.
+async fn publish_bare<F: Future<Output = ()>>(events: u64, send: impl FnMut(u64) -> F) -> u64 {
+    futures::stream::iter(0..events).map(send).buffer_unordered(BATCHES * BATCH).count().await
+        as u64
+}
+
 fn main() {
     stage_benches::service::install_subscriber_and_recorder();
     stage_benches::race::run(vec![
@@ -51,6 +77,9 @@ fn main() {
         sqs::workload(),
         kafka::drained(),
         kafka::keyed(),
+        rabbitmq::published(),
+        sqs::published(),
+        kafka::published(),
     ]);
     sqs::report_requests();
 }

@@ -1,13 +1,13 @@
 //! Draining messages of 100 bytes, with a prefetch of 500. The time is from connecting to closing.
 
-use crate::{drain, variable};
+use crate::{drain, publish, publish_bare, variable};
 use futures::StreamExt;
 use lapin::{
-    Channel, Connection,
-    options::{BasicAckOptions, QueueDeclareOptions},
+    BasicProperties, Channel, Connection,
+    options::{BasicAckOptions, BasicPublishOptions, QueueDeclareOptions},
 };
 use stage_benches::race::{Contender, Workload, timed};
-use stage_producers::rabbitmq::{Options, RabbitMq};
+use stage_producers::rabbitmq::{self, Options, RabbitMq};
 use std::{hint::black_box, time::Duration};
 
 const PREFETCH: u16 = 500;
@@ -89,4 +89,44 @@ pub fn workload() -> Workload {
             .target(0.95),
     ];
     Workload { name: "rabbitmq", events: Some(100_000), contenders }
+}
+
+/// Counts as arrived what is in the queue afterwards. The time includes connecting.
+async fn publishing(publish: impl Future<Output = u64>) -> (u64, Duration) {
+    let (channel, durable) =
+        (channel().await, QueueDeclareOptions { durable: true, ..Default::default() });
+    channel.queue_declare(queue().into(), durable, Default::default()).await.unwrap();
+    let (confirmed, took) = timed(publish).await;
+    (
+        confirmed
+            .min(channel.queue_delete(queue().into(), Default::default()).await.unwrap().into()),
+        took,
+    )
+}
+
+async fn lapin_publish(events: u64) -> u64 {
+    let (channel, queue) = (channel().await, queue());
+    channel.confirm_select(Default::default()).await.unwrap();
+    let mandatory = BasicPublishOptions { mandatory: true, ..Default::default() };
+    let (channel, queue) = (&channel, queue.as_str());
+    let send = |_| async move {
+        let persistent = BasicProperties::default().with_delivery_mode(2);
+        let sent =
+            channel.basic_publish("".into(), queue.into(), mandatory, &[b'x'; 100], persistent);
+        assert!(sent.await.unwrap().await.unwrap().is_ack());
+    };
+    publish_bare(events, send).await
+}
+
+pub fn published() -> Workload {
+    let publisher = || {
+        rabbitmq::publisher(Options::new().connection(variable("STAGE_AMQP_URL")).queue(queue()))
+    };
+    let contenders = vec![
+        Contender::self_timed("stage", move |events| {
+            publishing(publish(publisher().unwrap(), events))
+        }),
+        Contender::self_timed("lapin", |events| publishing(lapin_publish(events))).target(0.9),
+    ];
+    Workload { name: "publish-rabbitmq", events: Some(100_000), contenders }
 }

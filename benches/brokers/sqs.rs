@@ -1,7 +1,7 @@
 //! Draining a queue of the emulator, with 20 ms added to each request. The time is until the last
 //! delete has been answered. Start the emulator with `STAGE_SQS=fauxqs`, as moto is too slow.
 
-use crate::{drain, latency, variable};
+use crate::{BATCH, BATCHES, drain, latency, publish, variable};
 use aws_sdk_sqs::{
     Client, Config,
     config::{
@@ -11,8 +11,9 @@ use aws_sdk_sqs::{
     error::BoxError,
     types::{DeleteMessageBatchRequestEntry, SendMessageBatchRequestEntry},
 };
+use futures::StreamExt;
 use stage_benches::race::{Contender, Workload, timed};
-use stage_producers::sqs::{Delivery, Options, Sqs};
+use stage_producers::sqs::{self, Delivery, Options, Sqs};
 use std::{
     collections::HashSet,
     hint::black_box,
@@ -48,6 +49,16 @@ impl Intercept for CountRequests {
     }
 }
 
+/// Gives how many were taken.
+async fn send_ten(client: &Client, url: &str) -> u64 {
+    let entry = |n: u8| {
+        SendMessageBatchRequestEntry::builder().id(n.to_string()).message_body("x".repeat(100))
+    };
+    let entries = (0..10).map(|n| entry(n).build().unwrap()).collect();
+    let reply = client.send_message_batch().queue_url(url).set_entries(Some(entries)).send().await;
+    reply.unwrap().successful.len() as u64
+}
+
 /// Gives a client that reaches the queue through the proxy, and the queue's URL.
 async fn filled_queue(events: u64) -> (Client, String) {
     let endpoint = variable("AWS_ENDPOINT_URL");
@@ -60,20 +71,7 @@ async fn filled_queue(events: u64) -> (Client, String) {
     let create = client.create_queue().queue_name(format!("stage-bench-{}", std::process::id()));
     let url = create.send().await.unwrap().queue_url.unwrap();
     for _ in 0..events / 10 {
-        let entry = |n: u8| {
-            SendMessageBatchRequestEntry::builder()
-                .id(n.to_string())
-                .message_body("x".repeat(100))
-                .build()
-                .unwrap()
-        };
-        client
-            .send_message_batch()
-            .queue_url(&url)
-            .set_entries(Some((0..10).map(entry).collect()))
-            .send()
-            .await
-            .unwrap();
+        send_ten(&client, &url).await;
     }
     let proxy = latency::proxy(endpoint["http://".len()..].parse().unwrap(), LATENCY).await;
     let distant = client.config().to_builder().endpoint_url(format!("http://{proxy}"));
@@ -99,9 +97,11 @@ async fn stage(events: u64) -> (u64, Duration) {
 
 async fn sdk(events: u64) -> (u64, Duration) {
     let (client, url) = filled_queue(events).await;
-    let result = timed(async {
+    // The loop's rate is steady, and to drain it all would take 45 s a round.
+    let (share, part) = (5_u32, events / 5);
+    let (deleted, took) = timed(async {
         let mut deleted = 0;
-        while deleted < events {
+        while deleted < part {
             let receive = client
                 .receive_message()
                 .queue_url(&url)
@@ -120,16 +120,42 @@ async fn sdk(events: u64) -> (u64, Duration) {
             deleted += delete.send().await.unwrap().successful.len() as u64;
         }
         deleted
-    });
-    let result = result.await;
+    })
+    .await;
     client.delete_queue().queue_url(url).send().await.unwrap();
-    result
+    (deleted * u64::from(share), took * share)
 }
 
 pub fn workload() -> Workload {
     let contenders =
         vec![Contender::self_timed("stage", stage), Contender::self_timed("sdk", sdk).target(3.0)];
     Workload { name: "sqs", events: Some(10_000), contenders }
+}
+
+async fn publishing<F: Future<Output = u64>>(
+    run: impl FnOnce(Client, String) -> F,
+) -> (u64, Duration) {
+    let (client, url) = filled_queue(0).await;
+    let result = timed(run(client.clone(), url.clone())).await;
+    client.delete_queue().queue_url(url).send().await.unwrap();
+    result
+}
+
+pub fn published() -> Workload {
+    let stage = |events| {
+        publishing(move |client, url| {
+            publish(sqs::publisher_with(Options::new().queue(url), client).unwrap(), events)
+        })
+    };
+    let sdk = |events| {
+        publishing(move |client, url| async move {
+            let sends = futures::stream::iter(0..events / 10).map(|_| send_ten(&client, &url));
+            sends.buffer_unordered(BATCHES * BATCH / 10).collect::<Vec<_>>().await.iter().sum()
+        })
+    };
+    let contenders =
+        vec![Contender::self_timed("stage", stage), Contender::self_timed("sdk", sdk).target(0.9)];
+    Workload { name: "publish-sqs", events: Some(100_000), contenders }
 }
 
 pub fn report_requests() {

@@ -1,19 +1,17 @@
-//! A pipeline against RabbitMQ under faults. `scripts/soak` runs it.
+//! Pipelines against a broker under faults. `scripts/soak` runs it.
 
-mod faults;
-mod publisher;
+mod kafka;
+mod rabbitmq;
 
-use stage_broadway::{Batch, Batcher, Failure, Pipeline, Retry};
-use stage_producers::rabbitmq::{Connection, Options, RabbitMq};
-use std::{
-    error::Error,
-    sync::{Arc, Mutex},
-    time::Duration,
+use stage_broadway::Failure;
+use std::{error::Error, io, time::Duration};
+use tokio::{
+    process::Command,
+    time::{Instant, sleep},
 };
-use tokio::time::{Instant, sleep};
 
-const QUEUE: &str = "soak";
 const SECOND: Duration = Duration::from_secs(1);
+const PER_SECOND: u32 = 2000;
 
 fn misbehave(odds: u32) -> Result<(), Failure> {
     match fastrand::u32(..odds) {
@@ -32,67 +30,40 @@ fn resident_kib() -> u64 {
         .map_or(0, |it| it.parse().unwrap_or(0))
 }
 
-#[tokio::main]
-async fn main() -> Result<(), Box<dyn Error>> {
-    let seconds: u32 = std::env::args().nth(1).ok_or("give the seconds to run")?.parse()?;
-    let (url, end) = (std::env::var("STAGE_AMQP_URL")?, Instant::now() + SECOND * seconds);
-    // How often each id was stored. It is filled in now, so that it does not count as growth.
-    let stored = Arc::new(Mutex::new(vec![1_u8; (seconds * publisher::PER_SECOND) as usize]));
-    stored.lock().unwrap().fill(0);
-
-    publisher::connect(&url).await?;
-    let (proxy, counts) = (faults::Proxy::start(&url).await?, stored.clone());
-    let store = Batcher::new("store", async move |batch: &mut Batch<usize>| {
-        misbehave(200)?;
-        let mut counts = counts.lock().unwrap();
-        batch.iter().for_each(|&id| counts[id] = counts[id].saturating_add(1));
-        Ok(())
-    });
-    let connection = Connection::from(&url).port(proxy.port);
-    let pipeline = Pipeline::builder("soak")
-        .producer(RabbitMq::new(
-            Options::new().connection(connection).queue(QUEUE).backoff_max(SECOND * 2),
-        ))
-        .process(async |message| {
-            sleep(Duration::from_millis(fastrand::u64(..3))).await;
-            misbehave(100)?;
-            Ok(str::from_utf8(&message.data.body)?.parse()?)
-        })
-        .concurrency(32)
-        .retry(Retry::attempts(2))
-        .batcher(store.timeout(SECOND / 10))
-        .start()
-        .await?;
-
-    let memory = async {
-        let mut samples = Vec::new();
-        while Instant::now() < end {
-            sleep(SECOND).await;
-            samples.push(resident_kib());
-        }
-        samples
-    };
-    let (published, faults, memory) =
-        tokio::join!(publisher::run(&url, seconds, end), proxy.inflict_until(end), memory);
-    let missing =
-        || stored.lock().unwrap()[..published].iter().filter(|&&count| count == 0).count();
-    while missing() > 0 && end.elapsed() < SECOND * 120 {
+/// The resident memory, each second.
+async fn memory_until(end: Instant) -> Vec<u64> {
+    let mut samples = Vec::new();
+    while Instant::now() < end {
         sleep(SECOND).await;
+        samples.push(resident_kib());
     }
-    let report = pipeline.shutdown().await?;
+    samples
+}
 
-    let ((cuts, kills), repeated) =
-        (faults?, stored.lock().unwrap().iter().filter(|&&count| count > 1).count());
-    let peaks =
-        memory.chunks(memory.len().div_ceil(2)).map(|half| half.iter().copied().max().unwrap_or(0));
-    let [early, late] = Vec::from_iter(peaks)[..] else {
-        return Err("the run was too short".into());
-    };
-    println!("{published} published, {} missing, {repeated} stored more than once", missing());
-    println!("{cuts} cut connections, {kills} killed brokers; {report:?}");
+fn check_memory(samples: &[u64]) -> Result<(), Box<dyn Error>> {
+    let (early, late) = samples.split_at(samples.len().div_ceil(2));
+    let (early, late) = early.iter().max().zip(late.iter().max()).ok_or("the run was too short")?;
     println!("peak memory: {early} KiB in the first half, {late} KiB in the second");
-    if published == 0 || missing() > 0 || late > early + early / 4 {
-        return Err("the soak has failed".into());
+    if *late > early + early / 4 { Err("the memory has grown".into()) } else { Ok(()) }
+}
+
+/// Kills a broker, and starts it again.
+async fn restart(broker: &str) -> io::Result<()> {
+    for command in ["kill", "start"] {
+        if !Command::new("scripts/brokers").args([command, broker]).status().await?.success() {
+            return Err(io::Error::other("the broker could not be restarted"));
+        }
     }
     Ok(())
+}
+
+#[tokio::main]
+async fn main() -> Result<(), Box<dyn Error>> {
+    let usage = "give the seconds to run, and `kafka` or `rabbitmq`";
+    let seconds = std::env::args().nth(1).ok_or(usage)?.parse()?;
+    match std::env::args().nth(2).as_deref() {
+        Some("kafka") => kafka::run(seconds).await,
+        Some("rabbitmq") => rabbitmq::run(seconds).await,
+        _ => Err(usage.into()),
+    }
 }

@@ -19,7 +19,8 @@ pub async fn report(example: impl Future<Output = Result<(), Box<dyn Error>>>) -
     let warnings = tracing_subscriber::filter::LevelFilter::WARN;
     tracing_subscriber::fmt().with_writer(io::stderr).with_max_level(warnings).init();
     example.await.map(|()| ExitCode::SUCCESS).unwrap_or_else(|error| {
-        eprintln!("error: {error}");
+        // Unlike `eprintln!`, this does not panic if standard error is closed.
+        let _ = writeln!(io::stderr(), "error: {error}");
         ExitCode::FAILURE
     })
 }

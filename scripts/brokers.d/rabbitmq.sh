@@ -27,6 +27,7 @@ start_rabbitmq() {
     cat >"$dir/rabbitmq.conf" <<CONF
 listeners.tcp.1 = 127.0.0.1:$(port amqp)
 listeners.ssl.1 = 127.0.0.1:$(port amqps)
+max_message_size = 16777216
 ssl_options.cacertfile = $dir/ca.pem
 ssl_options.certfile = $dir/server.pem
 ssl_options.keyfile = $dir/server.key

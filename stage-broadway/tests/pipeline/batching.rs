@@ -226,3 +226,25 @@ async fn a_batch_handler_sees_redeliveries_and_chooses_what_each_source_is_told(
     let actions = Vec::from_iter(settled.await.into_iter().filter_map(|it| it.action));
     assert_eq!(actions, [Action::Ack, Action::Reject, Action::RequeueAfter(HOUR)]);
 }
+
+#[tokio::test(start_paused = true)]
+async fn applied_results_fail_their_own_items_and_too_few_fail_all() {
+    let source = Recorder::new();
+    let batcher = Batcher::new("out", async |batch: &mut Batch<u64>| {
+        let results =
+            batch.iter().filter(|&&n| n != 5).map(|n| if n % 2 == 0 { Ok(()) } else { Err("odd") });
+        batch.apply(Vec::from_iter(results))
+    });
+    source
+        .pipeline(0..8)
+        .concurrency(1)
+        .process(pass)
+        .batcher(batcher.size(4))
+        .start()
+        .await
+        .unwrap()
+        .join()
+        .await
+        .unwrap();
+    assert_eq!(source.tokens(Told::Ack), [0, 2]);
+}

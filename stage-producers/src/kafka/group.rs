@@ -120,7 +120,8 @@ impl Member {
     fn revoke(&self, client: &BaseConsumer<Self>, is_revoked: impl Fn(&Assigned) -> bool) {
         let is_lost = client.assignment_lost();
         if is_lost {
-            self.errors.doubt();
+            self.errors
+                .report(&"Kafka has dropped this member from its group, or is out of reach".into());
         }
         let timeout = if is_lost { Duration::ZERO } else { self.plan.revoke_timeout };
         self.assignment.wind_down(is_revoked, timeout);
@@ -178,7 +179,7 @@ fn connect(
         config.set("topic.blacklist", users.map_or(own.clone(), |users| format!("{users},{own}")));
     }
     let commits = Commits::new(plan.start, limits(&plan, &context), plan.timeout);
-    let (errors, client) = (Errors::new(status.clone()), OnceLock::new());
+    let (errors, client) = (Errors::new(status.clone(), &plan), OnceLock::new());
     let member = Member { plan, assignment, commits, errors, status, context, client };
     let client: BaseConsumer<Member> =
         config.create_with_context(member).map_err(|it| Failure::permanent(refusal(it)))?;

@@ -22,6 +22,7 @@ const QUIET: Duration = Duration::from_secs(2);
 /// The client tells of errors but not of their end, so the brokers are asked after each.
 pub(super) struct Errors {
     status: Status,
+    brokers: String,
     state: Mutex<State>,
 }
 
@@ -29,18 +30,18 @@ pub(super) struct Errors {
 struct State {
     /// The latest error of a connection, which says more than that all brokers are down.
     cause: Option<Failure>,
-    /// When there was last reason to doubt, if the brokers have not been found well since.
-    doubted: Option<Instant>,
+    /// When there was last an error, if the brokers have not been found well since.
+    failed_at: Option<Instant>,
     fatal: Option<Failure>,
 }
 
 impl Errors {
-    pub(super) fn new(status: Status) -> Self {
-        Self { status, state: Mutex::default() }
+    pub(super) fn new(status: Status, plan: &Plan) -> Self {
+        Self { status, brokers: plan.config.brokers().into(), state: Mutex::default() }
     }
 
     pub(super) fn note(&self, error: &KafkaError, reason: &str) {
-        let (text, mut state) = (format!("Kafka: {reason}"), self.state.lock());
+        let (text, mut state) = (format!("Kafka at {}: {reason}", self.brokers), self.state.lock());
         let failure = match error.rdkafka_error_code() {
             Some(Code::PartitionEOF) => return,
             // The client also says this of idle connections, and connects again by itself.
@@ -60,13 +61,8 @@ impl Errors {
     }
 
     pub(super) fn report(&self, failure: &Failure) {
-        self.state.lock().doubted = Some(Instant::now());
+        self.state.lock().failed_at = Some(Instant::now());
         self.status.note("consume", Some(&Failure::permanent(failure.clone())));
-    }
-
-    /// Has the brokers asked, with no error so far.
-    pub(super) fn doubt(&self) {
-        self.state.lock().doubted.get_or_insert_with(Instant::now);
     }
 
     /// The error after which the client is of no more use.
@@ -77,12 +73,12 @@ impl Errors {
     /// Why no broker can be reached, if the client has given up on all.
     pub(super) fn outage(&self) -> Option<Failure> {
         let state = self.state.lock();
-        state.doubted.and(state.cause.clone())
+        state.failed_at.and(state.cause.clone())
     }
 
     /// If errors have ceased, asks the brokers whether all is well.
     pub(super) fn review(&self, consumer: &BaseConsumer<Member>, plan: &Plan) {
-        let Some(doubted) = self.state.lock().doubted.filter(|it| it.elapsed() >= QUIET) else {
+        let Some(failed_at) = self.state.lock().failed_at.filter(|it| it.elapsed() >= QUIET) else {
             return;
         };
         let timeout = plan.timeout.min(Duration::from_secs(5));
@@ -97,8 +93,8 @@ impl Errors {
         });
         let mut state = self.state.lock();
         match found {
-            Ok(_) if state.doubted == Some(doubted) => {
-                (state.doubted, state.cause) = (None, None);
+            Ok(_) if state.failed_at == Some(failed_at) => {
+                (state.failed_at, state.cause) = (None, None);
                 self.status.note("consume", None);
             }
             Ok(_) => {}

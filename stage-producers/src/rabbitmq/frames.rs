@@ -54,7 +54,14 @@ impl Inbound {
         whole.remove(whole.iter().position(|it| it.0 == tag)?).map(|it| it.1)
     }
 
-    /// A count that grows whenever the broker sends anything but a heartbeat.
+    /// The socket has taken so many bytes at once. It would take a few from a dead link too.
+    pub(super) fn note_written(&self, count: usize) {
+        if count >= 4096 {
+            self.0.bytes.fetch_add(count as u64, Relaxed);
+        }
+    }
+
+    /// A count that grows whenever the broker sends anything but a heartbeat, or takes a large write.
     pub(super) fn progress(&self) -> u64 {
         self.0.bytes.load(Relaxed)
     }
@@ -72,6 +79,10 @@ pub(super) struct Filter {
 impl Filter {
     pub(super) fn new(inbound: Inbound) -> Self {
         Self { inbound, frame: Vec::new(), passing: 0 }
+    }
+
+    pub(super) fn inbound(&self) -> &Inbound {
+        &self.inbound
     }
 
     pub(super) fn push(&mut self, mut input: &[u8], out: &mut Vec<u8>) {

@@ -69,13 +69,20 @@ impl AsyncRead for Transport {
     }
 }
 
+impl Transport {
+    fn written(&self, count: usize) -> usize {
+        self.filter.inbound().note_written(count);
+        count
+    }
+}
+
 impl AsyncWrite for Transport {
     fn poll_write(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.socket).poll_write(cx, bytes)
+        Pin::new(&mut self.socket).poll_write(cx, bytes).map_ok(|count| self.written(count))
     }
 
     fn poll_write_vectored(
@@ -83,7 +90,9 @@ impl AsyncWrite for Transport {
         cx: &mut Context<'_>,
         slices: &[io::IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.socket).poll_write_vectored(cx, slices)
+        Pin::new(&mut self.socket)
+            .poll_write_vectored(cx, slices)
+            .map_ok(|count| self.written(count))
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {

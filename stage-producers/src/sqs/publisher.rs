@@ -26,7 +26,7 @@ use std::{
 };
 use tokio::sync::{OnceCell, Semaphore};
 
-const CONCURRENT_REQUESTS: usize = 32;
+const CONCURRENT_REQUESTS: usize = 100;
 const MOST_ATTRIBUTES: usize = 10;
 /// How many queues are remembered, of those that messages name.
 const MOST_QUEUES: usize = 1000;

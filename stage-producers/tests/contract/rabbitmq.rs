@@ -25,7 +25,7 @@ impl Source for Queue {
             behind_proxy: |_| String::new(),
             is_persistent: true,
             idle_writes: 2,
-            too_large: 129 << 20,
+            too_large: 17 << 20,
         }),
     };
 

@@ -16,7 +16,10 @@ pub async fn only_the_demand_and_the_prefetch_are_fetched<S: Source>() {
     assert_eq!(stage.stats().emitted, 3);
     if let Some(prefetch) = S::FACTS.prefetch {
         let (_other, mut other) = probed(source.producer()).await;
-        take(&mut other, 200 - 3 - prefetch).await;
+        for _ in 0..(200 - 3 - prefetch) / 7 {
+            ack_all(take(&mut other, 7).await).await;
+        }
+        take(&mut other, (200 - 3 - prefetch) % 7).await;
     }
 }
 

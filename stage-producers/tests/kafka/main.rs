@@ -5,6 +5,7 @@ mod failures;
 mod fixtures;
 mod node;
 mod options;
+mod publishing;
 mod rebalances;
 mod records;
 #[path = "../support/mod.rs"]

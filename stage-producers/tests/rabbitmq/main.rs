@@ -9,6 +9,7 @@ mod node;
 mod options;
 mod pausing;
 mod proxy;
+mod publishing;
 mod settling;
 mod streams;
 #[path = "../support/mod.rs"]

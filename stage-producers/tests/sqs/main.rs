@@ -6,6 +6,7 @@ mod dead_letters;
 mod errors;
 mod moto;
 mod outages;
+mod publishing;
 mod receiving;
 mod script;
 mod settling;

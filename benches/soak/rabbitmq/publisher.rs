@@ -1,9 +1,9 @@
-use crate::{QUEUE, SECOND};
+use super::QUEUE;
+use crate::{PER_SECOND, SECOND};
 use futures::future::try_join_all;
 use lapin::{BasicProperties, Channel, Connection, options::QueueDeclareOptions};
 use tokio::time::{Instant, sleep, timeout};
 
-pub const PER_SECOND: u32 = 2000;
 const GROUP: usize = 200;
 
 pub async fn connect(url: &str) -> lapin::Result<Channel> {

@@ -2,7 +2,6 @@ use crate::SECOND;
 use std::{error::Error, io, sync::Arc};
 use tokio::{
     net::{TcpListener, TcpStream},
-    process::Command,
     sync::Notify,
     time::{Instant, sleep},
 };
@@ -45,11 +44,7 @@ impl Proxy {
                 cuts += 1;
                 continue;
             }
-            for words in [&["kill"][..], &["start", "rabbitmq"]] {
-                if !Command::new("scripts/brokers").args(words).status().await?.success() {
-                    return Err(io::Error::other("the broker could not be restarted"));
-                }
-            }
+            crate::restart("rabbitmq").await?;
             kills += 1;
         }
         Ok((cuts, kills))
