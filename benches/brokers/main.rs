@@ -3,6 +3,7 @@
 mod kafka;
 mod latency;
 mod rabbitmq;
+mod redis;
 mod sqs;
 
 use futures::StreamExt;
@@ -80,6 +81,8 @@ fn main() {
         rabbitmq::published(),
         sqs::published(),
         kafka::published(),
+        redis::drained(),
+        redis::published(),
     ]);
     sqs::report_requests();
 }

@@ -97,3 +97,12 @@ async fn a_message_that_waits_for_a_retry_leaves_its_worker_to_others() {
         assert_eq!(pipeline.stats().succeeded, 9);
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn the_backlog_of_another_source_does_not_starve_it() {
+    let (builder, fetched) = remote();
+    let builder = builder.producer(Recorder::new().source(1_000_000..)).concurrency(4);
+    let _pipeline = builder.process(slow).start().await.unwrap();
+    sleep(SECOND * 300).await;
+    assert!(fetched.len() >= 30, "{}", fetched.len());
+}

@@ -18,7 +18,7 @@ use std::{
     collections::{BTreeSet, HashSet},
     panic::{AssertUnwindSafe, catch_unwind},
     sync::OnceLock,
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 type Client = BaseConsumer<Member>;
@@ -35,9 +35,8 @@ pub(super) struct Commits {
 
 #[derive(Default)]
 struct State {
-    /// Where a new group begins in every partition of a topic, until that is committed. A partition
-    /// with no commit is then known to be new.
-    first_offsets: Vec<(String, i32, u64)>,
+    /// Until then, another member may overwrite a commit with the ends that it has found.
+    unsure_until: Option<Instant>,
     metadata_is_refused: bool,
 }
 
@@ -78,13 +77,13 @@ impl Commits {
     ) -> Vec<Newcomer> {
         let committed = (partitions.count() > 0).then(|| {
             let committed = client.committed_offsets(partitions.clone(), self.timeout)?;
-            self.begin_new_topics(client, &committed).map(|()| committed)
+            self.begin_new_topics(client, &committed).map(|ends| (committed, ends))
         });
         let committed = committed.transpose().unwrap_or_else(|error| {
             tracing::warn!(%error, "the group's offsets could not be read, so records may be repeated");
             None
         });
-        let state = self.state.lock();
+        let (committed, ends) = committed.unzip();
         let begin = |mut element: TopicPartitionListElem<'_>| {
             let (topic, number) = (element.topic(), element.partition());
             let found = committed.as_ref().and_then(|list| list.find_partition(topic, number));
@@ -93,9 +92,8 @@ impl Commits {
                 let text = catch_unwind(AssertUnwindSafe(|| it.metadata().to_owned()));
                 Some((absolute(&it)?, text.unwrap_or_default()))
             });
-            let first =
-                state.first_offsets.iter().find(|it| (it.0.as_str(), it.1) == (topic, number));
-            let offset = committed.as_ref().map(|it| it.0).or(first.map(|it| it.2));
+            let end = || absolute(&ends.as_ref()?.find_partition(topic, number)?);
+            let offset = committed.as_ref().map(|it| it.0).or_else(end);
             let finished = committed.as_ref().and_then(|it| metadata::decode(it.0, &it.1));
             let partition =
                 Partition::new(offset.unwrap_or(0), finished.unwrap_or_default(), self.limits);
@@ -113,31 +111,48 @@ impl Commits {
         partitions.elements().into_iter().map(begin).collect()
     }
 
-    /// With `Start::Latest`, notes the ends of each topic in which the group has no commit at all.
-    fn begin_new_topics(&self, client: &Client, committed: &TopicPartitionList) -> KafkaResult<()> {
-        let elements = committed.elements();
+    /// With `Start::Latest`, gives the ends of each topic in which the group has no commit at all.
+    ///
+    /// They are committed for all its partitions at once. One with no commit is then known to be new.
+    fn begin_new_topics(
+        &self,
+        client: &Client,
+        committed: &TopicPartitionList,
+    ) -> KafkaResult<TopicPartitionList> {
+        let (elements, mut first) = (committed.elements(), TopicPartitionList::new());
         let unread =
             elements.iter().filter(|it| self.start == Start::Latest && absolute(it).is_none());
-        for topic in BTreeSet::from_iter(unread.map(|it| it.topic())) {
-            let is_known = self.state.lock().first_offsets.iter().any(|it| it.0 == topic);
-            if is_known || self.topics_at_start.get().is_some_and(|topics| !topics.contains(topic))
-            {
-                continue;
-            }
+        let unread = BTreeSet::from_iter(unread.map(|it| it.topic()));
+        // If the brokers were away at the start, this is the first that is heard of the topics.
+        let at_start =
+            self.topics_at_start.get_or_init(|| unread.iter().map(|&it| it.into()).collect());
+        for &topic in unread.iter().filter(|&&it| at_start.contains(it)) {
             let mut all = TopicPartitionList::new();
             for metadata in client.fetch_metadata(Some(topic), self.timeout)?.topics() {
                 metadata.partitions().iter().for_each(|it| _ = all.add_partition(topic, it.id()));
             }
             let others = client.committed_offsets(all.clone(), self.timeout)?;
             if others.elements().iter().all(|it| absolute(it).is_none()) {
-                let ends = ends(client, all, self.timeout)?;
-                let end = |it: &TopicPartitionListElem<'_>| {
-                    Some((topic.into(), it.partition(), absolute(it)?))
-                };
-                self.state.lock().first_offsets.extend(ends.elements().iter().filter_map(end));
+                tracing::warn!(
+                    topic,
+                    "the group has no offsets in this topic, and begins at its end"
+                );
+                for end in ends(client, all, self.timeout)?
+                    .elements()
+                    .iter()
+                    .filter(|it| absolute(it).is_some())
+                {
+                    first.add_partition_offset(topic, end.partition(), end.offset())?;
+                }
             }
         }
-        Ok(())
+        if first.count() > 0 {
+            self.state.lock().unsure_until = Some(Instant::now() + self.timeout * 4);
+            if let Err(error) = client.commit(&first, CommitMode::Sync) {
+                tracing::warn!(%error, "the ends were not committed, so another member may read old records");
+            }
+        }
+        Ok(first)
     }
 
     /// Commits whatever has changed. A rebalance that gets in the way is no error.
@@ -168,13 +183,15 @@ impl State {
         if client.assignment_lost() {
             return Ok(());
         }
+        let is_unsure = self.unsure_until.is_some_and(|until| Instant::now() < until);
         let (mut list, mut changed) = (TopicPartitionList::new(), Vec::new());
         for it in assignment.partitions().iter().filter(|it| it.has_offset) {
             let offset = it.partition.prefix_end();
             let finished =
                 if self.metadata_is_refused { Vec::new() } else { it.partition.finished_beyond() };
             let commit = Some((offset, metadata::encode(offset, &finished)));
-            if let Some((_, text)) = commit.as_ref().filter(|_| commit != it.committed) {
+            if let Some((_, text)) = commit.as_ref().filter(|_| is_unsure || commit != it.committed)
+            {
                 let mut element = list.add_partition(&it.topic, it.number);
                 element.set_offset(Offset::Offset(offset as i64))?;
                 if !text.is_empty() {
@@ -185,11 +202,6 @@ impl State {
         }
         if changed.is_empty() {
             return Ok(());
-        }
-        for (topic, number, offset) in &self.first_offsets {
-            if list.find_partition(topic, *number).is_none() {
-                list.add_partition_offset(topic, *number, Offset::Offset(*offset as i64))?;
-            }
         }
         match client.commit(&list, CommitMode::Sync) {
             Err(KafkaError::ConsumerCommit(Code::OffsetMetadataTooLarge))
@@ -203,7 +215,6 @@ impl State {
             }
             result => result?,
         }
-        self.first_offsets.clear();
         let mut partitions = assignment.partitions();
         for (id, commit) in changed {
             if let Ok(index) = partitions.binary_search_by_key(&id, |it| it.id) {

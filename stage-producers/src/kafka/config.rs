@@ -7,7 +7,7 @@ use stage_core::SettingError;
 use std::{fmt, fs::File};
 
 /// Properties that users may not change: each with the value that it has, if any, and why.
-const FIXED: [(&str, Option<&str>, &str); 12] = [
+const FIXED: [(&str, Option<&str>, &str); 13] = [
     ("enable.auto.commit", Some("false"), COMMITS),
     ("auto.commit.enable", None, COMMITS),
     ("enable.auto.offset.store", Some("false"), COMMITS),
@@ -19,6 +19,7 @@ const FIXED: [(&str, Option<&str>, &str); 12] = [
     ("enable.idempotence", Some("true"), WRITES),
     ("acks", Some("all"), WRITES),
     ("request.required.acks", None, WRITES),
+    ("delivery.report.only.error", None, "would leave each write unconfirmed; remove it"),
     ("transactional.id", None, WRITES),
 ];
 const COMMITS: &str = "would commit records that are not finished; remove it";

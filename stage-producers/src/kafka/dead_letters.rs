@@ -27,7 +27,7 @@ pub(super) struct DeadLetters {
 
 impl DeadLetters {
     pub(super) fn new(plan: &Plan, topic: String, status: Status) -> Result<Self, SettingError> {
-        let writer = Writer::new(&plan.config, plan.timeout)?;
+        let writer = Writer::new(&plan.config, plan.timeout, true)?;
         Ok(Self { writer, topic, group: plan.group.clone(), status })
     }
 

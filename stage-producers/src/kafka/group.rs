@@ -96,7 +96,7 @@ impl ConsumerContext for Member {
             if is_incremental { client.incremental_assign(list) } else { client.assign(list) }
         } else {
             let is_listed = |it: &Assigned| list.find_partition(&it.topic, it.number).is_some();
-            self.revoke(client, |it| !is_incremental || is_listed(it));
+            self.revoke(client, self.plan.revoke_timeout, |it| !is_incremental || is_listed(it));
             if is_incremental { client.incremental_unassign(list) } else { client.unassign() }
         };
         if let Err(error) = result {
@@ -111,19 +111,28 @@ impl Member {
     fn assign(&self, list: &mut TopicPartitionList) {
         let Some(client) = self.client.get().and_then(Weak::upgrade) else { return };
         for newcomer in self.commits.begin(&client, list) {
-            if let Some(queue) = client.split_partition_queue(&newcomer.topic, newcomer.number) {
+            let queue = client.split_partition_queue(&newcomer.topic, newcomer.number);
+            // A pattern can match the dead-letter topic. Its queues are then never read.
+            if let Some(queue) =
+                queue.filter(|_| self.plan.dead_letter_topic.as_deref() != Some(&newcomer.topic))
+            {
                 self.assignment.add(newcomer, queue);
             }
         }
     }
 
-    fn revoke(&self, client: &BaseConsumer<Self>, is_revoked: impl Fn(&Assigned) -> bool) {
+    fn revoke(
+        &self,
+        client: &BaseConsumer<Self>,
+        timeout: Duration,
+        is_revoked: impl Fn(&Assigned) -> bool,
+    ) {
         let is_lost = client.assignment_lost();
         if is_lost {
             self.errors
                 .report(&"Kafka has dropped this member from its group, or is out of reach".into());
         }
-        let timeout = if is_lost { Duration::ZERO } else { self.plan.revoke_timeout };
+        let timeout = if is_lost { Duration::ZERO } else { timeout };
         self.assignment.wind_down(is_revoked, timeout);
         if let Err(error) = self.commits.revoke(client, &self.assignment) {
             let stage = self.context.name();
@@ -149,8 +158,11 @@ pub(super) fn run(
     let _ = started.send(dead_letters);
     let result = poll(&client, &running);
     upkeep.stop();
-    client.context().revoke(&client, |_| true);
-    client.context().context.report_partitions(Vec::new());
+    // Only dead letters can be left. One that cannot be written must not cost the rest their commit.
+    let member = client.context();
+    let _ = member.commits.commit(&client, &member.assignment);
+    member.revoke(&client, member.plan.revoke_timeout.min(member.plan.timeout / 2), |_| true);
+    member.context.report_partitions(Vec::new());
     result
 }
 
@@ -172,12 +184,7 @@ fn connect(
     status: Status,
     running: &oneshot::Sender<()>,
 ) -> Result<Arc<BaseConsumer<Member>>, Failure> {
-    let mut config = plan.config.consumer(&plan.group);
-    if let Some(topic) = plan.dead_letter_topic.as_ref().filter(|_| plan.pattern.is_some()) {
-        let own = format!("^{}$", topic.replace('.', "\\."));
-        let users = plan.config.property("topic.blacklist");
-        config.set("topic.blacklist", users.map_or(own.clone(), |users| format!("{users},{own}")));
-    }
+    let config = plan.config.consumer(&plan.group);
     let commits = Commits::new(plan.start, limits(&plan, &context), plan.timeout);
     let (errors, client) = (Errors::new(status.clone(), &plan), OnceLock::new());
     let member = Member { plan, assignment, commits, errors, status, context, client };

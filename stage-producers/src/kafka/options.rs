@@ -11,7 +11,8 @@ use std::{path::PathBuf, time::Duration};
 pub enum Start {
     /// At the oldest record.
     Earliest,
-    /// At the end. A partition or a topic that appears later is still read from its beginning.
+    /// At the end. A partition that is added later is still read from its beginning, and so is a
+    /// topic that appears while the producer runs.
     Latest,
 }
 

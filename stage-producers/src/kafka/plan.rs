@@ -22,7 +22,8 @@ pub(super) struct Plan {
     pub(super) config: Config,
     pub(super) group: String,
     pub(super) topics: Vec<String>,
-    /// It begins with a `^`, by which librdkafka tells it from a name.
+    /// It begins with a `^`, by which librdkafka tells it from a name. It covers a whole name, as
+    /// the new group protocol needs.
     pub(super) pattern: Option<String>,
     pub(super) start: Start,
     pub(super) order: Order,
@@ -51,7 +52,10 @@ impl Plan {
             config,
             group: options.group.clone().filter(|it| !it.is_empty()).ok_or_else(unnamed)?,
             topics: options.topics.clone().unwrap_or_default(),
-            pattern: options.pattern.as_ref().map(|it| format!("^{}", it.trim_start_matches('^'))),
+            pattern: options
+                .pattern
+                .as_ref()
+                .map(|it| format!("^({}).*", it.trim_start_matches('^'))),
             start: options.start.unwrap_or(Start::Earliest),
             order: options.order.unwrap_or(Order::Key),
             timeout: timeout(options)?,

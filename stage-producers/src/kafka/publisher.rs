@@ -36,7 +36,7 @@ pub fn publisher(options: Options) -> Result<Publisher, SettingError> {
         }
     };
     let (config, timeout) = (Config::new(&options)?, plan::timeout(&options)?);
-    let writer = Mutex::new(Arc::new(Writer::new(&config, timeout)?));
+    let writer = Mutex::new(Arc::new(Writer::new(&config, timeout, true)?));
     Ok(Publisher::new(Records { topic, config, timeout, writer }))
 }
 
@@ -51,11 +51,66 @@ impl Records {
     fn writer(&self) -> Arc<Writer> {
         let mut writer = self.writer.lock();
         if writer.is_broken()
-            && let Ok(new) = Writer::new(&self.config, self.timeout)
+            && let Ok(new) = Writer::new(&self.config, self.timeout, true)
         {
             *writer = Arc::new(new);
         }
         writer.clone()
+    }
+
+    async fn write(
+        &self,
+        writer: &Writer,
+        messages: Vec<&Outgoing>,
+    ) -> Vec<Result<(), WriteError>> {
+        let mut full = None::<WriteError>;
+        let queued = Vec::from_iter(messages.into_iter().map(|message| match &full {
+            Some(error) => Err(error.clone()),
+            None => self.queue(writer, message).inspect_err(|error| {
+                full = (error.code == Some(Code::QueueFull)).then(|| error.clone());
+            }),
+        }));
+        let mut results = Vec::with_capacity(queued.len());
+        for queued in queued {
+            results.push(async { writer.confirmed(queued?).await }.await);
+        }
+        results
+    }
+
+    /// The broker refuses a whole batch for one of its records, so those of such batches go again
+    /// alone. The later ones of their keys must then follow them again.
+    async fn write_alone(&self, messages: &[Outgoing], results: &mut [Result<(), WriteError>]) {
+        let suspects = Vec::from_iter(
+            (0..messages.len())
+                .filter(|&it| results[it].as_ref().is_err_and(may_be_anothers_fault)),
+        );
+        let Some(Ok(writer)) =
+            (!suspects.is_empty()).then(|| Writer::new(&self.config, self.timeout, false))
+        else {
+            return;
+        };
+        let again = async |places: &[usize], results: &mut [_]| {
+            let written =
+                self.write(&writer, places.iter().map(|&it| &messages[it]).collect()).await;
+            places.iter().zip(written).for_each(|(&place, result)| results[place] = result);
+        };
+        again(&suspects, results).await;
+        let (mut resent, mut overtaken, mut followers) =
+            (HashSet::new(), HashSet::new(), Vec::new());
+        for (place, key) in messages
+            .iter()
+            .enumerate()
+            .filter(|it| results[it.0].is_ok())
+            .filter_map(|it| Some((it.0, it.1.key()?)))
+        {
+            if suspects.binary_search(&place).is_ok() {
+                resent.insert(key);
+            } else if resent.contains(key) {
+                overtaken.insert(key);
+            }
+            followers.extend(overtaken.contains(key).then_some(place));
+        }
+        again(&followers, results).await;
     }
 
     fn queue(&self, writer: &Writer, message: &Outgoing) -> Result<Confirm, WriteError> {
@@ -71,7 +126,6 @@ impl Records {
     }
 }
 
-/// The broker refuses a whole batch for one of its records.
 fn may_be_anothers_fault(error: &WriteError) -> bool {
     matches!(
         error.code,
@@ -82,28 +136,8 @@ fn may_be_anothers_fault(error: &WriteError) -> bool {
 #[async_trait]
 impl Transport for Records {
     async fn send(&self, messages: Vec<Outgoing>) -> Vec<Result<(), Failure>> {
-        let (writer, mut full) = (self.writer(), None::<WriteError>);
-        let queued = Vec::from_iter(messages.iter().map(|message| match &full {
-            Some(error) => Err(error.clone()),
-            None => self.queue(&writer, message).inspect_err(|error| {
-                full = (error.code == Some(Code::QueueFull)).then(|| error.clone());
-            }),
-        }));
-        let mut results = Vec::with_capacity(messages.len());
-        for queued in queued {
-            results.push(async { writer.confirmed(queued?).await }.await);
-        }
-        // Once a record is written on a second try, the later ones of its key must follow it again.
-        let mut overtaken = HashSet::new();
-        for (message, result) in messages.iter().zip(&mut results) {
-            let is_suspect = result.as_ref().is_err_and(may_be_anothers_fault);
-            if is_suspect
-                || result.is_ok() && message.key().is_some_and(|it| overtaken.contains(it))
-            {
-                *result = async { writer.confirmed(self.queue(&writer, message)?).await }.await;
-                overtaken.extend(message.key().filter(|_| result.is_ok()));
-            }
-        }
+        let mut results = self.write(&self.writer(), messages.iter().collect()).await;
+        self.write_alone(&messages, &mut results).await;
         results.into_iter().map(|result| result.map_err(|error| error.failure)).collect()
     }
 

@@ -45,8 +45,13 @@ impl ClientContext for Logger {
 }
 
 impl Writer {
-    /// A record that is not confirmed within `timeout` fails.
-    pub(super) fn new(config: &Config, timeout: Duration) -> Result<Self, SettingError> {
+    /// A record that is not confirmed within `timeout` fails. Unless it `batches`, each record has a
+    /// request of its own.
+    pub(super) fn new(
+        config: &Config,
+        timeout: Duration,
+        batches: bool,
+    ) -> Result<Self, SettingError> {
         let millis = |time: Duration| time.as_millis().max(10).to_string();
         let defaults = [
             ("message.timeout.ms", &*millis(timeout)),
@@ -59,7 +64,11 @@ impl Writer {
             ("allow.auto.create.topics", "false"),
         ];
         let last_error = LastError::default();
-        let client = config.client(&defaults).create_with_context(Logger(last_error.clone()));
+        let mut config = config.client(&defaults);
+        if !batches {
+            config.set("batch.num.messages", "1");
+        }
+        let client = config.create_with_context(Logger(last_error.clone()));
         Ok(Self { client: Some(client.map_err(refusal)?), last_error })
     }
 

@@ -39,6 +39,8 @@ struct Inner {
     withheld: Mutex<Option<Replies>>,
     /// Each task that holds back a requeue has a receiver. True tells them to wait no longer.
     hurry: watch::Sender<bool>,
+    /// Held while acks are sent, as one that covers many must not overtake another.
+    acking: tokio::sync::Mutex<()>,
     replied: Notify,
     copies: Mutex<Copies>,
     has_returns: Notify,
@@ -67,9 +69,18 @@ enum Reply {
 
 impl Acks {
     pub(super) fn new(channel: Channel, position: Arc<Mutex<Position>>) -> Self {
-        let (tags, withheld, hurry, replied, copies, has_returns) = Default::default();
-        let inner =
-            Inner { channel, tags, withheld, hurry, replied, copies, has_returns, position };
+        let (tags, withheld, hurry, acking, replied, copies, has_returns) = Default::default();
+        let inner = Inner {
+            channel,
+            tags,
+            withheld,
+            hurry,
+            acking,
+            replied,
+            copies,
+            has_returns,
+            position,
+        };
         Self(Arc::new(inner))
     }
 
@@ -155,6 +166,7 @@ impl Acks {
     async fn send(&self, reply: Reply, tags: Vec<u64>) -> lapin::Result<()> {
         let channel = &self.0.channel;
         if let Reply::Ack = reply {
+            let _acking = self.0.acking.lock().await;
             let Frames { through, singles } = self.tags().ack(tags);
             let singles = singles.into_iter().map(|tag| (tag, false));
             let frames = through.map(|tag| (tag, true)).into_iter().chain(singles);

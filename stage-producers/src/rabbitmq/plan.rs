@@ -39,6 +39,7 @@ pub(super) struct Plan {
     pub(super) budget_share: usize,
     pub(super) sharing: Sharing,
     pub(super) is_stream: bool,
+    pub(super) is_quorum: bool,
     /// The queue is declared to be deleted once it has no consumer.
     pub(super) expires: bool,
     pub(super) backoff: Backoff,
@@ -126,6 +127,7 @@ impl Plan {
             sharing,
             is_stream: consume.arguments.contains_key(OFFSET)
                 || argument("x-queue-type").and_then(Value::as_str) == Some("stream"),
+            is_quorum: argument("x-queue-type").and_then(Value::as_str) == Some("quorum"),
             expires: auto_delete || argument("x-expires").is_some(),
             backoff: backoff(options.backoff_type, options.backoff_min, options.backoff_max)?,
             on_success: options.on_success.unwrap_or(Action::Ack),

@@ -163,6 +163,10 @@ impl Link {
                 returns.extend(other.take_message());
                 Fate::Known(Err("RabbitMQ has not taken the message; its queue may be full".into()))
             }
+            // A user who may not write is no fault of the message.
+            Err(error) if error.to_string().contains("ACCESS_REFUSED") => {
+                Fate::Known(Err(Failure::transient(self.client.failure(&error))))
+            }
             Err(error) if error.is_amqp_soft_error() => Fate::Refused(self.client.failure(&error)),
             Err(_) if self.client.is_connected() => Fate::Refused("the channel is closed".into()),
             Err(error) => Fate::Known(Err(Failure::transient(self.client.failure(&error)))),

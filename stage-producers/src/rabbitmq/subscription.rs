@@ -82,6 +82,12 @@ impl Subscription {
         Ok(it)
     }
 
+    /// Declares the queue anew, after it was deleted.
+    pub(super) async fn declare(&mut self, client: &Client, plan: &Plan) -> Result<(), Failure> {
+        self.queue = client.declare(&self.channel, plan, &plan.queue).await?;
+        Ok(())
+    }
+
     pub(super) fn queue(&self) -> &ShortString {
         &self.queue
     }

@@ -123,15 +123,25 @@ async fn the_latest_start_skips_only_what_was_there_before() {
 
 #[tokio::test]
 async fn a_pattern_reads_new_topics_from_their_beginning_and_never_its_own_dead_letters() {
+    for protocol in ["classic", "consumer"] {
+        read_by_pattern(protocol).await;
+    }
+}
+
+async fn read_by_pattern(protocol: &str) {
     let first = Topic::new(1).await;
     let named =
         async |suffix| Topic::at(&first.brokers, &format!("{}.{suffix}", first.name), 1, &[]).await;
     let dead = named("dead").await;
-    let pattern =
-        Options::new().pattern(&first.name).start(Start::Latest).dead_letter_topic(&dead.name);
-    let options =
-        first.options().merge(pattern).property("topic.metadata.refresh.interval.ms", 500);
+    let options = (Options::new().brokers(&first.brokers).group(&first.name).pattern(&first.name))
+        .start(Start::Latest)
+        .dead_letter_topic(&dead.name)
+        .commit_interval(WAIT * 60)
+        .property("group.protocol", protocol)
+        .property("topic.metadata.refresh.interval.ms", 500);
     let (stage, mut probe) = probed(Kafka::new(options)).await;
+    first.until_committed(0, 0).await;
+    dead.publish(7..8).await;
     let second = named("new").await;
     second.publish(0..2).await;
     assert_eq!(numbers(&take(&mut probe, 2).await), [0, 1]);

@@ -130,11 +130,17 @@ async fn a_deleted_queue_is_consumed_again_once_it_is_back() {
 }
 
 #[tokio::test]
-async fn a_declared_queue_that_is_deleted_is_declared_again() {
+async fn a_declared_queue_that_is_deleted_is_declared_again_and_what_was_prefetched_is_handled() {
     let queue = TestQueue::new().await;
     let declare = stage_producers::rabbitmq::Declare::new().durable(true);
     let (_stage, mut probe) = probed(RabbitMq::new(queue.options().declare(declare))).await;
+    queue.publish(7..8).await;
+    queue.until_ready(0).await;
     queue.delete().await;
+    let_pass(500).await;
+    let held = take(&mut probe, 1).await;
+    assert_eq!(numbers(&held), [7]);
+    ack_all(held).await;
     probe.ask(1);
     eventually("a message gets through", async || {
         queue.publish(1..2).await;

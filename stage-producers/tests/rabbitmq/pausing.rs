@@ -1,4 +1,7 @@
-use crate::fixtures::*;
+use crate::{
+    fixtures::*,
+    proxy::{Link, Proxy},
+};
 use stage_producers::rabbitmq::{Declare, RabbitMq, lapin::options::QueueDeclareOptions};
 
 #[tokio::test]
@@ -98,4 +101,35 @@ async fn a_long_pause_hands_back_what_was_prefetched_only_if_another_can_take_it
         }
     };
     tokio::join!(run(true), run(false));
+}
+
+#[tokio::test]
+async fn a_pause_that_acks_all_it_holds_adds_nothing_to_the_prefetch() {
+    let queue = TestQueue::new().await;
+    queue.publish(0..100).await;
+    let (stage, mut probe) = probed(RabbitMq::new(queue.options().prefetch_count(1))).await;
+    let held = take(&mut probe, 1).await;
+    stage.pause();
+    let_pass(200).await;
+    ack_all(held).await;
+    let_pass(500).await;
+    stage.resume();
+    let_pass(500).await;
+    assert_eq!(queue.state().await.message_count(), 98);
+}
+
+#[tokio::test]
+async fn a_cut_connection_in_a_pause_leaves_the_queue_with_a_consumer() {
+    let (queue, proxy) = (TestQueue::limited().await.0, Proxy::start(&url()).await);
+    queue.publish(0..1).await;
+    let (stage, _probe) = probed(RabbitMq::new(queue.options().merge(proxy.options()))).await;
+    queue.until_ready(0).await;
+    let_pass(500).await;
+    stage.pause();
+    proxy.set(Link::Cut);
+    queue.until_ready(1).await;
+    proxy.set(Link::Up);
+    queue.until_ready(0).await;
+    let_pass(1000).await;
+    assert_eq!(queue.state().await.consumer_count(), 1);
 }

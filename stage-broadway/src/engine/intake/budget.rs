@@ -168,10 +168,13 @@ impl Budget {
         }
         let counts = self.counts.lock();
         let (spare, sources) = (counts.spare_workers(), counts.active.max(1) as isize);
-        Pace {
-            spare_workers: (spare + sources - 1).div_euclid(sources),
-            in_steps: counts.shares[source].load.in_steps,
-        }
+        let (share, in_steps) = (
+            |all: isize| (all + sources - 1).div_euclid(sources),
+            counts.shares[source].load.in_steps,
+        );
+        // The backlog of another source must not keep this one from its share of the workers.
+        let own = (sources > 1).then(|| share(counts.limits.workers as isize) - in_steps as isize);
+        Pace { spare_workers: own.map_or(share(spare), |own| own.max(share(spare))), in_steps }
     }
 
     /// Wakes whoever a change in a step's quota lets go on.

@@ -169,15 +169,17 @@ impl<T: Send + 'static> Intake<T> {
         if weighs {
             most = most.min(self.weighed[source].most_owed(room.weight.min(allowance.weight)));
         }
+        let mut least = room.least_ask;
         if let Some(fetch_time) = feed.inbox.fetch_time() {
             let pace = self.budget.pace(source);
             let waiting = pace.in_steps + self.weighed[source].len();
             let left = feed.delivered.saturating_sub(waiting as u64);
             let ahead = feed.lookahead.update(left, fetch_time, Instant::now());
             most = most.min(ahead.saturating_add_signed(pace.spare_workers));
+            least = least.min(ahead / 2).max(1);
         }
         let ask = most.saturating_sub(feed.owed).min(room.unclaimed);
-        let is_worth_it = ask >= room.least_ask && self.order.allows_ask(source, feed.owed > 0);
+        let is_worth_it = ask >= least && self.order.allows_ask(source, feed.owed > 0);
         let ask = if is_worth_it { ask } else { 0 };
         feed.owed += ask;
         room.unclaimed -= ask;

@@ -43,7 +43,7 @@ pub(super) struct Surroundings {
 #[derive(Clone, Copy, Default)]
 pub(super) struct Pause {
     has_handed_back: bool,
-    has_lost_channel: bool,
+    has_timed_out: bool,
     /// To hold a message would only use up its deliveries, one for each `consumer_timeout`.
     stays_away: bool,
 }
@@ -64,6 +64,8 @@ pub(super) struct Session {
     around: Surroundings,
     role: Role,
     arrived: Vec<Delivery>,
+    /// Some of what is held has had deliveries counted against it already.
+    has_counted: bool,
 }
 
 impl Session {
@@ -75,7 +77,8 @@ impl Session {
         let position = around.position.clone();
         let subscription = Subscription::open(&client, &plan, &plan.queue, position).await?;
         let (role, arrived) = (Role::Absent, Vec::new());
-        let mut session = Self { subscription, client, plan, around, role, arrived };
+        let mut session =
+            Self { subscription, client, plan, around, role, arrived, has_counted: false };
         let order = *session.around.orders.borrow();
         session.follow(order).await?;
         Ok(session)
@@ -84,6 +87,8 @@ impl Session {
     /// Runs until it is closed on request, or is lost.
     pub(super) async fn run(&mut self) -> Result<(), Failure> {
         while let Err(failure) = self.serve().await {
+            self.around.pause.has_timed_out |=
+                failure.to_string().contains("acknowledgement on channel");
             // A new connection would mean a new queue.
             let wait = self.plan.backoff.delay(1).filter(|_| self.plan.owns_queue());
             let Some(wait) = wait.filter(|_| self.client.is_connected()) else {
@@ -117,6 +122,7 @@ impl Session {
                 return Ok(());
             }
             self.follow(order).await?;
+            self.has_counted &= self.subscription.held() > 0;
             let is_paused = order == Order::Pause;
             let is_limited = usize::from(self.plan.prefetch(0)) < self.plan.prefetch_limit();
             let wait = match is_paused {
@@ -155,15 +161,15 @@ impl Session {
         if order == Order::Consume {
             self.around.pause = Pause::default();
         }
-        let stays = || {
-            self.role == Role::Consuming && self.subscription.held() > 0
-                || self.plan.sharing == Sharing::OneAtATime
-                || self.is_stream()
-        };
+        let must_stay = self.plan.sharing == Sharing::OneAtATime || self.is_stream();
         let role = match order {
             Order::Consume => Role::Consuming,
             Order::Pause if self.around.pause.stays_away => Role::Absent,
-            Order::Pause if stays() => Role::Consuming,
+            Order::Pause
+                if must_stay || self.role == Role::Consuming && self.is_at_work().await? =>
+            {
+                Role::Consuming
+            }
             Order::Pause => Role::Placeholder,
             Order::Drain | Order::Close => self.role,
         };
@@ -182,6 +188,17 @@ impl Session {
             },
             Role::Consuming => self.consume(self.plan.prefetch(0)).await,
         }
+    }
+
+    /// Whether it holds messages, or the last acks have drawn more that are on their way.
+    async fn is_at_work(&mut self) -> Result<bool, Failure> {
+        if self.subscription.held() > 0 {
+            return Ok(true);
+        }
+        let has_backlog = self.inspect().await?.is_some_and(|queue| queue.message_count() > 0);
+        self.subscription.receive_ready(&self.client, &mut self.arrived)?;
+        self.store().await?;
+        Ok(has_backlog || self.subscription.held() > 0)
     }
 
     async fn consume(&mut self, prefetch: u16) -> Result<(), Failure> {
@@ -215,8 +232,7 @@ impl Session {
 
     /// A quorum queue does not count the consumers that wait for the single active one.
     async fn may_have_other_consumers(&self) -> Result<bool, Failure> {
-        let others_wait =
-            self.plan.sharing == Sharing::OneAtATime && !self.plan.consume.1.exclusive;
+        let others_wait = self.plan.sharing == Sharing::OneAtATime && self.plan.is_quorum;
         Ok(others_wait || self.inspect().await?.is_none_or(|queue| queue.consumer_count() > 1))
     }
 
@@ -228,7 +244,9 @@ impl Session {
             self.around.is_stream = Some(self.accepts_offset().await?);
         }
         let pause = &mut self.around.pause;
-        pause.stays_away |= pause.has_lost_channel && is_counted && !self.plan.expires;
+        pause.stays_away |= pause.has_timed_out && is_counted && !self.plan.expires;
+        self.has_counted |=
+            self.arrived.iter().any(|it| it.headers.contains_key("x-delivery-count"));
         if self.is_stream() {
             self.skip_repeats().await;
         }
@@ -247,6 +265,7 @@ impl Session {
     fn is_starved(&self) -> bool {
         self.buffered() == 0
             && self.subscription.is_full()
+            && self.subscription.unsettled() >= self.subscription.held()
             && self.plan.prefetch(self.subscription.held()) > 0
     }
 
@@ -260,8 +279,9 @@ impl Session {
 
     fn holds_only_unstarted(&self) -> bool {
         let held = self.subscription.held();
-        self.role == Role::Consuming
+        self.role != Role::Absent
             && !self.is_stream()
+            && !self.has_counted
             && !self.around.pause.has_handed_back
             && held > 0
             && held == self.buffered()
@@ -282,8 +302,15 @@ impl Session {
     async fn recover_from_cancel(&mut self) -> Result<(), Failure> {
         let (broker, queue) = (self.client.place(), self.subscription.queue().as_str());
         tracing::warn!(broker, queue, "the broker cancelled the consumer");
+        if self.inspect().await?.is_none() {
+            // What is held of a deleted queue is the only copy, so it is still handled.
+            self.subscription.declare(&self.client, &self.plan).await?;
+            (*self.around.position.lock(), self.role) = (Position::default(), Role::Absent);
+            return Ok(());
+        }
+        self.around.pause.has_timed_out = true;
         self.lose_messages();
-        self.replace_channel(self.plan.queue.clone()).await
+        self.replace_channel(self.subscription.queue().clone()).await
     }
 
     /// The old channel is closed only when the new one has a consumer.
@@ -297,7 +324,6 @@ impl Session {
     }
 
     fn lose_messages(&mut self) {
-        self.around.pause.has_lost_channel = *self.around.orders.borrow() == Order::Pause;
         let count = self.forget_messages();
         self.around.context.report_lost_leases(count);
     }
