@@ -1,0 +1,124 @@
+use super::{
+    Delivery,
+    dead_letters::DeadLetters,
+    held::{Hold, Standing},
+    link::{Link, Reply},
+};
+use crate::log_limit::LogLimit;
+use async_nats::Subject;
+use stage_core::{AckError, Acknowledger, Backoff, Failure, StageContext, async_trait};
+use std::{sync::Arc, time::Duration};
+
+pub(super) struct Token {
+    pub(super) hold: Hold,
+    pub(super) reply: Subject,
+    pub(super) receive_count: u32,
+    /// The consumer's `max_deliver` allows no other delivery.
+    pub(super) is_last: bool,
+    /// With a dead-letter subject, the message as it came.
+    pub(super) copy: Option<Box<Delivery>>,
+}
+
+/// Turns what became of messages into JetStream's replies.
+pub(super) struct Settler {
+    link: Arc<Link>,
+    dead_letters: Option<DeadLetters>,
+    requeue: Backoff,
+    context: StageContext,
+}
+
+impl Settler {
+    pub(super) fn new(
+        link: Arc<Link>,
+        dead_letters: Option<DeadLetters>,
+        requeue: Backoff,
+        context: StageContext,
+    ) -> Self {
+        Self { link, dead_letters, requeue, context }
+    }
+
+    fn growing_delay(&self, token: &Token) -> Duration {
+        self.requeue.delay(token.receive_count).unwrap_or_default()
+    }
+
+    async fn reply(&self, tokens: Vec<Token>, reply: impl Fn(&Token) -> Reply) -> Result<(), AckError> {
+        let replies = tokens.into_iter().map(|token| (reply(&token), token));
+        let replies = replies.map(|(reply, token)| (token.hold, token.reply, reply)).collect();
+        self.link.reply(self.link.connection().await, replies).await.map_err(AckError::new)
+    }
+
+    /// A message that the server would not deliver again is rejected instead.
+    async fn nak(&self, tokens: Vec<Token>, delay: impl Fn(&Token) -> Duration) -> Result<(), AckError> {
+        static LOG: LogLimit = LogLimit::new();
+        if self.context.is_stopping() {
+            self.link.pulls_ended().await;
+        }
+        let (spent, others): (Vec<_>, _) = tokens.into_iter().partition(|token| token.is_last);
+        let result = self.reply(others, |token| Reply::Nak(delay(token))).await;
+        if spent.is_empty() {
+            return result;
+        }
+        if self.dead_letters.is_none() && LOG.allows() {
+            tracing::warn!(
+                stage = self.context.name(),
+                count = spent.len(),
+                "messages have reached the consumer's `max_deliver`, and are skipped"
+            );
+        }
+        let reason = Failure::from("it has reached the consumer's `max_deliver`");
+        let spent = spent.into_iter().map(|token| (token, Some(reason.clone())));
+        result.and(self.reject_with(spent.collect()).await)
+    }
+}
+
+#[async_trait]
+impl Acknowledger for Settler {
+    type Token = Token;
+
+    async fn ack(&self, tokens: Vec<Token>) -> Result<(), AckError> {
+        self.reply(tokens, |_| Reply::Ack).await
+    }
+
+    async fn reject(&self, tokens: Vec<Token>) -> Result<(), AckError> {
+        self.reject_with(tokens.into_iter().map(|token| (token, None)).collect()).await
+    }
+
+    /// A message whose dead letter is not confirmed is requeued.
+    async fn reject_with(&self, mut rejected: Vec<(Token, Option<Failure>)>) -> Result<(), AckError> {
+        let Some(dead_letters) = &self.dead_letters else {
+            return self.reply(rejected.into_iter().map(|it| it.0).collect(), |_| Reply::Term).await;
+        };
+        let connection = self.link.connection().await;
+        rejected.retain(|(token, _)| self.link.standing(token.hold) != Standing::Lost);
+        let letters = Vec::from_iter(rejected.iter().filter_map(|(token, reason)| {
+            Some(dead_letters.letter(token.copy.as_ref()?, reason.as_ref()))
+        }));
+        let results = dead_letters.write(connection.as_deref(), &letters).await;
+        let (mut replies, mut failed) = (Vec::new(), Vec::new());
+        for ((token, _), result) in rejected.into_iter().zip(results) {
+            let reply = if result.is_ok() { Reply::Term } else { Reply::Nak(self.growing_delay(&token)) };
+            failed.extend(result.err().zip(token.copy.map(|it| it.sequence())));
+            replies.push((token.hold, token.reply, reply));
+        }
+        self.link.reply(connection, replies).await.map_err(AckError::new)?;
+        let Some((first, _)) = failed.first() else { return Ok(()) };
+        Err(AckError::new(first.clone()).for_tokens(failed.iter().map(|it| it.1)))
+    }
+
+    async fn requeue(&self, tokens: Vec<Token>, delay: Duration) -> Result<(), AckError> {
+        self.nak(tokens, |it| if delay.is_zero() { self.growing_delay(it) } else { delay }).await
+    }
+
+    async fn release(&self, tokens: Vec<Token>) -> Result<(), AckError> {
+        self.nak(tokens, |_| Duration::ZERO).await
+    }
+
+    fn calls_may_overlap(&self) -> bool {
+        true
+    }
+
+    /// Later messages overtake one that has gone back, and each release counts as a delivery.
+    fn restores_order(&self) -> bool {
+        false
+    }
+}
