@@ -76,3 +76,12 @@ async fn the_kafka_table_matches_the_code() {
     check("Kafka", async |options| format!("{:?}", Kafka::new(required.clone().merge(options))))
         .await;
 }
+
+#[cfg(feature = "nats")]
+#[tokio::test]
+async fn the_nats_table_matches_the_code() {
+    use stage_producers::nats::{Nats, Options};
+    let required = Options::new().url("127.0.0.1").stream("s").consumer("c");
+    check("NATS", async |options| format!("{:?}", Nats::new(required.clone().merge(options))))
+        .await;
+}

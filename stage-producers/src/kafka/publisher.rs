@@ -29,7 +29,10 @@ pub fn publisher(options: Options) -> Result<Publisher, SettingError> {
         Some([topic]) if is_legal(topic) => topic.clone(),
         Some([_]) => return Err(SettingError::new("topics", NAMING)),
         _ => {
-            return Err(SettingError::new("topics", "must be one for a publisher; name that topic"));
+            return Err(SettingError::new(
+                "topics",
+                "must be one for a publisher; name that topic",
+            ));
         }
     };
     let (config, timeout) = (Config::new(&options)?, plan::timeout(&options)?);

@@ -206,7 +206,11 @@ impl Connection {
         Ok(())
     }
 
-    pub(super) async fn request(&self, subject: Subject, payload: Bytes) -> Result<Bytes, Unanswered> {
+    pub(super) async fn request(
+        &self,
+        subject: Subject,
+        payload: Bytes,
+    ) -> Result<Bytes, Unanswered> {
         let replies = self.request_many(vec![Request { subject, headers: None, payload }]).await;
         replies.into_iter().next().unwrap_or(Err(Unanswered::Broken))
     }
@@ -263,7 +267,9 @@ fn denied_subject(error: &str) -> Option<&str> {
 /// The client reports most failures of TLS as plain I/O errors.
 fn is_refusal(error: &ConnectError) -> bool {
     match error.kind() {
-        ConnectErrorKind::Dns | ConnectErrorKind::TimedOut | ConnectErrorKind::MaxReconnects => false,
+        ConnectErrorKind::Dns | ConnectErrorKind::TimedOut | ConnectErrorKind::MaxReconnects => {
+            false
+        }
         ConnectErrorKind::Io => (error.source())
             .and_then(|source| source.downcast_ref::<std::io::Error>()?.get_ref())
             .is_some_and(|cause| cause.is::<async_nats::rustls::Error>()),
@@ -275,7 +281,9 @@ impl fmt::Display for Unanswered {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::NoResponders => f.write_str("JetStream is not answering"),
-            Self::Denied(subject) => write!(f, "this user may not publish to `{subject}`; allow it"),
+            Self::Denied(subject) => {
+                write!(f, "this user may not publish to `{subject}`; allow it")
+            }
             Self::TooLarge(most) => {
                 write!(f, "the message is larger than the server's `max_payload` of {most} bytes")
             }

@@ -90,7 +90,8 @@ impl Consumer {
     }
 
     async fn check(&self, connection: &Connection, plan: &Plan) -> Result<(), String> {
-        let Config { deliver_subject, ack_policy, filter_subject, filter_subjects, .. } = &self.config;
+        let Config { deliver_subject, ack_policy, filter_subject, filter_subjects, .. } =
+            &self.config;
         let filters = filter_subjects.iter().chain([filter_subject]).filter(|it| !it.is_empty());
         let filters = Vec::from_iter(filters);
         if !deliver_subject.is_empty() {

@@ -22,9 +22,11 @@ impl DeadLetters {
     }
 
     pub(super) fn letter(&self, delivery: &Delivery, reason: Option<&Failure>) -> Outgoing {
-        let mut reason = reason.map_or(String::new(), |it| it.to_string().replace(['\r', '\n'], " "));
+        let mut reason =
+            reason.map_or(String::new(), |it| it.to_string().replace(['\r', '\n'], " "));
         reason.truncate(reason.floor_char_boundary(LONGEST_REASON));
-        let stored = delivery.timestamp().duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
+        let stored =
+            delivery.timestamp().duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
         let Self { stream, consumer, .. } = self;
         Outgoing::from(delivery)
             // A message that comes again after its letter was written leaves no second one.

@@ -33,8 +33,12 @@ impl Endpoint {
         let urls = options.url.as_ref().ok_or_else(missing)?.0.split(',');
         let (servers, logins): (Vec<_>, Vec<_>) = urls.map(parse_url).collect::<Result<_, _>>()?;
         let identity = match (options.cert_file.clone(), options.key_file.clone()) {
-            (Some(_), None) => Err(SettingError::new("key_file", "is missing; `cert_file` needs it")),
-            (None, Some(_)) => Err(SettingError::new("cert_file", "is missing; `key_file` needs it")),
+            (Some(_), None) => {
+                Err(SettingError::new("key_file", "is missing; `cert_file` needs it"))
+            }
+            (None, Some(_)) => {
+                Err(SettingError::new("cert_file", "is missing; `key_file` needs it"))
+            }
             (cert, key) => Ok(cert.zip(key)),
         }?;
         let implies_tls = options.ca_file.is_some()
@@ -70,7 +74,8 @@ impl Endpoint {
                 .map_err(|error| unusable("credentials_file", &path, &error))?,
         };
         let (cert_file, key_file) = self.identity.clone().unzip();
-        let files = [("ca_file", &self.ca_file), ("cert_file", &cert_file), ("key_file", &key_file)];
+        let files =
+            [("ca_file", &self.ca_file), ("cert_file", &cert_file), ("key_file", &key_file)];
         for (setting, path) in files {
             if let Some(path) = path {
                 tokio::fs::File::open(path).await.map_err(|it| unusable(setting, path, &it))?;
@@ -122,12 +127,14 @@ fn login(options: &Options) -> Result<Option<Login>, SettingError> {
 
 /// The error repeats nothing of the URL, since any part of a malformed one may be a password.
 fn parse_url(url: &str) -> Result<(ServerAddr, Option<Login>), SettingError> {
-    let problem = "is malformed; write nats://host:port or tls://host:port, and percent-encode a login";
+    let problem =
+        "is malformed; write nats://host:port or tls://host:port, and percent-encode a login";
     let malformed = || SettingError::new("url", problem);
     let (scheme, rest) = url.trim().split_once("://").unwrap_or(("nats", url.trim()));
     let (login, address) = rest.rsplit_once('@').map_or((None, rest), |it| (Some(it.0), it.1));
     let address = address.trim_end_matches('/');
-    if !matches!(scheme, "nats" | "tls") || address.is_empty() || address.contains(['/', '?', '#']) {
+    if !matches!(scheme, "nats" | "tls") || address.is_empty() || address.contains(['/', '?', '#'])
+    {
         return Err(malformed());
     }
     let server = format!("{scheme}://{address}").parse().map_err(|_| malformed())?;

@@ -105,8 +105,9 @@ mod tests {
                     }
                     _ => {
                         let number = random.u64(..10);
-                        let is_new =
-                            !model.iter().any(|it| (it.0.sequence, it.2) == (number, Standing::Held));
+                        let is_new = !model
+                            .iter()
+                            .any(|it| (it.0.sequence, it.2) == (number, Standing::Held));
                         let taken = held.insert(number, &number.to_string().into());
                         assert_eq!(taken.is_some(), is_new, "seed {seed}");
                         model.extend(taken.map(|(hold, lease)| (hold, lease, Standing::Held)));
@@ -118,7 +119,10 @@ mod tests {
                 ours.sort();
                 renewed.sort();
                 assert_eq!(renewed, ours, "seed {seed}");
-                assert!(model.iter().all(|it| it.1.is_lost() == (it.2 != Standing::Held)), "{seed}");
+                assert!(
+                    model.iter().all(|it| it.1.is_lost() == (it.2 != Standing::Held)),
+                    "{seed}"
+                );
             }
         }
     }

@@ -40,7 +40,7 @@ pub(super) struct Link {
     reporting: tokio::sync::Mutex<()>,
     is_pulling: watch::Sender<bool>,
     acked: AtomicU64,
-    /// The subject for replies about a message 0, which no stream has.
+    /// The subject for replies about a message whose number no stream reaches.
     nothing: Subject,
     timeout: Duration,
     context: StageContext,
@@ -63,7 +63,8 @@ impl Link {
             reporting: tokio::sync::Mutex::default(),
             is_pulling: watch::Sender::default(),
             acked: AtomicU64::new(0),
-            nothing: format!("$JS.ACK.{}.{}.1.0.0.0.0", plan.stream, plan.consumer).into(),
+            nothing: format!("$JS.ACK.{}.{}.1.{}.1.1.0", plan.stream, plan.consumer, i64::MAX)
+                .into(),
             timeout: plan.endpoint.timeout,
             context,
             round_trip,

@@ -5,6 +5,7 @@
 // `inbox`, where the `producer` takes it. A message is then `held`, and the `link` reports progress
 // for it, until the `settler` sends its reply.
 
+mod caution;
 mod connection;
 mod consumer;
 mod dead_letters;

@@ -46,7 +46,11 @@ impl Plan {
             stream: name("stream", &options.stream)?,
             consumer: name("consumer", &options.consumer)?,
             create: options.create.unwrap_or(false),
-            filter_subject: checked("filter_subject", &options.filter_subject, subject::check_filter)?,
+            filter_subject: checked(
+                "filter_subject",
+                &options.filter_subject,
+                subject::check_filter,
+            )?,
             ack_wait: options.ack_wait.unwrap_or(second * 30),
             max_ack_pending: options.max_ack_pending.unwrap_or(100_000),
             prefetch: options.prefetch.unwrap_or(256),

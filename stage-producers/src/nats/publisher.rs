@@ -102,11 +102,15 @@ fn encode(message: &Outgoing, usual: Option<&Subject>) -> Result<Request, String
         Some(subject) => check_destination(subject)
             .map(|()| subject.into())
             .map_err(|problem| format!("the subject {subject:.100?} {problem}"))?,
-        None => usual.cloned().ok_or("the message has no destination; give it one, or set `subject`")?,
+        None => {
+            usual.cloned().ok_or("the message has no destination; give it one, or set `subject`")?
+        }
     };
     let value_of = |name: &str, value| {
         let text = str::from_utf8(value).ok().and_then(|it| it.parse::<HeaderValue>().ok());
-        text.ok_or_else(|| format!("the header `{name}` must be UTF-8 with no line break; encode it"))
+        text.ok_or_else(|| {
+            format!("the header `{name}` must be UTF-8 with no line break; encode it")
+        })
     };
     let mut headers = None::<HeaderMap>;
     for (name, value) in message.headers() {

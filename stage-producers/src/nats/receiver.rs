@@ -1,5 +1,6 @@
 use super::{
     Delivery,
+    caution::Caution,
     connection::{Connection, Unanswered},
     consumer::Consumer,
     dead_letters::DeadLetters,
@@ -45,6 +46,7 @@ pub(super) struct Receiver {
     /// Whether messages were waiting in the stream, when the server last said.
     has_backlog: bool,
     prefetch: Prefetch,
+    caution: Caution,
     pace: Pace,
 }
 
@@ -81,6 +83,7 @@ impl Receiver {
             connection: None,
             created: None,
             has_backlog: false,
+            caution: Caution::default(),
             pace: Pace::default(),
         }
     }
@@ -168,10 +171,13 @@ impl Receiver {
                 tracing::warn!(stage = self.context.name(), consumer = name, "{problem}");
             }
         }
-        if let Err(denied @ Unanswered::Denied(_)) = self.link.flush(&connection).await {
-            return Err(Failure::permanent(denied));
+        // Replies are not answered, so this is the time to learn that they would be refused.
+        match self.link.flush(&connection).await {
+            Err(denied @ Unanswered::Denied(_)) => return Err(Failure::permanent(denied)),
+            flushed => flushed?,
         }
         self.has_backlog = consumer.has_backlog();
+        self.caution.note_opened(Instant::now(), consumer.ack_wait());
         self.link.attach(connection.clone(), consumer.ack_wait());
         self.status.note("pull", None);
         Ok(Session { connection, consumer, deletions })
@@ -188,16 +194,19 @@ impl Receiver {
             while let Exit::Withdrawn = self.pull(&connection, &consumer, &next).await? {}
             Ok(())
         };
-        tokio::select! {
+        let ending = tokio::select! {
             biased;
-            () = connection.broken() => Err(Unanswered::Broken.into()),
             Some(_) = deletions.next() => {
                 link.lose();
                 Err(deleted)
             }
             denied = denied => Err(denied.into()),
             ending = pulling => ending,
+        };
+        if !connection.is_alive() {
+            self.caution.note_lost(Instant::now());
         }
+        ending
     }
 
     /// Pulls into one subscription. Ending that is the only way to withdraw a pull.
@@ -211,14 +220,12 @@ impl Receiver {
         let mut incoming = connection.subscribe(reply.to_string()).await?;
         let expires = consumer.max_expires().map_or(LONG_POLL, |most| most.min(LONG_POLL));
         let (mut pulls, mut last_active) = (Pulls::new(consumer.max_batch()), Instant::now());
-        let mut timer = pin!(sleep_until(last_active));
+        let (mut timer, mut broken) = (pin!(sleep_until(last_active)), pin!(connection.broken()));
         // When a pull was sent that has messages waiting for it, and no other pull ahead of it.
         let mut timed = None;
         loop {
             let now = Instant::now();
-            let prefetch = self.prefetch.update(self.link.acked(), now);
-            let need = self.inbox.need().filter(|_| !self.context.is_stopping());
-            let need = need.map(|(demand, ready)| Need { demand, prefetch, ready });
+            let need = self.need(now).filter(|_| connection.is_alive());
             let was_idle = !pulls.are_open();
             while let Some(batch) = need.and_then(|need| pulls.open(need)) {
                 self.link.set_pulling(true);
@@ -247,6 +254,7 @@ impl Receiver {
                         self.look_for_stall(connection, consumer).await;
                     }
                 }
+                () = &mut broken => return Err(Unanswered::Broken.into()),
                 () = self.inbox.changed() => {}
                 () = &mut timer, if pulls.are_open() => match need {
                     _ if Instant::now() < deadline => {}
@@ -260,6 +268,16 @@ impl Receiver {
             self.accept(iter::once(last), consumer, &mut pulls)?;
         }
         Ok(Exit::Withdrawn)
+    }
+
+    /// Gives `None` if no pull should be open.
+    fn need(&mut self, now: Instant) -> Option<Need> {
+        let (demand, ready) = self.inbox.need().filter(|_| !self.context.is_stopping())?;
+        Some(if self.caution.is_needed(now) {
+            Need { demand: demand.min(1), prefetch: 0, ready }
+        } else {
+            Need { demand, prefetch: self.prefetch.update(self.link.acked(), now), ready }
+        })
     }
 
     /// Puts the messages in the inbox. Says whether a pull has expired.
@@ -279,7 +297,8 @@ impl Receiver {
                 messages.extend(self.hold(delivery, reply, consumer));
                 pulls.close(1);
             } else if incoming.status == Some(StatusCode::TIMEOUT) {
-                let unmet = incoming.headers.as_ref().and_then(|it| it.get("Nats-Pending-Messages"));
+                let unmet =
+                    incoming.headers.as_ref().and_then(|it| it.get("Nats-Pending-Messages"));
                 pulls.close(unmet.and_then(|it| it.as_str().parse().ok()).unwrap_or(0));
                 ending = ending.map(|_| true);
             } else if let Some(status) = incoming.status {
@@ -300,12 +319,18 @@ impl Receiver {
         ending
     }
 
-    fn hold(&self, delivery: Delivery, reply: Subject, consumer: &Consumer) -> Option<Message<Delivery>> {
+    fn hold(
+        &self,
+        delivery: Delivery,
+        reply: Subject,
+        consumer: &Consumer,
+    ) -> Option<Message<Delivery>> {
         let (hold, lease) = self.link.hold(delivery.sequence(), &reply)?;
         let receive_count = delivery.receive_count();
         let is_last = consumer.max_deliver().is_some_and(|most| u64::from(receive_count) >= most);
         let copy = self.plan.dead_letter_subject.as_ref().map(|_| Box::new(delivery.clone()));
-        let message = self.acker.message(delivery, Token { hold, reply, receive_count, is_last, copy });
+        let message =
+            self.acker.message(delivery, Token { hold, reply, receive_count, is_last, copy });
         Some(message.with_lease(lease).with_redelivered(receive_count > 1))
     }
 

@@ -41,14 +41,22 @@ impl Settler {
         self.requeue.delay(token.receive_count).unwrap_or_default()
     }
 
-    async fn reply(&self, tokens: Vec<Token>, reply: impl Fn(&Token) -> Reply) -> Result<(), AckError> {
+    async fn reply(
+        &self,
+        tokens: Vec<Token>,
+        reply: impl Fn(&Token) -> Reply,
+    ) -> Result<(), AckError> {
         let replies = tokens.into_iter().map(|token| (reply(&token), token));
         let replies = replies.map(|(reply, token)| (token.hold, token.reply, reply)).collect();
         self.link.reply(self.link.connection().await, replies).await.map_err(AckError::new)
     }
 
     /// A message that the server would not deliver again is rejected instead.
-    async fn nak(&self, tokens: Vec<Token>, delay: impl Fn(&Token) -> Duration) -> Result<(), AckError> {
+    async fn nak(
+        &self,
+        tokens: Vec<Token>,
+        delay: impl Fn(&Token) -> Duration,
+    ) -> Result<(), AckError> {
         static LOG: LogLimit = LogLimit::new();
         if self.context.is_stopping() {
             self.link.pulls_ended().await;
@@ -84,9 +92,14 @@ impl Acknowledger for Settler {
     }
 
     /// A message whose dead letter is not confirmed is requeued.
-    async fn reject_with(&self, mut rejected: Vec<(Token, Option<Failure>)>) -> Result<(), AckError> {
+    async fn reject_with(
+        &self,
+        mut rejected: Vec<(Token, Option<Failure>)>,
+    ) -> Result<(), AckError> {
         let Some(dead_letters) = &self.dead_letters else {
-            return self.reply(rejected.into_iter().map(|it| it.0).collect(), |_| Reply::Term).await;
+            return self
+                .reply(rejected.into_iter().map(|it| it.0).collect(), |_| Reply::Term)
+                .await;
         };
         let connection = self.link.connection().await;
         rejected.retain(|(token, _)| self.link.standing(token.hold) != Standing::Lost);
@@ -96,7 +109,8 @@ impl Acknowledger for Settler {
         let results = dead_letters.write(connection.as_deref(), &letters).await;
         let (mut replies, mut failed) = (Vec::new(), Vec::new());
         for ((token, _), result) in rejected.into_iter().zip(results) {
-            let reply = if result.is_ok() { Reply::Term } else { Reply::Nak(self.growing_delay(&token)) };
+            let reply =
+                if result.is_ok() { Reply::Term } else { Reply::Nak(self.growing_delay(&token)) };
             failed.extend(result.err().zip(token.copy.map(|it| it.sequence())));
             replies.push((token.hold, token.reply, reply));
         }

@@ -9,6 +9,7 @@ mod source;
 mod durable;
 mod faults;
 mod kafka;
+mod nats;
 mod proxy;
 mod publishing;
 mod rabbitmq;

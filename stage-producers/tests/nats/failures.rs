@@ -1,0 +1,107 @@
+use crate::fixtures::*;
+use async_nats::jetstream::consumer::Config;
+use tokio::time::Instant;
+
+#[tokio::test]
+async fn the_delay_of_a_requeue_doubles() {
+    let stream = Stream::filled(1).await;
+    let (_stage, mut probe) = probed(Nats::new(stream.options.clone().requeue_min(MS * 200))).await;
+    let mut message = take(&mut probe, 1).await.remove(0);
+    for (count, delay) in [(2, 200), (3, 400), (4, 800)] {
+        let began = Instant::now();
+        message.fail("no").await.unwrap();
+        message = take(&mut probe, 1).await.remove(0);
+        assert!(began.elapsed() >= MS * (delay - 10));
+        assert_eq!(message.data.receive_count(), count);
+    }
+}
+
+#[tokio::test]
+async fn a_dead_letter_has_its_origin_and_is_no_repeat_of_the_message() {
+    let stream = Stream::new().await;
+    stream.publish([Outgoing::new("x").with_id("1").with_header("tenant", "a")]).await;
+    let options = stream.options.clone().filter_subject(stream.subject("in"));
+    let options = options.dead_letter_subject(stream.subject("dead")).on_failure(Action::Reject);
+    let (_stage, mut probe) = probed(Nats::new(options)).await;
+    take(&mut probe, 1).await[0].fail("bad\r\nForged: yes").await.unwrap();
+    let letter = stream.read(2).await.remove(1);
+    assert_eq!((letter.body(), letter.subject()), (&b"x"[..], &*stream.subject("dead")));
+    let names = ["tenant", "stage-stream", "stage-consumer", "stage-subject", "stage-sequence"];
+    let values = ["a", &stream.name, "test", &stream.subject("in"), "1"];
+    assert_eq!(names.map(|name| letter.header(name).unwrap()), values);
+    assert_eq!(letter.header("stage-reason"), Some("bad  Forged: yes"));
+    eventually("it has left", async || stream.consumer().await.num_ack_pending == 0).await;
+}
+
+#[tokio::test]
+async fn a_message_whose_dead_letter_is_not_stored_comes_again() {
+    let (stream, dead) = (Stream::filled(1).await, Stream::new().await);
+    let options = stream.options.clone().dead_letter_subject(dead.subject("in"));
+    let (stage, mut probe) = probed(Nats::new(options.on_failure(Action::Reject))).await;
+    dead.delete().await;
+    let error = take(&mut probe, 1).await[0].fail("no").await.unwrap_err();
+    assert!(error.to_string().contains("no stream stores"), "{error}");
+    assert_eq!(stage.stats().status, Status::Recovering);
+    dead.create(Default::default()).await;
+    take(&mut probe, 1).await[0].fail("no").await.unwrap();
+    assert_eq!((dead.read(1).await[0].body(), stage.stats().status), (&b"0"[..], Status::Running));
+}
+
+#[tokio::test]
+async fn a_dead_letter_subject_with_no_stream_or_that_loops_fails_the_start() {
+    let stream = Stream::new().await;
+    for (subject, cause) in [(unique(), "to a stream"), (stream.subject("dead"), "its own dead")] {
+        let error =
+            refusal_of(Nats::new(stream.options.clone().dead_letter_subject(subject))).await;
+        assert!(error.contains(cause), "{error}");
+    }
+}
+
+#[tokio::test]
+async fn a_failure_of_the_last_delivery_is_a_dead_letter() {
+    let (stream, dead) = (Stream::filled(1).await, Stream::new().await);
+    stream.add_consumer(Config { max_deliver: 2, ..Config::default() }).await;
+    let options = stream.options.clone().dead_letter_subject(dead.subject("in"));
+    let (_stage, mut probe) = probed(Nats::new(options)).await;
+    for _ in 0..2 {
+        take(&mut probe, 1).await[0].fail("no").await.unwrap();
+    }
+    assert!(dead.read(1).await[0].header("stage-reason").unwrap().contains("max_deliver"));
+}
+
+#[tokio::test]
+async fn a_reject_with_no_dead_letter_subject_terminates_the_message() {
+    let stream = Stream::filled(1).await;
+    let (stage, mut probe) =
+        probed(Nats::new(stream.options.clone().on_failure(Action::Reject))).await;
+    take(&mut probe, 1).await[0].fail("no").await.unwrap();
+    stage.shutdown().await.unwrap();
+    let consumer = stream.consumer().await;
+    assert_eq!((consumer.num_ack_pending, consumer.ack_floor.stream_sequence), (0, 1));
+}
+
+#[tokio::test]
+async fn a_header_that_the_client_cannot_read_keeps_no_other_message_back() {
+    use std::io::Write;
+    let stream = Stream::filled(3).await;
+    let address = variable("STAGE_NATS_URL").replace("nats://", "");
+    let (mut raw, headers) =
+        (std::net::TcpStream::connect(address).unwrap(), b"NATS/1.0\r\na: \xff\r\n\r\n");
+    write!(
+        raw,
+        "CONNECT {{\"headers\":true}}\r\nHPUB {} {1} {1}\r\n",
+        stream.subject("in"),
+        headers.len()
+    )
+    .unwrap();
+    raw.write_all(&[&headers[..], b"\r\n"].concat()).unwrap();
+    let count = async || {
+        stream.context.get_stream(&stream.name).await.unwrap().cached_info().state.messages
+    };
+    eventually("it is stored", async || count().await == 4).await;
+    stream.publish(["3", "4", "5"]).await;
+
+    let (_stage, mut probe) = probed(Nats::new(stream.options.clone().ack_wait(MS * 1500))).await;
+    let got = take(&mut probe, 6).await;
+    assert_eq!(texts(&got), ["0", "1", "2", "3", "4", "5"]);
+}
