@@ -47,13 +47,13 @@ impl DeadLetters {
     ) -> Vec<Result<(), Failure>> {
         let explain = |failure| {
             let subject = &self.subject;
-            Failure::permanent(format!("a dead letter cannot be written to `{subject}`: {failure}"))
+            Failure::from(format!("a dead letter cannot be written to `{subject}`: {failure}"))
         };
         let results = publish(connection, Some(&self.subject), letters).await;
         let results = Vec::from_iter(results.into_iter().map(|it| it.map_err(explain)));
-        // An outage shows in the status by itself, and ends by itself.
-        if connection.is_ok_and(Connection::is_alive) {
-            self.status.note("dead letter", results.iter().find_map(|it| it.as_ref().err()));
+        // As a transient failure, since the message may succeed next time and need no letter.
+        if let Some(failure) = results.iter().find_map(|it| it.as_ref().err()) {
+            self.status.note("dead letter", Some(failure));
         }
         results
     }

@@ -267,6 +267,9 @@ impl Receiver {
         while let Some(last) = incoming.next().await {
             self.accept(iter::once(last), consumer, &mut pulls)?;
         }
+        // This has the server discard the withdrawn pulls. Server 2.9 would otherwise try one for
+        // the next redelivery, count that as made, and repeat another message.
+        let _ = Consumer::find(connection, &self.plan).await;
         Ok(Exit::Withdrawn)
     }
 

@@ -102,6 +102,7 @@ async fn a_header_that_the_client_cannot_read_keeps_no_other_message_back() {
     stream.publish(["3", "4", "5"]).await;
 
     let (_stage, mut probe) = probed(Nats::new(stream.options.clone().ack_wait(MS * 1500))).await;
-    let got = take(&mut probe, 6).await;
+    let mut got = take(&mut probe, 6).await;
+    got.sort_by_key(|it| it.data.sequence());
     assert_eq!(texts(&got), ["0", "1", "2", "3", "4", "5"]);
 }
