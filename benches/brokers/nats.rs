@@ -24,7 +24,8 @@ struct Stream {
 impl Stream {
     async fn new() -> Self {
         let name = format!("stage-bench-{:x}", fastrand::u64(..));
-        let context = jetstream::new(async_nats::connect(variable("STAGE_NATS_URL")).await.unwrap());
+        let context =
+            jetstream::new(async_nats::connect(variable("STAGE_NATS_URL")).await.unwrap());
         context.create_stream(name.as_str()).await.unwrap();
         Self { name, context }
     }
@@ -38,7 +39,8 @@ impl Stream {
         let subject = async_nats::Subject::from(self.name.as_str());
         let mut confirms = std::collections::VecDeque::new();
         for _ in 0..events {
-            confirms.push_back(self.context.publish(subject.clone(), BODY[..].into()).await.unwrap());
+            confirms
+                .push_back(self.context.publish(subject.clone(), BODY[..].into()).await.unwrap());
             if confirms.len() == UNCONFIRMED {
                 confirms.pop_front().unwrap().await.unwrap();
             }
@@ -83,7 +85,8 @@ async fn drain_with_client(events: u64) -> (u64, Duration) {
     let result = timed(async {
         let durable_name = Some("bench".into());
         let config = pull::Config { durable_name, max_ack_pending: 100_000, ..Default::default() };
-        let consumer = stream.context.create_consumer_on_stream(config, &stream.name).await.unwrap();
+        let consumer =
+            stream.context.create_consumer_on_stream(config, &stream.name).await.unwrap();
         let mut messages = consumer.messages().await.unwrap().take(events as usize);
         while let Some(message) = messages.try_next().await.unwrap() {
             black_box(&message.payload);

@@ -1,4 +1,4 @@
-//! A producer of the messages of a NATS JetStream consumer, [`Nats`], and a [`publisher`].
+//! A producer of the messages of a NATS JetStream consumer, [`Nats`], and a [`publisher()`].
 //! Needs the feature `nats`.
 
 // The `receiver` is a task. It opens the `consumer`, `pulls` what is demanded, and puts that in the
