@@ -2,6 +2,7 @@
 
 mod kafka;
 mod latency;
+mod nats;
 mod rabbitmq;
 mod redis;
 mod sqs;
@@ -81,6 +82,8 @@ fn main() {
         rabbitmq::published(),
         sqs::published(),
         kafka::published(),
+        nats::drained(),
+        nats::published(),
         redis::drained(),
         redis::published(),
     ]);

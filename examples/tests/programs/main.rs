@@ -8,6 +8,8 @@ mod ingest;
 mod ingest_lines;
 #[cfg(feature = "metrics")]
 mod metrics;
+#[cfg(all(feature = "rabbitmq", feature = "redis"))]
+mod relay;
 mod released;
 mod settings_table;
 mod small;
