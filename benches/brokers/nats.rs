@@ -1,19 +1,13 @@
 //! Messages of 100 bytes, in a stream on disk that is made anew for each round.
 
-use crate::{drain, variable};
+use crate::{BATCH, BATCHES, drain, publish, variable};
 use async_nats::jetstream::{self, Context, consumer::pull};
 use futures::{StreamExt, TryStreamExt, stream};
 use stage_benches::race::{Contender, Workload, timed};
-use stage_broadway::{Batch, Batcher, Message, Pipeline, Producer};
-use stage_producers::{
-    nats::{Nats, Options, publisher},
-    publish::Outgoing,
-};
+use stage_producers::nats::{Nats, Options, publisher};
 use std::{hint::black_box, time::Duration};
 
 static BODY: [u8; 100] = [b'x'; 100];
-/// In publishing, how many messages may be unconfirmed at once.
-const UNCONFIRMED: usize = 1000;
 
 /// A stream whose one subject is its name.
 struct Stream {
@@ -41,7 +35,7 @@ impl Stream {
         for _ in 0..events {
             confirms
                 .push_back(self.context.publish(subject.clone(), BODY[..].into()).await.unwrap());
-            if confirms.len() == UNCONFIRMED {
+            if confirms.len() == BATCHES * BATCH {
                 confirms.pop_front().unwrap().await.unwrap();
             }
         }
@@ -102,16 +96,8 @@ async fn drain_with_client(events: u64) -> (u64, Duration) {
 async fn publish_with_stage(events: u64) -> (u64, Duration) {
     let stream = Stream::new().await;
     let publisher = publisher(stream.options()).unwrap();
-    let batcher = Batcher::new("out", async move |batch: &mut Batch<Outgoing>| {
-        let results = publisher.publish_many(batch.iter()).await;
-        batch.apply(results)
-    });
-    let pipeline = Pipeline::builder("bench")
-        .producer(stage_producers::iter(0..events).map(Message::new))
-        .process(async |_| Ok(Outgoing::new(BODY)))
-        .batcher(batcher.size(UNCONFIRMED / 4).concurrency(4));
-    let (report, took) = timed(async { pipeline.start().await.unwrap().join().await }).await;
-    assert_eq!(report.unwrap().succeeded, events);
+    let (confirmed, took) = timed(publish(publisher, events)).await;
+    assert_eq!(confirmed, events);
     (stream.delete().await, took)
 }
 

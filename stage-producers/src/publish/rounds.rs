@@ -117,7 +117,10 @@ mod tests {
                     let send = |message: &Outgoing| match message.body()[0] {
                         number if is_refused(number) => Err(Failure::permanent("never")),
                         _ if random.u8(..6) == 0 => Err("not now".into()),
-                        number => Ok(arrived.push(number)),
+                        number => {
+                            arrived.push(number);
+                            Ok(())
+                        }
                     };
                     rounds.conclude(round.iter().map(send).collect());
                 }

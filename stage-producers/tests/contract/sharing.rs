@@ -43,7 +43,10 @@ pub async fn a_pause_takes_nothing_more_and_still_settles<S: Source>() {
 pub async fn a_stop_hands_back_what_it_has_not_finished<S: Source>() {
     let source = filled::<S>(0..30).await;
     let pipeline = Pipeline::builder("test").producer(source.producer()).shutdown_timeout(MS * 500);
-    let pipeline = pipeline.process(async |_| Ok(std::future::pending::<()>().await));
+    let pipeline = pipeline.process(async |_| {
+        std::future::pending::<()>().await;
+        Ok(())
+    });
     let pipeline = pipeline.start().await.unwrap();
     eventually("it is at work", async || pipeline.stats().received > 0).await;
     let report = pipeline.shutdown().await.unwrap();
@@ -59,7 +62,8 @@ pub async fn two_consumers_share_the_work<S: Source>() {
         let pipeline = Pipeline::builder("test").producer(source.producer()).concurrency(2);
         let pipeline = pipeline.process(async move |message| {
             let_pass(10).await;
-            Ok(log.lock().push(number::<S>(message)))
+            log.lock().push(number::<S>(message));
+            Ok(())
         });
         pipeline.start().await.unwrap()
     };

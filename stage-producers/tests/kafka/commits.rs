@@ -103,9 +103,10 @@ async fn a_record_that_never_finishes_holds_up_only_its_partition_and_health_nam
         topic.publish(0..10_000).await;
         let options = topic.options().order(order).max_ahead(500);
         let pipeline = pipeline(options).concurrency(4).process(async |message| {
-            Ok(if number(message) == 6 {
-                std::future::pending().await
-            })
+            if number(message) == 6 {
+                std::future::pending::<()>().await;
+            }
+            Ok(())
         });
         let pipeline = pipeline.start().await.unwrap();
         topic.until_committed(1, 5000).await;

@@ -23,7 +23,7 @@ async fn bad_options_and_refusals_fail_the_start_with_the_cause_and_no_secret() 
         (good().ca_file("no-such.pem"), "no-such.pem"),
         (good().cert_file("client.pem"), "`key_file`"),
         (good().max_ahead(0), "`max_ahead`"),
-        (good().commit_interval(MS * 0), "`commit_interval`"),
+        (good().commit_interval(std::time::Duration::ZERO), "`commit_interval`"),
         (good().revoke_timeout(WAIT * 3), "`max.poll.interval.ms`"),
         (good().on_failure(Action::Reject), "`dead_letter_topic`"),
         (good().dead_letter_topic(&topic.name), "name another"),

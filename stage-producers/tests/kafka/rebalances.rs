@@ -25,7 +25,8 @@ async fn a_second_member_takes_its_share_at_once_and_nothing_is_repeated() {
             let pipeline = pipeline.process(async move |message| {
                 let millis = if *is_hurried.borrow() { 0 } else { 20 };
                 let_pass(millis).await;
-                Ok(log.lock().push(number(message)))
+                log.lock().push(number(message));
+                Ok(())
             });
             pipeline.concurrency(8).start().await.unwrap()
         };

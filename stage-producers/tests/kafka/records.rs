@@ -52,7 +52,10 @@ async fn one_partition_keeps_200_workers_busy() {
         let (topic, all_at_once) = (Topic::new(1).await, Arc::new(Barrier::new(200)));
         topic.publish_keyed(0..1000, keys).await;
         let pipeline = pipeline(topic.options().order(order)).concurrency(200);
-        let pipeline = pipeline.process(async move |_| Ok(drop(all_at_once.wait().await)));
+        let pipeline = pipeline.process(async move |_| {
+            all_at_once.wait().await;
+            Ok(())
+        });
         let _pipeline = pipeline.start().await.unwrap();
         topic.until_committed(0, 1000).await;
     }
@@ -73,11 +76,11 @@ async fn records_succeed_in_their_order_through_failures() {
                 if number % 97 == 0 && tries < 3 {
                     return Err("not yet".into());
                 }
-                Ok(log
-                    .lock()
+                log.lock()
                     .entry(number % if order == Order::Key { 30 } else { 3 })
                     .or_default()
-                    .push(number))
+                    .push(number);
+                Ok(())
             });
         let pipeline = pipeline.start().await.unwrap();
         eventually("all succeed", async || pipeline.stats().succeeded == 3000).await;

@@ -128,7 +128,10 @@ async fn an_ack_from_a_deleted_stream_does_not_settle_its_successors_message() {
 async fn a_stop_withdraws_its_pulls_first_so_a_release_costs_one_delivery() {
     let stream = Stream::filled(3).await;
     let pipeline = Pipeline::builder("test").producer(stream.producer()).concurrency(20);
-    let pipeline = pipeline.process(async |_| Ok(std::future::pending::<()>().await));
+    let pipeline = pipeline.process(async |_| {
+        std::future::pending::<()>().await;
+        Ok(())
+    });
     let pipeline = pipeline.shutdown_timeout(MS * 300).start().await.unwrap();
     eventually("it has all", async || pipeline.stats().received == 3).await;
     pipeline.shutdown().await.unwrap();

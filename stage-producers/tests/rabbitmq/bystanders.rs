@@ -32,7 +32,8 @@ async fn a_small_buffer_lowers_the_prefetch_and_returns_nothing() {
         let options = queue.options().prefetch_count(prefetch).buffer_size(10).buffer_keep(keep);
         let pipeline = pipeline(options).concurrency(2).process(async move |message| {
             gate.clone().wait_for(|&it| it).await?;
-            Ok(assert!(!message.is_redelivered()))
+            assert!(!message.is_redelivered());
+            Ok(())
         });
         let pipeline = pipeline.max_in_flight(20).max_waiting(0).start().await.unwrap();
         queue.until_ready(600 - 10 - 20).await;
@@ -67,7 +68,8 @@ async fn a_stop_returns_nothing_whether_the_prefetch_is_used_up_or_not() {
         let pipeline = pipeline(queue.options().prefetch_count(prefetch)).concurrency(40);
         let pipeline = pipeline.process(async |message| {
             let_pass(2).await;
-            Ok(assert!(!message.is_redelivered()))
+            assert!(!message.is_redelivered());
+            Ok(())
         });
         let pipeline = pipeline.start().await.unwrap();
         eventually("some are done", async || pipeline.stats().received > 100).await;

@@ -170,7 +170,10 @@ async fn a_stop_waits_for_a_reply_that_is_behind_deliveries_on_a_slow_link() {
     let (queue, proxy) = (TestQueue::new().await, Proxy::start(&url()).await);
     let patience = Options::new().connection(Connection::new().timeout(MS * 1000));
     let pipeline = pipeline(queue.options().merge(proxy.options()).merge(patience));
-    let pipeline = pipeline.process(async |message| Ok(assert!(!message.is_redelivered())));
+    let pipeline = pipeline.process(async |message| {
+        assert!(!message.is_redelivered());
+        Ok(())
+    });
     let pipeline = pipeline.shutdown_timeout(MS * 120_000).start().await.unwrap();
     proxy.throttle();
     for _ in 0..8 {

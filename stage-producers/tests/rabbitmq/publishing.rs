@@ -79,7 +79,8 @@ async fn a_failure_handler_can_dead_letter_a_message_with_its_properties() {
         dead_letters
             .publish(Outgoing::from(&message.data).with_header("reason", failure.to_string()))
             .await?;
-        Ok(message.on_failure(Action::Ack))
+        message.on_failure(Action::Ack);
+        Ok(())
     });
     let pipeline = pipeline.start().await.unwrap();
     let (_stage, mut probe) = probed(RabbitMq::new(dead.options())).await;

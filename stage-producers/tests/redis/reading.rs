@@ -90,7 +90,10 @@ async fn a_stop_in_mid_flight_has_each_ack_confirmed_and_leaves_no_consumer_behi
     let stream = Stream::filled(0..20_000).await;
     let start = async || {
         let pipeline = Pipeline::builder("test").producer(Redis::new(stream.options()));
-        let pipeline = pipeline.process(async |it| Ok(assert_eq!(it.data.receive_count(), 1)));
+        let pipeline = pipeline.process(async |it| {
+            assert_eq!(it.data.receive_count(), 1);
+            Ok(())
+        });
         pipeline.start().await.unwrap()
     };
     let first = start().await;
