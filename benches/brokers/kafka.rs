@@ -141,34 +141,29 @@ pub fn keyed() -> Workload {
     Workload { name: "kafka-keyed", events: Some(100_000), contenders }
 }
 
-/// A new topic for each round. The time includes connecting.
-async fn publishing<F: Future<Output = u64>>(run: impl FnOnce(String) -> F) -> (u64, Duration) {
-    timed(run(PLAIN.fill(6).await)).await
+/// Each round has a new topic. A first record is not timed, as a client's first waits half a second
+/// for its producer id.
+async fn stage_publish(events: u64) -> (u64, Duration) {
+    let options = Options::new().brokers(variable("STAGE_KAFKA_BROKERS"));
+    let publisher = kafka::publisher(options.topic(PLAIN.fill(6).await)).unwrap();
+    publisher.publish("first").await.unwrap();
+    timed(publish(publisher, events)).await
+}
+
+async fn rdkafka_publish(events: u64) -> (u64, Duration) {
+    let (topic, mut config) = (PLAIN.fill(6).await, config());
+    let producer: FutureProducer =
+        config.set("enable.idempotence", "true").set("linger.ms", "1").create().unwrap();
+    let record = || FutureRecord::<(), _>::to(&topic).payload(&[b'x'; 100]);
+    let send = |_| producer.send_result(record()).unwrap().map(|it| _ = it.unwrap().unwrap());
+    send(0).await;
+    timed(publish_bare(events, send)).await
 }
 
 pub fn published() -> Workload {
-    let stage = |events| {
-        publishing(move |topic| {
-            let options = Options::new().brokers(variable("STAGE_KAFKA_BROKERS")).topic(topic);
-            publish(kafka::publisher(options).unwrap(), events)
-        })
-    };
-    let bare = |events| async move {
-        let producer: FutureProducer =
-            config().set("enable.idempotence", "true").set("linger.ms", "1").create().unwrap();
-        let producer = &producer;
-        let run = async |topic: String| {
-            let record = || FutureRecord::<(), _>::to(&topic).payload(&[b'x'; 100]);
-            publish_bare(events, |_| {
-                producer.send_result(record()).unwrap().map(|it| _ = it.unwrap().unwrap())
-            })
-            .await
-        };
-        publishing(run).await
-    };
     let contenders = vec![
-        Contender::self_timed("stage", stage),
-        Contender::self_timed("rdkafka", bare).target(0.9),
+        Contender::self_timed("stage", stage_publish),
+        Contender::self_timed("rdkafka", rdkafka_publish).target(0.9),
     ];
     Workload { name: "publish-kafka", events: Some(100_000), contenders }
 }

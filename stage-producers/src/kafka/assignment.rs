@@ -20,6 +20,9 @@ use tokio::{sync::Notify, time::Instant};
 const SERIAL_BITS: u32 = 40;
 const SERIAL_MASK: u64 = (1 << SERIAL_BITS) - 1;
 
+/// How many records are read from one partition in a row. Neighbours lie together in memory.
+const TURN: usize = 256;
+
 /// A partition with too many records waiting counts as blocked once its prefix has stood this long.
 const BLOCKED_AFTER: Duration = Duration::from_secs(10);
 
@@ -38,8 +41,9 @@ struct State {
     /// In the order of their ids.
     partitions: Vec<Assigned>,
     last_id: u32,
-    /// Whose turn it is to be read.
+    /// Whose turn it is to be read, and for how many more records.
     turn: usize,
+    turn_left: usize,
     hasher: foldhash::fast::RandomState,
 }
 
@@ -156,21 +160,24 @@ impl Assignment {
         most: usize,
         mut emit: impl FnMut(Emitted<'_>),
     ) -> Result<(), Option<Instant>> {
-        let State { partitions, turn, hasher, .. } = &mut *self.state.lock();
+        let State { partitions, turn, turn_left, hasher, .. } = &mut *self.state.lock();
         let (now, mark, count) = (Instant::now(), FetchMark::now(), partitions.len());
-        let (share, mut left, mut idle) = (most.div_ceil(count.max(1)), most, 0);
+        // In the order of partitions, more of one would only wait for each other.
+        let share = if self.order == Order::Partition { most.div_ceil(count.max(1)) } else { TURN };
+        let (mut left, mut idle) = (most, 0);
         while left > 0 && idle < count {
-            *turn = (*turn + 1) % count;
-            let (assigned, before) = (&mut partitions[*turn], left);
-            while before - left < share
-                && left > 0
-                && let Some(Next { serial, key, delivery }) = assigned.next(self.order, hasher, now)
-            {
-                let token = u64::from(assigned.id) << SERIAL_BITS | serial & SERIAL_MASK;
-                emit(Emitted { delivery, token, key, lease: &assigned.lease, mark });
-                left -= 1;
+            if *turn_left == 0 || *turn >= count {
+                (*turn, *turn_left) = ((*turn + 1) % count, share);
             }
-            idle = if left < before { 0 } else { idle + 1 };
+            let assigned = &mut partitions[*turn];
+            let Some(Next { serial, key, delivery }) = assigned.next(self.order, hasher, now)
+            else {
+                (*turn_left, idle) = (0, idle + 1);
+                continue;
+            };
+            let token = u64::from(assigned.id) << SERIAL_BITS | serial & SERIAL_MASK;
+            emit(Emitted { delivery, token, key, lease: &assigned.lease, mark });
+            (left, *turn_left, idle) = (left - 1, *turn_left - 1, 0);
         }
         let live = partitions.iter().filter(|it| !it.lease.is_lost());
         if left < most { Ok(()) } else { Err(live.filter_map(|it| it.partition.next_due()).min()) }
