@@ -73,13 +73,16 @@ struct Progress {
     done: Notify,
 }
 
-/// With `work`, each record takes that long, and 200 are handled at once.
-async fn stage(
-    topic: &Topic,
-    events: u64,
-    order: Order,
-    work: Option<Duration>,
-) -> (u64, Duration) {
+#[derive(Clone, Copy, PartialEq)]
+enum Handling {
+    /// No work, with `max_demand` as the guide advises for that.
+    Quick,
+    QuickWithDefaults,
+    /// Each record takes 5 ms, and 200 are handled at once.
+    Slow,
+}
+
+async fn stage(topic: &Topic, events: u64, order: Order, handling: Handling) -> (u64, Duration) {
     let options = Options::new().brokers(variable("STAGE_KAFKA_BROKERS")).group(unique());
     let options = options.topic(topic.filled(events).await).order(order);
     let progress = Arc::new(Progress::default());
@@ -88,15 +91,19 @@ async fn stage(
         Pipeline::builder("bench").producer(Kafka::new(options)).process(async move |message| {
             shared.began.get_or_init(Instant::now);
             black_box(message.data.payload());
-            if let Some(work) = work {
-                tokio::time::sleep(work).await;
+            if handling == Handling::Slow {
+                tokio::time::sleep(Duration::from_millis(5)).await;
             }
             if shared.count.fetch_add(1, Relaxed) + 1 == events {
                 shared.done.notify_one();
             }
             Ok(())
         });
-    let pipeline = if work.is_some() { pipeline.concurrency(200) } else { pipeline };
+    let pipeline = match handling {
+        Handling::Quick => pipeline.max_demand(100),
+        Handling::QuickWithDefaults => pipeline,
+        Handling::Slow => pipeline.concurrency(200),
+    };
     let pipeline = pipeline.start().await.unwrap();
     progress.done.notified().await;
     let took = progress.began.get().unwrap().elapsed();
@@ -125,15 +132,17 @@ async fn rdkafka(events: u64) -> (u64, Duration) {
 }
 
 pub fn drained() -> Workload {
+    let run = |handling| move |events| stage(&PLAIN, events, Order::Key, handling);
     let contenders = vec![
-        Contender::self_timed("stage", |events| stage(&PLAIN, events, Order::Key, None)),
+        Contender::self_timed("stage", run(Handling::Quick)),
         Contender::self_timed("rdkafka", rdkafka).target(0.75),
+        Contender::self_timed("defaults", run(Handling::QuickWithDefaults)),
     ];
     Workload { name: "kafka", events: Some(2_000_000), contenders }
 }
 
 pub fn keyed() -> Workload {
-    let run = |order| move |events| stage(&KEYED, events, order, Some(Duration::from_millis(5)));
+    let run = |order| move |events| stage(&KEYED, events, order, Handling::Slow);
     let contenders = vec![
         Contender::self_timed("stage", run(Order::Key)),
         Contender::self_timed("unordered", run(Order::None)).target(0.9),

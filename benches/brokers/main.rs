@@ -48,12 +48,15 @@ async fn drain<T: Send + 'static>(
     pipeline
 }
 
-/// How many messages a publisher has unconfirmed at once: so many batches, of this size.
-const BATCHES: usize = 4;
-const BATCH: usize = 250;
+/// How many messages a publisher has unconfirmed at once.
+const UNCONFIRMED: usize = 1000;
 
 /// Publishes messages of 100 bytes through a batcher, and gives how many were confirmed.
 async fn publish(publisher: Publisher, events: u64) -> u64 {
+    publish_in_batches_of(250, publisher, events).await
+}
+
+async fn publish_in_batches_of(size: usize, publisher: Publisher, events: u64) -> u64 {
     let batcher = Batcher::new("out", async move |batch: &mut Batch<Outgoing>| {
         let results = publisher.publish_many(batch.iter()).await;
         batch.apply(results)
@@ -62,14 +65,13 @@ async fn publish(publisher: Publisher, events: u64) -> u64 {
         Pipeline::builder("bench").producer(stage_producers::iter(0..events).map(Message::new));
     let pipeline = pipeline.process(async |_| Ok(Outgoing::new([b'x'; 100])));
     let pipeline =
-        pipeline.batcher(batcher.size(BATCH).concurrency(BATCHES)).start().await.unwrap();
+        pipeline.batcher(batcher.size(size).concurrency(UNCONFIRMED / size)).start().await.unwrap();
     pipeline.join().await.unwrap().succeeded
 }
 
 /// The peer of that: it keeps as many calls of `send` under way, each of which waits for a confirm.
 async fn publish_bare<F: Future<Output = ()>>(events: u64, send: impl FnMut(u64) -> F) -> u64 {
-    futures::stream::iter(0..events).map(send).buffer_unordered(BATCHES * BATCH).count().await
-        as u64
+    futures::stream::iter(0..events).map(send).buffer_unordered(UNCONFIRMED).count().await as u64
 }
 
 fn main() {

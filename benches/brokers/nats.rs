@@ -1,6 +1,6 @@
 //! Messages of 100 bytes, in a stream on disk that is made anew for each round.
 
-use crate::{BATCH, BATCHES, drain, publish, variable};
+use crate::{UNCONFIRMED, drain, publish, variable};
 use async_nats::jetstream::{self, Context, consumer::pull};
 use futures::{StreamExt, TryStreamExt, stream};
 use stage_benches::race::{Contender, Workload, timed};
@@ -35,7 +35,7 @@ impl Stream {
         for _ in 0..events {
             confirms
                 .push_back(self.context.publish(subject.clone(), BODY[..].into()).await.unwrap());
-            if confirms.len() == BATCHES * BATCH {
+            if confirms.len() == UNCONFIRMED {
                 confirms.pop_front().unwrap().await.unwrap();
             }
         }

@@ -1,7 +1,7 @@
 //! Draining a queue of the emulator, with 20 ms added to each request. The time is until the last
 //! delete has been answered. Start the emulator with `STAGE_SQS=fauxqs`, as moto is too slow.
 
-use crate::{BATCH, BATCHES, drain, latency, publish, variable};
+use crate::{UNCONFIRMED, drain, latency, publish_in_batches_of, variable};
 use aws_sdk_sqs::{
     Client, Config,
     config::{
@@ -142,19 +142,26 @@ async fn publishing<F: Future<Output = u64>>(
 }
 
 pub fn published() -> Workload {
-    let stage = |events| {
-        publishing(move |client, url| {
-            publish(sqs::publisher_with(Options::new().queue(url), client).unwrap(), events)
-        })
+    // A batch waits for the slowest of its requests, so the guide advises few of them in each.
+    let stage = |size| {
+        move |events| {
+            publishing(move |client, url| {
+                let publisher = sqs::publisher_with_client(Options::new().queue(url), client);
+                publish_in_batches_of(size, publisher.unwrap(), events)
+            })
+        }
     };
     let sdk = |events| {
         publishing(move |client, url| async move {
             let sends = futures::stream::iter(0..events / 10).map(|_| send_ten(&client, &url));
-            sends.buffer_unordered(BATCHES * BATCH / 10).collect::<Vec<_>>().await.iter().sum()
+            sends.buffer_unordered(UNCONFIRMED / 10).collect::<Vec<_>>().await.iter().sum()
         })
     };
-    let contenders =
-        vec![Contender::self_timed("stage", stage), Contender::self_timed("sdk", sdk).target(0.9)];
+    let contenders = vec![
+        Contender::self_timed("stage", stage(20)),
+        Contender::self_timed("sdk", sdk).target(0.9),
+        Contender::self_timed("batches-of-250", stage(250)),
+    ];
     Workload { name: "publish-sqs", events: Some(100_000), contenders }
 }
 

@@ -54,7 +54,7 @@ fn locate(bottleneck: &Step, stats: &Stats) -> (Step, &'static str) {
 fn regulation(stats: &Stats) -> String {
     let (step, batcher) = (&stats.steps[1], &stats.batchers[0]);
     let mode = match step.adaptive_concurrency {
-        Some((min, max)) => format!("adaptive, {min} to {max}"),
+        Some(it) => format!("adaptive, {} to {}", it.min, it.max),
         None => "fixed".into(),
     };
     let breaker = if batcher.circuit_open { "open" } else { "closed" };

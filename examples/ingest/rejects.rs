@@ -3,7 +3,7 @@ use crate::{
     parse::{Malformed, decode},
 };
 use stage_broadway::Failure;
-use stage_producers::LineError;
+use stage_producers::{Line, LineError};
 use std::{io, path::Path, sync::Arc};
 use tokio::{
     fs::File,
@@ -53,13 +53,10 @@ impl Rejects {
 
     pub async fn add(&self, entry: &Entry, failure: Failure) -> Result<(), Failure> {
         let Position { file, file_line, .. } = &entry.position;
-        let place =
-            if self.names_files { format!("{file}:{file_line}") } else { file_line.to_string() };
-        let content = decode(entry.line.bytes().unwrap_or_default());
-        let [place, content] = [&*place, &*content].map(|it| it.replace(char::is_control, " "));
+        let record = record(&entry.position, &entry.line, &failure, self.names_files);
         let mut output = self.output.lock().await;
         output.first_reason.get_or_insert_with(|| format!("{file}:{file_line}: {failure}"));
-        if let Err(error) = output.write(&format!("{place}\t{failure}\t{content}\n")).await {
+        if let Err(error) = output.write(&record).await {
             self.fatal.send_replace(Some(cannot_write(error)));
         } else if failure.downcast_ref::<Malformed>().is_none()
             && failure.downcast_ref::<LineError>().is_none()
@@ -89,6 +86,15 @@ impl Rejects {
             first.unwrap_or_default()
         )
     }
+}
+
+/// A reject's line in the file.
+pub fn record(position: &Position, line: &Line, failure: &Failure, names_files: bool) -> String {
+    let Position { file, file_line, .. } = position;
+    let place = if names_files { format!("{file}:{file_line}") } else { file_line.to_string() };
+    let content = decode(line.bytes().unwrap_or_default());
+    let [place, content] = [&*place, &*content].map(|it| it.replace(char::is_control, " "));
+    format!("{place}\t{failure}\t{content}\n")
 }
 
 fn cannot_write(error: io::Error) -> Failure {

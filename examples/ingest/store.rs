@@ -3,25 +3,30 @@
 
 use crate::{input::Position, parse::Hit};
 use parking_lot::Mutex;
-use rusqlite::{Connection, params};
+use rusqlite::{Connection, Statement, params};
 use stage_broadway::Failure;
-use std::{path::Path, sync::Arc};
+use std::{error::Error, path::Path, sync::Arc};
 
 /// New columns go at the end and may be null, so `ALTER TABLE` can add them to an older table.
-const COLUMNS: &str = "line INTEGER PRIMARY KEY, client TEXT, time TEXT, method TEXT, path TEXT,
+pub const COLUMNS: &str =
+    "line INTEGER PRIMARY KEY, client TEXT, time TEXT, method TEXT, path TEXT,
     status INTEGER, bytes INTEGER, referer TEXT, agent TEXT,
-    time_utc TEXT, vhost TEXT, file TEXT, file_line INTEGER";
+    time_utc TEXT, vhost TEXT, file TEXT, file_line INTEGER, file_id INTEGER";
 
 const PARTIAL: &str = "_partial";
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub enum Table {
     Hits,
     Errors,
 }
 
 impl Table {
-    const ALL: [Self; 2] = [Self::Hits, Self::Errors];
+    pub const ALL: [Self; 2] = [Self::Hits, Self::Errors];
+
+    pub fn of(hit: &Hit) -> Self {
+        if hit.status.is_none_or(|it| it < 400) { Self::Hits } else { Self::Errors }
+    }
 
     pub fn name(self) -> &'static str {
         match self {
@@ -50,16 +55,50 @@ impl Counts {
         self.hits + self.errors
     }
 
-    fn add(&mut self, table: Table, rows: &[Row]) {
+    pub fn add(&mut self, table: Table, hit: &Hit) {
         match table {
-            Table::Hits => self.hits += rows.len(),
-            Table::Errors => self.errors += rows.len(),
+            Table::Hits => self.hits += 1,
+            Table::Errors => self.errors += 1,
         }
-        for Row { hit, .. } in rows {
-            self.without_zone += usize::from(hit.utc.as_ref().is_some_and(|it| !it.has_zone));
-            self.unknown_times += usize::from(hit.utc.is_none());
-        }
+        self.without_zone += usize::from(hit.utc.as_ref().is_some_and(|it| !it.has_zone));
+        self.unknown_times += usize::from(hit.utc.is_none());
     }
+}
+
+/// Checks that the database can be written, and writes nothing yet.
+pub fn connect(path: &Path) -> Result<Connection, String> {
+    let check = "BEGIN IMMEDIATE; CREATE TABLE ingest_write_check (a); ROLLBACK";
+    let opened = Connection::open(path).and_then(|db| db.execute_batch(check).map(|()| db));
+    opened.map_err(|error| format!("cannot use {} as a database: {error}", path.display()))
+}
+
+/// The statement for [`insert_row`].
+pub fn insertion(table: &str) -> String {
+    let names = Vec::from_iter(COLUMNS.split(',').flat_map(|it| it.split_whitespace().next()));
+    let values = vec!["?"; names.len()].join(",");
+    format!("INSERT INTO {table} ({}) VALUES ({values})", names.join(","))
+}
+
+/// Says whether it has added the row.
+pub fn insert_row(insert: &mut Statement<'_>, line: i64, row: &Row) -> rusqlite::Result<bool> {
+    let Row { position, hit } = row;
+    let count = insert.execute(params![
+        line,
+        hit.client,
+        hit.time,
+        hit.method,
+        hit.path,
+        hit.status,
+        hit.bytes,
+        hit.referer,
+        hit.agent,
+        hit.utc.as_ref().map(|it| &it.text),
+        hit.vhost,
+        &*position.file,
+        position.file_line as i64,
+        position.file_id,
+    ])?;
+    Ok(count > 0)
 }
 
 /// Clones share the connection and the counts.
@@ -71,15 +110,11 @@ pub struct Store {
 }
 
 impl Store {
-    /// Checks that the database can be written, and writes nothing yet.
-    pub fn open(path: &Path) -> Result<Self, String> {
-        let opened = Connection::open(path).and_then(|db| {
-            db.execute_batch("BEGIN IMMEDIATE; CREATE TABLE ingest_write_check (a); ROLLBACK")?;
-            let earlier = "SELECT 1 FROM sqlite_schema WHERE lower(name) IN ('hits', 'errors')";
-            let suffix = if db.prepare(earlier)?.exists([])? { PARTIAL } else { "" };
-            Ok(Self { state: Arc::new(Mutex::new((db, Counts::default()))), suffix })
-        });
-        opened.map_err(|error| format!("cannot use {} as a database: {error}", path.display()))
+    pub fn open(path: &Path) -> Result<Self, Box<dyn Error>> {
+        let db = connect(path)?;
+        let earlier = "SELECT 1 FROM sqlite_schema WHERE lower(name) IN ('hits', 'errors')";
+        let suffix = if db.prepare(earlier)?.exists([])? { PARTIAL } else { "" };
+        Ok(Self { state: Arc::new(Mutex::new((db, Counts::default()))), suffix })
     }
 
     /// One transaction. The first creates the tables.
@@ -95,29 +130,14 @@ impl Store {
                 "DROP TABLE IF EXISTS {name}{PARTIAL}; CREATE TABLE {name}{suffix} ({COLUMNS})"
             ))?;
         }
-        let sql =
-            format!("INSERT INTO {}{suffix} VALUES (?,?,?,?,?,?,?,?,?,?,?,?,?)", table.name());
-        let mut insert = transaction.prepare_cached(&sql)?;
-        for Row { position, hit } in rows {
-            insert.execute(params![
-                position.line as i64,
-                hit.client,
-                hit.time,
-                hit.method,
-                hit.path,
-                hit.status,
-                hit.bytes,
-                hit.referer,
-                hit.agent,
-                hit.utc.as_ref().map(|it| &it.text),
-                hit.vhost,
-                &*position.file,
-                position.file_line as i64,
-            ])?;
+        let mut insert =
+            transaction.prepare_cached(&insertion(&format!("{}{suffix}", table.name())))?;
+        for row in rows {
+            insert_row(&mut insert, row.position.line as i64, row)?;
         }
         drop(insert);
         transaction.commit()?;
-        counts.add(table, rows);
+        rows.iter().for_each(|row| counts.add(table, &row.hit));
         Ok(())
     }
 

@@ -74,7 +74,7 @@ pub use pipeline::Pipeline;
 pub use report::{PipelineError, Report};
 pub use retry::{FailureClass, Retry};
 pub use settings::{LoadError, Settings, SettingsLoader};
-pub use stats::{BatcherStats, FlattenStats, Health, Stats, Step, StepStats};
+pub use stats::{BatcherStats, ConcurrencyBounds, FlattenStats, Health, Stats, Step, StepStats};
 pub use topology::{Node, Topology};
 
 pub use stage_core::{

@@ -103,11 +103,27 @@ pub struct StepStats {
     /// How many may have.
     pub concurrency: usize,
     /// The least and the most that this may become, if it is adaptive.
-    pub adaptive_concurrency: Option<(usize, usize)>,
+    pub adaptive_concurrency: Option<ConcurrencyBounds>,
     /// Its circuit breaker is open.
     pub circuit_open: bool,
     /// Its rate limit is holding up a message.
     pub rate_limited: bool,
+}
+
+/// Between what an adaptive concurrency is tuned.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct ConcurrencyBounds {
+    /// The least.
+    pub min: usize,
+    /// The most.
+    pub max: usize,
+}
+
+impl ConcurrencyBounds {
+    pub(crate) fn new((min, max): (usize, usize)) -> Self {
+        Self { min, max }
+    }
 }
 
 /// A snapshot of a [`flatten`](crate::PipelineBuilder::flatten).
@@ -131,7 +147,7 @@ pub struct BatcherStats {
     /// The batcher's name.
     pub name: String,
     /// It gets copies, from a [`tee`](crate::PipelineBuilder::tee).
-    pub is_tee: bool,
+    pub tee: bool,
     /// The messages that it holds.
     pub in_flight: usize,
     /// Those of them in batches that are still open.
@@ -145,7 +161,7 @@ pub struct BatcherStats {
     /// How many may be.
     pub concurrency: usize,
     /// The least and the most that this may become, if it is adaptive.
-    pub adaptive_concurrency: Option<(usize, usize)>,
+    pub adaptive_concurrency: Option<ConcurrencyBounds>,
     /// Its circuit breaker is open.
     pub circuit_open: bool,
     /// Batches closed so far.
@@ -177,8 +193,8 @@ pub enum Step {
     Named(String),
     /// The rate limit of the later step of this name.
     NamedRateLimit(String),
-    /// A [`flatten`](crate::PipelineBuilder::flatten).
-    Flatten,
+    /// The [`flatten`](crate::PipelineBuilder::flatten) with this index in [`Stats::flattens`].
+    Flatten(usize),
     /// Where outputs wait for their turn, under [`keep_order`](crate::PipelineBuilder::keep_order).
     KeepOrder,
     /// The reader of the [stream](crate::PipelineBuilder::start_stream).
@@ -208,7 +224,7 @@ impl fmt::Display for Step {
             Self::RateLimit => f.pad("rate limit"),
             Self::Processors => f.pad("processors"),
             Self::Batcher(name) => f.pad(&format!("batcher `{name}`")),
-            Self::Flatten => f.pad("flatten"),
+            Self::Flatten(_) => f.pad("flatten"),
             Self::KeepOrder => f.pad("keep order"),
             Self::Stream => f.pad("stream"),
             Self::Retries(name) => f.pad(&format!("retries in `{name}` (see `max_waiting`)")),
@@ -256,7 +272,7 @@ impl Stats {
                 let error = source.last_error.as_deref().unwrap_or("it is starting");
                 problems.push(format!("source `{}`: {error}", source.name));
             }
-            problems.extend(source.partitions.iter().filter(|it| it.is_blocked).map(|it| {
+            problems.extend(source.partitions.iter().filter(|it| it.blocked).map(|it| {
                 let (name, offset) = (&source.name, it.offset.unwrap_or_default());
                 format!("source `{name}`: {}/{} waits for offset {offset}", it.topic, it.partition)
             }));
@@ -265,7 +281,7 @@ impl Stats {
         let batchers =
             self.batchers.iter().map(|it| (&it.name, it.concurrency, it.adaptive_concurrency));
         let notes = steps.chain(batchers).filter_map(|(name, now, bounds)| {
-            let (min, max) = bounds?;
+            let ConcurrencyBounds { min, max } = bounds?;
             Some(format!("the concurrency of `{name}` is tuned to {now}, of {min} to {max}"))
         });
         Health { ready: problems.is_empty(), problems, notes: notes.collect() }

@@ -55,7 +55,12 @@ impl Topology {
                         latest = vec![topology.add(&latest, Step::KeepOrder, "keep order", "")];
                     }
                 }
-                Link::Flatten => latest = vec![topology.add(&latest, Step::Flatten, "flatten", "")],
+                Link::Flatten => {
+                    let earlier =
+                        config.links[..place].iter().filter(|it| matches!(it, Link::Flatten));
+                    latest =
+                        vec![topology.add(&latest, Step::Flatten(earlier.count()), "flatten", "")];
+                }
                 Link::Tee(index) => tees.push(topology.add_batcher(&latest, config, index)),
             }
         }

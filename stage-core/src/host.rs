@@ -1,6 +1,7 @@
 //! For code that hosts producers and settles their messages in bulk, as `stage-broadway` does.
 //!
-//! An application needs none of this.
+//! It is no part of the public API, and may change in any release. `stage-broadway` depends on the
+//! exact version of this crate.
 //!
 //! | A host | With |
 //! |---|---|

@@ -42,7 +42,6 @@
 //! | run a job per event | [`WorkerPool`] |
 //! | slow down or try again | [`RateLimit`], [`Throttle`], [`Backoff`], [`Restart`] |
 //! | drop a value whose destructor may panic | [`contain`] |
-//! | build something like a pipeline | [`host`] |
 //!
 //! The feature `testing` adds the module `testing`, with probes that are driven by hand.
 #![cfg_attr(docsrs, feature(doc_cfg))]
@@ -55,6 +54,7 @@ mod control;
 pub mod dispatch;
 mod error;
 mod failure;
+#[doc(hidden)]
 pub mod host;
 mod isolate;
 mod key;

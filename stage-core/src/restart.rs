@@ -34,6 +34,7 @@ impl Restart {
     }
 
     /// The most restarts, the time within which they count, and the back-off.
+    #[doc(hidden)]
     pub fn parts(&self) -> (u32, Duration, Backoff) {
         (self.max, self.within, self.backoff)
     }

@@ -20,6 +20,7 @@
 //! |---|---|---|
 //! | an iterator or a stream | [`iter`], [`stream`] | |
 //! | a file, standard input or a reader | [`lines`] | |
+//! | a file that grows, with a checkpoint | [`tail()`] | |
 //! | other tasks of the application | [`channel()`] | |
 //! | a function that fetches some | [`poll`] | |
 //! | a queue in memory | [`BlockingQueue`] | |
@@ -49,7 +50,6 @@ mod lines;
 mod log_limit;
 #[cfg(feature = "nats")]
 pub mod nats;
-#[cfg(feature = "kafka")]
 mod offsets;
 mod pace;
 mod poll;
@@ -63,6 +63,7 @@ pub mod redis;
 #[cfg(feature = "sqs")]
 pub mod sqs;
 mod stream;
+pub mod tail;
 pub mod work;
 
 pub use channel::channel;
@@ -75,6 +76,7 @@ pub use stage_core::{
     SettingError,
 };
 pub use stream::{FromStream, stream};
+pub use tail::tail;
 pub use work::WorkQueue;
 
 /// The most that a producer emits in one call, so that its stage stays responsive.

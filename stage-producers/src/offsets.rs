@@ -22,6 +22,7 @@ impl<T> Offsets<T> {
     }
 
     /// The offset from which reading goes on.
+    #[cfg(any(feature = "kafka", test))]
     pub(crate) fn next(&self) -> u64 {
         self.next
     }
@@ -47,6 +48,7 @@ impl<T> Offsets<T> {
 
     /// The log was cut back to this offset, and has other records from there on. Unfinished ones
     /// beyond it now hold the prefix there.
+    #[cfg(feature = "kafka")]
     pub(crate) fn rewind(&mut self, offset: u64) {
         self.slots.iter_mut().for_each(|slot| slot.0 = slot.0.min(offset));
         self.next = offset;
@@ -54,6 +56,7 @@ impl<T> Offsets<T> {
     }
 
     /// The serial of the oldest unfinished record, or of the next to be read.
+    #[cfg(feature = "kafka")]
     pub(crate) fn first_serial(&self) -> u64 {
         self.first_serial
     }

@@ -8,7 +8,7 @@ use stage_broadway::{Emitter, Failure, Flow, Message, Producer, StageContext};
 use stage_producers::{Line, Lines};
 use std::{
     collections::VecDeque,
-    path::PathBuf,
+    path::{Path, PathBuf},
     sync::{
         Arc,
         atomic::{AtomicU64, Ordering},
@@ -26,6 +26,13 @@ pub struct Position {
     pub line: u64,
     pub file: Arc<str>,
     pub file_line: u64,
+    /// With `--follow`, which of the files that have had that name it is.
+    pub file_id: Option<i64>,
+}
+
+/// Fails if the log cannot be read. Gives its size, unless it is a pipe.
+pub fn check(path: &Path) -> Result<Option<u64>, String> {
+    reader::check(path).map_err(|error| format!("cannot open {}: {error}", path.display()))
 }
 
 /// How far the logs have been read.
@@ -54,9 +61,7 @@ pub struct Logs {
 impl Logs {
     /// Checks every log now, so that a mistyped name fails the run before it changes anything.
     pub fn open(paths: &[PathBuf]) -> Result<Self, String> {
-        let sizes = paths.iter().map(|path| {
-            reader::check(path).map_err(|error| format!("cannot open {}: {error}", path.display()))
-        });
+        let sizes = paths.iter().map(|path| check(path));
         let total_bytes = sizes.collect::<Result<Vec<_>, _>>()?.into_iter().sum();
         let reading = Arc::new(Reading { total_bytes, ..Reading::default() });
         Ok(Self { unread: paths.to_vec().into(), current: None, reading })

@@ -5,6 +5,7 @@ mod brokers;
 mod durable_queue;
 mod fixtures;
 mod ingest;
+mod ingest_follow;
 mod ingest_lines;
 #[cfg(feature = "metrics")]
 mod metrics;

@@ -77,7 +77,7 @@ async fn noisy_latency_does_not_make_it_collapse() {
     sleep(PHASE).await;
     let stats = pipeline.stats();
     assert!(stats.succeeded - before >= 100 * 400 * 9 / 10, "{stats:?}");
-    assert_eq!(stats.steps[0].adaptive_concurrency, Some((1, 100)));
+    assert_eq!(stats.steps[0].adaptive_concurrency.map(|it| (it.min, it.max)), Some((1, 100)));
 }
 
 #[tokio::test(start_paused = true)]
@@ -91,7 +91,11 @@ async fn it_stays_low_while_there_is_little_work_and_a_fixed_one_replaces_it() {
     sleep(HOUR / 4).await;
     let stats = pipeline.stats();
     assert_eq!(
-        (stats.concurrency, stats.steps[0].adaptive_concurrency, stats.max_in_flight),
+        (
+            stats.concurrency,
+            stats.steps[0].adaptive_concurrency.map(|it| (it.min, it.max)),
+            stats.max_in_flight
+        ),
         (2, None, 20)
     );
 }

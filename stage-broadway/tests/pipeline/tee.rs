@@ -16,8 +16,7 @@ async fn a_message_is_acked_when_every_branch_is_done() {
     let pipeline = builder.batcher(store).start().await.unwrap();
     sleep(SECOND).await;
     assert_eq!((items(&stored), source.tokens(Told::Ack)), (vec![0, 1, 2, 3], vec![0, 2]));
-    let batchers =
-        pipeline.stats().batchers.into_iter().map(|it| (it.name, it.is_tee, it.in_flight));
+    let batchers = pipeline.stats().batchers.into_iter().map(|it| (it.name, it.tee, it.in_flight));
     assert!(batchers.eq([("audit".into(), true, 2), ("store".into(), false, 0)]));
     assert_eq!(pipeline.join().await.unwrap().succeeded, 4);
 }
@@ -116,7 +115,7 @@ async fn the_topology_shows_branches_flattens_and_the_stream() {
         "stream > acknowledge",
     ];
     assert_eq!(Vec::from_iter(edges), expected);
-    assert!(topology.nodes.iter().any(|node| node.step == Step::Flatten));
+    assert!(topology.nodes.iter().any(|node| node.step == Step::Flatten(0)));
 }
 
 #[tokio::test(start_paused = true)]

@@ -1,4 +1,4 @@
-use serde::Serialize;
+use serde::{Serialize, Serializer};
 use std::time::Duration;
 
 /// What a stage is doing.
@@ -65,9 +65,13 @@ pub struct PartitionStats {
     pub offset: Option<i64>,
     /// How many offsets lie between that and the partition's end, once both are known.
     pub lag: Option<u64>,
-    /// How long ago the oldest record that is still unfinished was read.
-    #[serde(with = "humantime_serde")]
-    pub oldest_unfinished: Option<Duration>,
+    /// How long ago the oldest record that is still unfinished was read. Serialized in seconds.
+    #[serde(serialize_with = "seconds")]
+    pub oldest_unsettled: Option<Duration>,
     /// Nothing more is read until the record at `offset` is finished.
-    pub is_blocked: bool,
+    pub blocked: bool,
+}
+
+fn seconds<S: Serializer>(duration: &Option<Duration>, to: S) -> Result<S::Ok, S::Error> {
+    duration.as_ref().map(Duration::as_secs_f64).serialize(to)
 }

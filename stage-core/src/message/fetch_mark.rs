@@ -23,11 +23,13 @@ impl FetchMark {
     }
 
     /// For a host: a mark that all so far are before.
+    #[doc(hidden)]
     pub fn advance() -> Self {
         Self(CLOCK.fetch_add(1, SeqCst).wrapping_add(1) % MARKS)
     }
 
-    /// Whether this is the earlier of two marks.
+    /// For a host: whether this is the earlier of two marks.
+    #[doc(hidden)]
     pub fn is_before(self, other: Self) -> bool {
         self.0.wrapping_sub(other.0) % MARKS >= MARKS / 2
     }

@@ -12,6 +12,7 @@
 
 pub(crate) mod batcher;
 pub(crate) mod options;
+pub(crate) mod prefetch;
 pub(crate) mod reconnect;
 pub(crate) mod renewal;
 pub(crate) mod round_trip;

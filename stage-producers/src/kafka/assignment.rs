@@ -2,18 +2,12 @@ use super::{
     Delivery, Order,
     group::Member,
     partition::{Next, Partition},
+    reader::{ReadAhead, Reader},
 };
 use parking_lot::{Condvar, Mutex, MutexGuard};
-use rdkafka::{Message, consumer::base_consumer::PartitionQueue, message::BorrowedMessage};
+use rdkafka::consumer::base_consumer::PartitionQueue;
 use stage_core::{FetchMark, Lease, PartitionStats};
-use std::{
-    hash::BuildHasher,
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering::SeqCst},
-    },
-    time::Duration,
-};
+use std::{hash::BuildHasher, sync::Arc, time::Duration};
 use tokio::{sync::Notify, time::Instant};
 
 /// A token is the id of a partition's assignment, above this many bits of a record's serial.
@@ -34,6 +28,7 @@ pub(super) struct Assignment {
     changed: Arc<Notify>,
     /// Notified when a partition that is being revoked has nothing left to wait for.
     settled: Condvar,
+    pub(super) read_ahead: Arc<ReadAhead>,
 }
 
 #[derive(Default)]
@@ -61,9 +56,7 @@ pub(super) struct Assigned {
     pub(super) end: Option<u64>,
     /// How often the log was found to be cut back.
     pub(super) rewinds: u32,
-    queue: PartitionQueue<Member>,
-    /// False only if the queue is empty.
-    has_records: Arc<AtomicBool>,
+    pub(super) reader: Reader,
     changed: Arc<Notify>,
     lease: Lease,
     /// The end of the prefix, and since when that has been so.
@@ -90,17 +83,14 @@ pub(super) struct Emitted<'a> {
 
 impl Assignment {
     pub(super) fn new(order: Order) -> Self {
-        Self { state: Mutex::default(), order, changed: Arc::default(), settled: Condvar::new() }
+        let (state, changed, settled, read_ahead) = Default::default();
+        Self { state, order, changed, settled, read_ahead }
     }
 
-    pub(super) fn add(&self, newcomer: Newcomer, mut queue: PartitionQueue<Member>) {
-        let has_records = Arc::new(AtomicBool::new(true));
-        let (flag, changed) = (has_records.clone(), self.changed.clone());
-        queue.set_nonempty_callback(move || {
-            flag.store(true, SeqCst);
-            changed.notify_one();
-        });
+    pub(super) fn add(&self, newcomer: Newcomer, queue: PartitionQueue<Member>) {
         let Newcomer { topic, number, partition, has_offset, committed } = newcomer;
+        let (changed, read_ahead) = (self.changed.clone(), self.read_ahead.clone());
+        let reader = Reader::new((topic.clone(), number), queue, changed, read_ahead);
         let (stood, mut state) = ((partition.prefix_end(), Instant::now()), self.state.lock());
         let id = (state.last_id + 1) % (1 << (u64::BITS - SERIAL_BITS));
         let (end, rewinds, lease) = Default::default();
@@ -116,8 +106,7 @@ impl Assignment {
                 committed,
                 end,
                 rewinds,
-                queue,
-                has_records,
+                reader,
                 changed: self.changed.clone(),
                 lease,
                 stood,
@@ -221,11 +210,6 @@ impl Assignment {
 }
 
 impl Assigned {
-    /// Whether everything that the client has fetched has been read.
-    pub(super) fn is_drained(&self) -> bool {
-        !self.has_records.load(SeqCst)
-    }
-
     #[inline]
     fn next(&mut self, order: Order, hasher: &impl BuildHasher, now: Instant) -> Option<Next> {
         if self.lease.is_lost() {
@@ -241,8 +225,7 @@ impl Assigned {
             if !self.partition.may_read() {
                 return None;
             }
-            let delivery =
-                Delivery::from_record(&self.topic, &read(&self.queue, &self.has_records)?);
+            let delivery = self.reader.next()?;
             let key = match order {
                 Order::Key => delivery.key().map(|key| hasher.hash_one((self.id, key))),
                 Order::Partition => Some(hasher.hash_one(self.id)),
@@ -268,36 +251,9 @@ impl Assigned {
         stats.offset = self.has_offset.then_some(offset as i64);
         let end = self.end.filter(|_| self.has_offset).map(|end| end.max(partition.next_offset()));
         stats.lag = end.map(|end| end.saturating_sub(offset));
-        stats.oldest_unfinished = partition.oldest_read_at().map(|at| now - at);
-        stats.is_blocked = partition.is_too_far_ahead() && now > self.stood.1
+        stats.oldest_unsettled = partition.oldest_read_at().map(|at| now - at);
+        stats.blocked = partition.is_too_far_ahead() && now > self.stood.1
             || !partition.may_read() && now - self.stood.1 >= BLOCKED_AFTER;
         stats
-    }
-}
-
-/// An error needs no handling here, as the client tells the member of it too.
-#[inline]
-fn read<'a>(
-    queue: &'a PartitionQueue<Member>,
-    has_records: &AtomicBool,
-) -> Option<BorrowedMessage<'a>> {
-    let mut is_flagged = has_records.load(SeqCst);
-    is_flagged.then_some(())?;
-    loop {
-        let polled = queue.poll(Duration::ZERO);
-        if polled.is_some() && !is_flagged {
-            has_records.store(true, SeqCst);
-            is_flagged = true;
-        }
-        match polled {
-            Some(Ok(record)) if record.offset() >= 0 => return Some(record),
-            Some(_) => {}
-            // A record that came just before the flag was cleared would set it no more.
-            None if is_flagged => {
-                has_records.store(false, SeqCst);
-                is_flagged = false;
-            }
-            None => return None,
-        }
     }
 }

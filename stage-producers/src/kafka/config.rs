@@ -1,6 +1,6 @@
 //! The options, as librdkafka's properties.
 
-use super::{Mechanism, Options, properties::Properties};
+use super::{Options, SaslMechanism, properties::Properties};
 use crate::broker::options::Secret;
 use rdkafka::{ClientConfig, config::RDKafkaLogLevel, error::KafkaError};
 use stage_core::SettingError;
@@ -156,10 +156,10 @@ fn security(options: &Options) -> Result<Vec<(&'static str, String)>, SettingErr
     };
     properties.push(("security.protocol", protocol.into()));
     if let Some(username) = &options.username {
-        let mechanism = match options.mechanism.unwrap_or(Mechanism::Plain) {
-            Mechanism::Plain => "PLAIN",
-            Mechanism::ScramSha256 => "SCRAM-SHA-256",
-            Mechanism::ScramSha512 => "SCRAM-SHA-512",
+        let mechanism = match options.sasl_mechanism.unwrap_or(SaslMechanism::Plain) {
+            SaslMechanism::Plain => "PLAIN",
+            SaslMechanism::ScramSha256 => "SCRAM-SHA-256",
+            SaslMechanism::ScramSha512 => "SCRAM-SHA-512",
         };
         properties.push(("sasl.username", username.clone()));
         // This property has two names, of which librdkafka would take either.

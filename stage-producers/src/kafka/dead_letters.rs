@@ -79,8 +79,10 @@ impl DeadLetters {
             ("stage-group", self.group.clone()),
             ("stage-reason", reason.to_owned()),
         ];
+        // A letter that was sent back and has failed again has those of its first time.
+        let own = delivery.headers().filter(|header| origin.iter().all(|it| it.0 != header.0));
         let origin = origin.iter().map(|(name, value)| (*name, Some(value.as_bytes())));
         let content = (delivery.key(), delivery.payload());
-        self.writer.write(&self.topic, content, delivery.headers().chain(origin))
+        self.writer.write(&self.topic, content, own.chain(origin))
     }
 }

@@ -1,15 +1,14 @@
-use crate::log_limit::LogLimit;
-use rdkafka::{
-    Message,
-    message::{BorrowedHeaders, BorrowedMessage, Headers},
-};
+use super::chunk::{Chunk, Record};
 use std::{
-    panic::{AssertUnwindSafe, catch_unwind},
+    fmt,
     sync::Arc,
     time::{Duration, SystemTime},
 };
 
-/// A record from Kafka. Clones share its bytes.
+/// A record from Kafka.
+///
+/// It shares its memory with its clones, and with up to 8 KiB of neighbouring records. To keep a
+/// small part of many records for long, copy that part.
 ///
 /// ```
 /// use stage_producers::kafka::Delivery;
@@ -19,105 +18,121 @@ use std::{
 /// assert_eq!(delivery.payload(), Some(&b"hello"[..]));
 /// assert_eq!(Delivery::tombstone("user-7").payload(), None);
 /// ```
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone)]
 pub struct Delivery {
-    record: Arc<Record>,
-    failures: u32,
+    chunk: Arc<Chunk>,
+    index: u32,
+    receive_count: u32,
 }
-
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-struct Record {
-    topic: Arc<str>,
-    partition: i32,
-    offset: i64,
-    /// In milliseconds since 1970.
-    timestamp: Option<i64>,
-    key: Option<Box<[u8]>>,
-    headers: Vec<Header>,
-    payload: Option<Box<[u8]>>,
-}
-
-type Header = (String, Option<Box<[u8]>>);
 
 impl Delivery {
     /// A record with this payload and nothing else.
     pub fn new(payload: impl Into<Vec<u8>>) -> Self {
-        Self::of(Record { payload: Some(payload.into().into()), ..Record::default() })
+        Self::alone(&Record { payload: Some(&payload.into()), ..Record::default() })
     }
 
     /// A record with this key and no payload.
     pub fn tombstone(key: impl Into<Vec<u8>>) -> Self {
-        Self::of(Record::default()).with_key(key)
+        Self::alone(&Record { key: Some(&key.into()), ..Record::default() })
     }
 
-    fn of(record: Record) -> Self {
-        Self { record: Arc::new(record), failures: 0 }
+    fn alone(record: &Record<'_>) -> Self {
+        Self::in_chunk(Arc::new(Chunk::new("".into(), 0, record)), 0)
     }
 
-    fn with(mut self, change: impl FnOnce(&mut Record)) -> Self {
-        change(Arc::make_mut(&mut self.record));
-        self
+    #[inline]
+    pub(super) fn in_chunk(chunk: Arc<Chunk>, index: usize) -> Self {
+        Self { chunk, index: index as u32, receive_count: 1 }
+    }
+
+    fn record(&self) -> Record<'_> {
+        self.chunk.record(self.index as usize)
+    }
+
+    fn with(&self, topic: &str, partition: i32, record: &Record<'_>) -> Self {
+        let chunk = Arc::new(Chunk::new(topic.into(), partition, record));
+        Self { chunk, index: 0, ..*self }
     }
 
     /// The same record with this key.
     #[must_use]
     pub fn with_key(self, key: impl Into<Vec<u8>>) -> Self {
-        self.with(|record| record.key = Some(key.into().into()))
+        let key = key.into();
+        self.with(self.topic(), self.partition(), &Record { key: Some(&key), ..self.record() })
     }
 
     /// The same record with one more header.
     #[must_use]
     pub fn with_header(self, name: impl Into<String>, value: impl Into<Vec<u8>>) -> Self {
-        self.with(|record| record.headers.push((name.into(), Some(value.into().into()))))
+        let (name, value) = (name.into(), value.into());
+        let mut record = self.record();
+        record.headers.push((&name, Some(&value)));
+        self.with(self.topic(), self.partition(), &record)
     }
 
     /// The same record in another place.
     #[must_use]
     pub fn with_position(self, topic: &str, partition: i32, offset: i64) -> Self {
-        self.with(|it| (it.topic, it.partition, it.offset) = (topic.into(), partition, offset))
+        self.with(topic, partition, &Record { offset, ..self.record() })
     }
 
     /// The same record with this timestamp, cut to milliseconds.
     #[must_use]
     pub fn with_timestamp(self, time: SystemTime) -> Self {
         let since = time.duration_since(SystemTime::UNIX_EPOCH).ok();
-        self.with(|it| it.timestamp = since.and_then(|since| since.as_millis().try_into().ok()))
+        let timestamp = since.and_then(|since| since.as_millis().try_into().ok());
+        self.with(self.topic(), self.partition(), &Record { timestamp, ..self.record() })
+    }
+
+    /// The same record with this [`receive_count`](Self::receive_count).
+    #[must_use]
+    pub fn with_receive_count(self, receive_count: u32) -> Self {
+        Self { receive_count, ..self }
     }
 
     /// The topic.
     pub fn topic(&self) -> &str {
-        &self.record.topic
+        &self.chunk.topic
     }
 
     /// The partition's number.
     pub fn partition(&self) -> i32 {
-        self.record.partition
+        self.chunk.partition
     }
 
     /// Its place in the partition.
+    #[inline]
     pub fn offset(&self) -> i64 {
-        self.record.offset
+        self.chunk.offset(self.index as usize)
     }
 
     /// When it was created or appended, as the topic is set up.
     pub fn timestamp(&self) -> Option<SystemTime> {
-        let millis = self.record.timestamp?.try_into().ok()?;
+        let millis = self.chunk.timestamp(self.index as usize)?.try_into().ok()?;
         SystemTime::UNIX_EPOCH.checked_add(Duration::from_millis(millis))
     }
 
     /// The key, if it has one.
+    #[inline]
     pub fn key(&self) -> Option<&[u8]> {
-        self.record.key.as_deref()
+        self.chunk.key(self.index as usize)
     }
 
     /// The payload. A tombstone has none, which is not the same as an empty one.
+    #[inline]
     pub fn payload(&self) -> Option<&[u8]> {
-        self.record.payload.as_deref()
+        self.chunk.payload(self.index as usize)
+    }
+
+    /// The payload, under the name that every broker's delivery has. A tombstone's is empty.
+    #[inline]
+    pub fn body(&self) -> &[u8] {
+        self.payload().unwrap_or_default()
     }
 
     /// The headers in order. A name can come several times, and a value can be null.
     pub fn headers(&self) -> impl DoubleEndedIterator<Item = (&str, Option<&[u8]>)> {
-        self.record.headers.iter().map(|(name, value)| (name.as_str(), value.as_deref()))
+        self.chunk.headers(self.index as usize)
     }
 
     /// The value of the last header with this name.
@@ -126,46 +141,36 @@ impl Delivery {
     }
 
     /// 1, plus how often it has been requeued since this process read it.
+    #[inline]
     pub fn receive_count(&self) -> u32 {
-        self.failures.saturating_add(1)
+        self.receive_count
     }
 
     /// The bytes of its key, headers and payload.
     pub(super) fn size(&self) -> usize {
-        let length = |bytes: Option<&[u8]>| bytes.map_or(0, <[u8]>::len);
-        let headers = self.headers().map(|(name, value)| name.len() + length(value));
-        length(self.key()) + length(self.payload()) + headers.sum::<usize>()
+        self.record().size()
     }
 
     pub(super) fn count_failure(&mut self) {
-        self.failures = self.failures.saturating_add(1);
-    }
-
-    pub(super) fn from_record(topic: &Arc<str>, record: &BorrowedMessage<'_>) -> Self {
-        Self::of(Record {
-            topic: topic.clone(),
-            partition: record.partition(),
-            offset: record.offset(),
-            timestamp: record.timestamp().to_millis(),
-            key: record.key().map(Box::from),
-            headers: record.headers().map(read_headers).unwrap_or_default(),
-            payload: record.payload().map(Box::from),
-        })
+        self.receive_count = self.receive_count.saturating_add(1);
     }
 }
 
-/// rdkafka panics on a name that is not UTF-8, and has no other way to that header.
-fn read_headers(headers: &BorrowedHeaders) -> Vec<Header> {
-    let read = |index| {
-        let header =
-            catch_unwind(AssertUnwindSafe(|| headers.try_get(index))).unwrap_or_else(|_| {
-                static LOG: LogLimit = LogLimit::new();
-                if LOG.allows() {
-                    tracing::warn!("a Kafka header is left out, as its name is not UTF-8");
-                }
-                None
-            })?;
-        Some((header.key.into(), header.value.map(Box::from)))
-    };
-    (0..headers.count()).filter_map(read).collect()
+impl PartialEq for Delivery {
+    fn eq(&self, other: &Self) -> bool {
+        (self.topic(), self.partition(), self.receive_count, self.record())
+            == (other.topic(), other.partition(), other.receive_count, other.record())
+    }
+}
+
+impl Eq for Delivery {}
+
+impl fmt::Debug for Delivery {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        (f.debug_struct("Delivery").field("topic", &self.topic()))
+            .field("partition", &self.partition())
+            .field("record", &self.record())
+            .field("receive_count", &self.receive_count)
+            .finish()
+    }
 }

@@ -22,16 +22,18 @@ use rdkafka::{
 use stage_core::{Failure, SettingError, StageContext};
 use std::{
     sync::{Arc, OnceLock, Weak},
+    thread,
     time::{Duration, Instant},
 };
 use tokio::sync::oneshot;
+use tracing::dispatcher::{get_default, with_default};
 
 /// How soon the thread notices a stop.
 const POLL: Duration = Duration::from_millis(50);
 
 const STATS_INTERVAL: Duration = Duration::from_millis(250);
 
-/// What the client's callbacks and both threads share.
+/// What the client's callbacks and the threads share.
 pub(super) struct Member {
     pub(super) plan: Plan,
     pub(super) assignment: Arc<Assignment>,
@@ -155,8 +157,14 @@ pub(super) fn run(
     let dead_letters = dead_letters.transpose().map_err(Failure::permanent)?;
     let client = connect(plan, context, assignment, status, &running)?;
     let upkeep = Upkeep::start(client.clone())?;
+    let (read_ahead, logs) =
+        (client.context().assignment.read_ahead.clone(), get_default(Clone::clone));
+    let reading = thread::Builder::new().name("stage-kafka-read".into());
+    let reading = reading.spawn(move || with_default(&logs, || read_ahead.run()))?;
     let _ = started.send(dead_letters);
     let result = poll(&client, &running);
+    client.context().assignment.read_ahead.stop();
+    let _ = reading.join();
     upkeep.stop();
     // Only dead letters can be left. One that cannot be written must not cost the rest their commit.
     let member = client.context();

@@ -2,12 +2,14 @@
 //! Needs the feature `kafka`.
 
 // A thread keeps the membership of the `group`, and changes the `assignment`. Each partition has a
-// queue in the client, which the producer reads on demand, and a `partition` that says which record
-// may go next. Settling changes that through `acks`, and may write `dead_letters`. Another thread
-// does the `upkeep`: it makes the `commits`, with their `metadata`, and keeps the `status`.
+// `reader`, which takes its records from the client a `chunk` at a time, and a `partition` that says
+// which record may go next. Settling changes that through `acks`, and may write `dead_letters`.
+// Another thread does the `upkeep`: it makes the `commits`, with their `metadata`, and keeps the
+// `status`.
 
 mod acks;
 mod assignment;
+mod chunk;
 mod commits;
 mod config;
 mod dead_letters;
@@ -20,11 +22,12 @@ mod plan;
 mod producer;
 mod properties;
 mod publisher;
+mod reader;
 mod status;
 mod upkeep;
 mod writer;
 
 pub use delivery::Delivery;
-pub use options::{Mechanism, Options, Order, Start};
+pub use options::{Options, Order, SaslMechanism, Start};
 pub use producer::Kafka;
 pub use publisher::publisher;

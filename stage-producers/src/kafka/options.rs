@@ -32,7 +32,7 @@ pub enum Order {
 /// A SASL mechanism.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[non_exhaustive]
-pub enum Mechanism {
+pub enum SaslMechanism {
     /// `PLAIN`, which sends the password as it is. Use it with TLS.
     #[serde(rename = "plain")]
     Plain,
@@ -64,7 +64,7 @@ pub struct Options {
     pub(super) ca_file: Option<PathBuf>,
     pub(super) cert_file: Option<PathBuf>,
     pub(super) key_file: Option<PathBuf>,
-    pub(super) mechanism: Option<Mechanism>,
+    pub(super) sasl_mechanism: Option<SaslMechanism>,
     pub(super) username: Option<String>,
     pub(super) password: Option<Secret>,
     #[serde(with = "humantime_serde")]
@@ -133,7 +133,7 @@ impl Options {
         /// A PEM file of that certificate's private key.
         key_file: impl Into<PathBuf>,
         /// How to log in, given a `username`. `Plain` by default.
-        mechanism: Mechanism,
+        sasl_mechanism: SaslMechanism,
         /// The user for SASL.
         username: impl Into<String>,
         /// How long the start waits for the brokers, a stop for its last commit, and a write for
@@ -164,7 +164,7 @@ impl Options {
             (self.topics, self.pattern) = (None, None);
         }
         merged! { self, over:
-            brokers group topics pattern start order tls ca_file cert_file key_file mechanism
+            brokers group topics pattern start order tls ca_file cert_file key_file sasl_mechanism
             username password timeout dead_letter_topic commit_interval revoke_timeout max_ahead
             requeue_min requeue_max on_success on_failure;
             properties: Properties(self.properties.0.into_iter().chain(over.properties.0).collect()),

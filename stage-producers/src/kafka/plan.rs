@@ -1,4 +1,5 @@
 use super::{Options, Order, Start, config::Config};
+use crate::broker::options::requeue;
 use stage_core::{Action, Backoff, SettingError};
 use std::time::Duration;
 
@@ -41,9 +42,6 @@ impl Plan {
     pub(super) fn new(options: &Options) -> Result<Self, SettingError> {
         let second = Duration::from_secs(1);
         let unnamed = || SettingError::new("group", "is missing; name the consumer group");
-        let requeue_min =
-            options.requeue_min.unwrap_or(second.min(options.requeue_max.unwrap_or(second)));
-        let requeue_max = options.requeue_max.unwrap_or(requeue_min.max(second * 60));
         let config = Config::new(options)?;
         // The client is not polled meanwhile.
         let max_poll = config.property("max.poll.interval.ms").and_then(|it| it.parse().ok());
@@ -63,14 +61,12 @@ impl Plan {
             commit_interval: options.commit_interval.unwrap_or(second),
             revoke_timeout: options.revoke_timeout.unwrap_or(longest_revoke.min(second * 10)),
             max_ahead: options.max_ahead.unwrap_or(100_000),
-            requeue: Backoff::exponential(requeue_min, requeue_max),
+            requeue: requeue(options.requeue_min, options.requeue_max)?,
             on_success: options.on_success.unwrap_or(Action::Ack),
             on_failure: options.on_failure.unwrap_or(Action::Requeue),
         };
         SettingError::check_duration("commit_interval", plan.commit_interval)?;
-        SettingError::check_duration("requeue_min", requeue_min)?;
         SettingError::check_count("max_ahead", plan.max_ahead, 100_000_000)?;
-        plan.requeue.check("requeue_min")?;
         if plan.revoke_timeout > longest_revoke {
             let problem =
                 "is over half of `max.poll.interval.ms`; lower it, or raise that property";

@@ -166,3 +166,9 @@ impl From<&Delivery> for Outgoing {
             .fold(message, |it, (name, value)| it.with_header(name, value.unwrap_or_default()))
     }
 }
+
+impl From<Delivery> for Outgoing {
+    fn from(delivery: Delivery) -> Self {
+        Self::from(&delivery)
+    }
+}

@@ -70,11 +70,11 @@ pub(super) fn pass_gaps(client: &BaseConsumer<Member>) {
     let assignment = &client.context().assignment;
     let before = Vec::from_iter(assignment.partitions().iter().map(|it| (it.id, it.rewinds)));
     let Ok(positions) = client.position() else { return };
-    // Records are read and added under one lock, so all before a position have been added by now.
+    // A position is past every record that has left the client, also those not yet taken.
     for it in assignment
         .partitions()
         .iter_mut()
-        .filter(|it| before.binary_search(&(it.id, it.rewinds)).is_ok())
+        .filter(|it| before.binary_search(&(it.id, it.rewinds)).is_ok() && it.reader.is_caught_up())
     {
         if let Some(position) =
             positions.find_partition(&it.topic, it.number).and_then(|it| absolute(&it))
@@ -91,7 +91,7 @@ fn find_ends(client: &BaseConsumer<Member>) {
     for it in assignment.partitions().iter() {
         let is_at_end =
             it.end.is_some_and(|end| !it.has_offset || end == it.partition.next_offset());
-        if !(is_at_end && it.is_drained()) {
+        if !(is_at_end && it.reader.is_drained()) {
             list.add_partition(&it.topic, it.number);
         }
     }

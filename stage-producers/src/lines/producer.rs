@@ -1,4 +1,4 @@
-use super::{Line, LineSource, source::Input, splitter::Splitter};
+use super::{Line, LineSource, Position, Splitter, source::Input};
 use crate::MAX_PER_CALL;
 use stage_core::{Emitter, Failure, Flow, Producer, SettingError, StageContext};
 use std::fmt;
@@ -16,7 +16,8 @@ use tokio::io::AsyncRead;
 /// let from_memory = stage_producers::Lines::from_reader(&b"one\ntwo"[..]);
 /// ```
 pub fn lines(source: impl Into<LineSource>) -> Lines {
-    Lines { input: source.into().0, splitter: Splitter::new(1 << 20), chunk: Vec::new() }
+    let splitter = Splitter::new(1 << 20, Position::default());
+    Lines { input: source.into().0, splitter, chunk: Vec::new() }
 }
 
 /// The producer that [`lines`] makes.

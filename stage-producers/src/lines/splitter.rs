@@ -1,5 +1,5 @@
-use super::Line;
-use encoding_rs::{Decoder, Encoding, UTF_8, UTF_16BE, UTF_16LE};
+use super::{Line, Position, position::Encoding};
+use encoding_rs::{Decoder, UTF_16BE, UTF_16LE};
 use std::mem;
 
 const BOM: &[u8] = "\u{feff}".as_bytes();
@@ -11,42 +11,63 @@ enum Decoding {
     Utf16(Decoder),
 }
 
+impl Decoding {
+    fn new(encoding: Option<Encoding>) -> Self {
+        match encoding {
+            None => Self::Unknown(Vec::new()),
+            Some(Encoding::Bytes) => Self::Bytes,
+            Some(Encoding::Utf16Le) => Self::Utf16(UTF_16LE.new_decoder_without_bom_handling()),
+            Some(Encoding::Utf16Be) => Self::Utf16(UTF_16BE.new_decoder_without_bom_handling()),
+        }
+    }
+}
+
 /// Cuts chunks of bytes into lines. As an iterator it gives those that are complete so far.
-pub(super) struct Splitter {
-    pub(super) max_length: usize,
+pub(crate) struct Splitter {
+    pub(crate) max_length: usize,
+    /// Of the next line.
+    position: Position,
     decoding: Decoding,
     buffer: Vec<u8>,
     /// Where the next line begins, and how far the search for its end has got.
     start: usize,
     searched: usize,
-    /// Whether a lone CR ends a line. The first ending decides.
-    cr_ends: Option<bool>,
-    /// The beginning of the current line was dropped for its length.
-    overlong: bool,
+    /// How much input was dropped from the beginning of that line, for its length.
+    dropped: u64,
     ended: bool,
-    number: u64,
 }
 
 impl Splitter {
-    pub(super) fn new(max_length: usize) -> Self {
-        let (buffer, start, searched, cr_ends, overlong, ended, number) = Default::default();
-        let decoding = Decoding::Unknown(Vec::new());
-        Self { max_length, decoding, buffer, start, searched, cr_ends, overlong, ended, number }
+    /// The first bytes that it is fed are those at `position`.
+    pub(crate) fn new(max_length: usize, position: Position) -> Self {
+        let (buffer, start, searched, dropped, ended) = Default::default();
+        let decoding = Decoding::new(position.encoding);
+        Self { max_length, position, decoding, buffer, start, searched, dropped, ended }
+    }
+
+    pub(crate) fn position(&self) -> Position {
+        self.position
     }
 
     pub(super) fn is_finished(&self) -> bool {
-        self.ended && self.start == self.buffer.len() && !self.overlong
+        self.ended && self.start == self.buffer.len() && self.dropped == 0
     }
 
     /// Adds bytes, once the lines so far have been taken. None means the end of the input.
-    pub(super) fn feed(&mut self, chunk: &[u8]) {
+    pub(crate) fn feed(&mut self, chunk: &[u8]) {
         self.ended = chunk.is_empty();
         if self.searched - self.start > self.max_length.saturating_add(BOM.len() + 1) {
-            (self.overlong, self.start) = (true, self.searched);
+            self.dropped += self.advance(self.searched);
         }
         self.buffer.drain(..self.start);
         self.searched -= mem::take(&mut self.start);
         self.decode(chunk);
+    }
+
+    /// Moves `start` on, and gives over how much input.
+    fn advance(&mut self, to: usize) -> u64 {
+        let passed = &self.buffer[mem::replace(&mut self.start, to)..to];
+        self.position.encoding.map_or(0, |encoding| encoding.input_length(passed))
     }
 
     fn decode(&mut self, chunk: &[u8]) {
@@ -65,16 +86,10 @@ impl Splitter {
                     return;
                 }
                 let head = mem::take(head);
-                // Without a mark, UTF-16 shows in the zero bytes of its first two characters.
-                let (encoding, mark) = Encoding::for_bom(&head).unwrap_or(match head[..] {
-                    [1..=255, 0, 1..=255, 0, ..] => (UTF_16LE, 0),
-                    [0, 1..=255, 0, 1..=255, ..] => (UTF_16BE, 0),
-                    _ => (UTF_8, 0),
-                });
-                self.decoding = match encoding == UTF_8 {
-                    true => Decoding::Bytes,
-                    false => Decoding::Utf16(encoding.new_decoder_without_bom_handling()),
-                };
+                let (encoding, mark) = Encoding::detect(&head);
+                self.position.encoding = (!head.is_empty()).then_some(encoding);
+                self.position.offset += mark as u64;
+                self.decoding = Decoding::new(Some(encoding));
                 self.decode(&head[mark..]);
             }
         }
@@ -83,7 +98,7 @@ impl Splitter {
     /// Where the current line's content ends, and where the next line begins.
     fn find_end(&mut self) -> Option<(usize, usize)> {
         let rest = &self.buffer[self.searched..];
-        let found = match self.cr_ends {
+        let found = match self.position.cr_ends {
             Some(false) => memchr::memchr(b'\n', rest),
             _ => memchr::memchr2(b'\n', b'\r', rest),
         };
@@ -99,7 +114,7 @@ impl Splitter {
             [b'\r', b'\n', ..] => 2,
             _ => 1,
         };
-        self.cr_ends.get_or_insert(self.buffer[at] == b'\r' && length == 1);
+        self.position.cr_ends.get_or_insert(self.buffer[at] == b'\r' && length == 1);
         Some((at, at + length))
     }
 }
@@ -113,12 +128,13 @@ impl Iterator for Splitter {
         let content = content.strip_suffix(b"\r").unwrap_or(content);
         // Files that were joined end to end have a mark at the start of each.
         let content = content.strip_prefix(BOM).unwrap_or(content);
-        (self.start, self.searched) = (next, next);
-        self.number += 1;
-        Some(if mem::take(&mut self.overlong) || content.len() > self.max_length {
-            Line::too_long(self.number, self.max_length)
-        } else {
-            Line::new(self.number, content)
-        })
+        let (number, dropped) = (self.position.lines + 1, mem::take(&mut self.dropped));
+        let line = match dropped > 0 || content.len() > self.max_length {
+            true => Line::too_long(number, self.max_length),
+            false => Line::new(number, content),
+        };
+        self.position.offset += dropped + self.advance(next);
+        (self.position.lines, self.searched) = (number, next);
+        Some(line)
     }
 }

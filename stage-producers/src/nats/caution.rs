@@ -4,8 +4,9 @@ use tokio::time::Instant;
 /// Says when to pull one message at a time. Plain state.
 ///
 /// The client drops its connection at a header that it cannot read, and with it the rest of that
-/// pull. After `ack_wait` the same messages come in the same order, so those behind would never
-/// arrive. Nothing tells this from a fault of the network, except that it repeats.
+/// pull. The same messages later come in the same order, so those behind would never arrive. This is
+/// for a message that is left in the consumer. If it cannot be looked for, nothing tells it from a
+/// fault of the network, except that the loss repeats.
 #[derive(Default)]
 pub(super) struct Caution {
     /// Connections in a row that were lost, each but the first before its `until`.
@@ -15,12 +16,17 @@ pub(super) struct Caution {
 }
 
 impl Caution {
-    pub(super) fn note_opened(&mut self, now: Instant, ack_wait: Duration) {
-        self.until = Some(now + ack_wait * 2);
+    pub(super) fn note_opened(&mut self, now: Instant, longest_wait: Duration) {
+        self.until = Some(now + longest_wait * 2);
     }
 
     pub(super) fn note_lost(&mut self, now: Instant) {
         self.losses = if self.is_early(now) { self.losses.saturating_add(1) } else { 1 };
+    }
+
+    /// A search has shown whether such a message is left.
+    pub(super) fn note_searched(&mut self, is_left: bool) {
+        self.losses = if is_left { 2 } else { 0 };
     }
 
     pub(super) fn is_needed(&self, now: Instant) -> bool {

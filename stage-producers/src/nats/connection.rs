@@ -94,7 +94,8 @@ impl Connection {
     }
 
     pub(super) fn is_alive(&self) -> bool {
-        !*self.is_broken.borrow()
+        // The client drops an event when too many wait, but then its task ends.
+        !*self.is_broken.borrow() && self.is_broken.has_changed().is_ok()
     }
 
     pub(super) async fn broken(&self) {

@@ -5,7 +5,7 @@ use super::{
 };
 use serde::Deserialize;
 use stage_core::Failure;
-use std::time::Duration;
+use std::{ops::Range, time::Duration};
 
 const CONSUMER_NOT_FOUND: u32 = 10014;
 const STREAM_NOT_FOUND: u32 = 10059;
@@ -18,6 +18,13 @@ pub(super) struct Consumer {
     config: Config,
     num_ack_pending: u64,
     num_pending: u64,
+    delivered: Place,
+    ack_floor: Place,
+}
+
+#[derive(Deserialize)]
+struct Place {
+    stream_seq: u64,
 }
 
 /// Times are in nanoseconds. A limit that is not above 0 is none.
@@ -90,10 +97,7 @@ impl Consumer {
     }
 
     async fn check(&self, connection: &Connection, plan: &Plan) -> Result<(), String> {
-        let Config { deliver_subject, ack_policy, filter_subject, filter_subjects, .. } =
-            &self.config;
-        let filters = filter_subjects.iter().chain([filter_subject]).filter(|it| !it.is_empty());
-        let filters = Vec::from_iter(filters);
+        let (Config { deliver_subject, ack_policy, .. }, filters) = (&self.config, self.filters());
         if !deliver_subject.is_empty() {
             return Err("is a push consumer; use a pull consumer".into());
         }
@@ -108,13 +112,12 @@ impl Consumer {
             ));
         }
         let Some(target) = &plan.dead_letter_subject else { return Ok(()) };
-        let reads_it = filters.is_empty() || filters.iter().any(|it| subject::matches(it, target));
         // Not every user may list streams, so only a clear answer counts.
         match connection.stream_of(target).await {
             Ok(None) => Err(format!(
                 "has nowhere to put dead letters; add the `dead_letter_subject` `{target}` to a stream"
             )),
-            Ok(Some(stream)) if stream == plan.stream && reads_it => Err(format!(
+            Ok(Some(stream)) if stream == plan.stream && self.reads(target) => Err(format!(
                 "would read its own dead letters; set another `dead_letter_subject` than `{target}`"
             )),
             _ => Ok(()),
@@ -165,6 +168,31 @@ impl Consumer {
         })
     }
 
+    fn filters(&self) -> Vec<&String> {
+        let Config { filter_subject, filter_subjects, .. } = &self.config;
+        filter_subjects.iter().chain([filter_subject]).filter(|it| !it.is_empty()).collect()
+    }
+
+    /// One filter that covers all of its own.
+    pub(super) fn filter(&self) -> &str {
+        if let [only] = self.filters()[..] { only } else { ">" }
+    }
+
+    pub(super) fn reads(&self, subject: &str) -> bool {
+        let filters = self.filters();
+        filters.is_empty() || filters.iter().any(|it| subject::matches(it, subject))
+    }
+
+    /// The sequence numbers among which are all messages that it has sent and that are not acked.
+    pub(super) fn outstanding(&self) -> Range<u64> {
+        let end = self.delivered.stream_seq.saturating_add(1);
+        if self.num_ack_pending == 0 {
+            end..end
+        } else {
+            self.ack_floor.stream_seq.saturating_add(1).min(end)..end
+        }
+    }
+
     pub(super) fn created(&self) -> &str {
         &self.created
     }
@@ -177,6 +205,13 @@ impl Consumer {
     pub(super) fn ack_wait(&self) -> Duration {
         let least = self.config.backoff.iter().fold(self.config.ack_wait, |a, &b| a.min(b));
         Duration::from_nanos(least).max(Duration::from_millis(10))
+    }
+
+    /// The longest time after which it sends a message again.
+    pub(super) fn longest_wait(&self) -> Duration {
+        Duration::from_nanos(
+            self.config.backoff.iter().fold(self.config.ack_wait, |a, &b| a.max(b)),
+        )
     }
 
     pub(super) fn max_deliver(&self) -> Option<u64> {

@@ -13,12 +13,12 @@ use std::time::{Duration, SystemTime};
 ///
 /// // One for a test of a handler.
 /// let delivery = Delivery::new("hello").with_subject("orders.new").with_header("tenant", "a");
-/// assert_eq!((delivery.body(), delivery.header("tenant")), (&b"hello"[..], Some("a")));
+/// assert_eq!((delivery.body(), delivery.header("tenant")), (&b"hello"[..], Some(&b"a"[..])));
 /// ```
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Delivery {
     subject: Subject,
-    headers: Vec<(String, String)>,
+    headers: Vec<(String, Vec<u8>)>,
     body: Bytes,
     metadata: Metadata,
 }
@@ -60,8 +60,9 @@ impl Delivery {
         body: Bytes,
         metadata: Metadata,
     ) -> Self {
-        let headers = (headers.iter().flat_map(HeaderMap::iter))
-            .flat_map(|(name, values)| values.iter().map(|it| (name.to_string(), it.to_string())));
+        let headers = (headers.iter().flat_map(HeaderMap::iter)).flat_map(|(name, values)| {
+            values.iter().map(|it| (name.to_string(), it.as_str().into()))
+        });
         let mut headers = Vec::from_iter(headers);
         headers.sort_by(|a, b| a.0.cmp(&b.0));
         Self { subject, headers, body, metadata }
@@ -76,8 +77,30 @@ impl Delivery {
 
     /// Adds a header.
     #[must_use]
-    pub fn with_header(mut self, name: impl Into<String>, value: impl Into<String>) -> Self {
+    pub fn with_header(mut self, name: impl Into<String>, value: impl Into<Vec<u8>>) -> Self {
         self.headers.push((name.into(), value.into()));
+        self
+    }
+
+    /// Sets the [`sequence`](Self::sequence).
+    #[must_use]
+    pub fn with_sequence(mut self, sequence: u64) -> Self {
+        self.metadata.sequence = sequence;
+        self
+    }
+
+    /// Sets the [`timestamp`](Self::timestamp).
+    #[must_use]
+    pub fn with_timestamp(mut self, time: SystemTime) -> Self {
+        let since = time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
+        self.metadata.timestamp = since.as_nanos().try_into().unwrap_or(u64::MAX);
+        self
+    }
+
+    /// Sets the [`receive_count`](Self::receive_count).
+    #[must_use]
+    pub fn with_receive_count(mut self, receive_count: u32) -> Self {
+        self.metadata.receive_count = receive_count;
         self
     }
 
@@ -92,12 +115,12 @@ impl Delivery {
     }
 
     /// The first value of the header with exactly this name.
-    pub fn header(&self, name: &str) -> Option<&str> {
+    pub fn header(&self, name: &str) -> Option<&[u8]> {
         self.headers().find(|header| header.0 == name).map(|header| header.1)
     }
 
     /// Every header. A name comes once for each of its values.
-    pub fn headers(&self) -> impl Iterator<Item = (&str, &str)> {
+    pub fn headers(&self) -> impl Iterator<Item = (&str, &[u8])> {
         self.headers.iter().map(|(name, value)| (&**name, &**value))
     }
 
@@ -106,9 +129,10 @@ impl Delivery {
         self.metadata.sequence
     }
 
-    /// When the stream stored it.
-    pub fn timestamp(&self) -> SystemTime {
-        SystemTime::UNIX_EPOCH + Duration::from_nanos(self.metadata.timestamp)
+    /// When the stream stored it. Only one that was made for a test can have none.
+    pub fn timestamp(&self) -> Option<SystemTime> {
+        let nanos = Some(self.metadata.timestamp).filter(|&it| it > 0)?;
+        SystemTime::UNIX_EPOCH.checked_add(Duration::from_nanos(nanos))
     }
 
     /// How often the consumer has delivered it, counted from 1.

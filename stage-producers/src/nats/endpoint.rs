@@ -31,6 +31,12 @@ impl Endpoint {
     pub(super) fn new(options: &Options) -> Result<Self, SettingError> {
         let missing = || SettingError::new("url", "is missing; give one like nats://host:4222");
         let urls = options.url.as_ref().ok_or_else(missing)?.0.split(',');
+        // Otherwise the part of a password before a comma would be shown as a host.
+        if urls.clone().skip(1).any(|it| it.contains('@') && !it.contains("://")) {
+            let problem = "has a login after a comma; percent-encode a comma in a login, and begin \
+                           each server that has one with nats:// or tls://";
+            return Err(SettingError::new("url", problem));
+        }
         let (servers, logins): (Vec<_>, Vec<_>) = urls.map(parse_url).collect::<Result<_, _>>()?;
         let identity = match (options.cert_file.clone(), options.key_file.clone()) {
             (Some(_), None) => {

@@ -53,6 +53,11 @@ pub(super) enum Reply {
     Nak(Duration),
 }
 
+/// Where to reply about a message that has not come with a subject for that.
+pub(super) fn reply_subject(plan: &Plan, sequence: u64) -> Subject {
+    format!("$JS.ACK.{}.{}.1.{sequence}.1.1.0", plan.stream, plan.consumer).into()
+}
+
 impl Link {
     pub(super) fn new(plan: &Plan, context: StageContext, round_trip: RoundTrip) -> Self {
         Self {
@@ -63,8 +68,7 @@ impl Link {
             reporting: tokio::sync::Mutex::default(),
             is_pulling: watch::Sender::default(),
             acked: AtomicU64::new(0),
-            nothing: format!("$JS.ACK.{}.{}.1.{}.1.1.0", plan.stream, plan.consumer, i64::MAX)
-                .into(),
+            nothing: reply_subject(plan, i64::MAX as u64),
             timeout: plan.endpoint.timeout,
             context,
             round_trip,

@@ -16,13 +16,13 @@ mod inbox;
 mod link;
 mod options;
 mod plan;
-mod prefetch;
 mod producer;
 mod publisher;
 mod pulls;
 mod receiver;
 mod settler;
 mod subject;
+mod unreadable;
 
 pub use delivery::Delivery;
 pub use options::Options;

@@ -1,4 +1,5 @@
 use super::{Options, endpoint::Endpoint, subject};
+use crate::broker::options::requeue;
 use stage_core::{Action, Backoff, SettingError};
 use std::time::Duration;
 
@@ -39,8 +40,6 @@ impl Plan {
             checked(setting, value, subject::check_name)?
                 .ok_or_else(|| SettingError::new(setting, "is missing; give its name"))
         };
-        let requeue_min = options.requeue_min.unwrap_or(second);
-        let requeue_max = options.requeue_max.unwrap_or(requeue_min.max(second * 60));
         let plan = Self {
             endpoint: Endpoint::new(options)?,
             stream: name("stream", &options.stream)?,
@@ -59,11 +58,10 @@ impl Plan {
                 &options.dead_letter_subject,
                 subject::check_destination,
             )?,
-            requeue: Backoff::exponential(requeue_min, requeue_max),
+            requeue: requeue(options.requeue_min, options.requeue_max)?,
             on_success: options.on_success.unwrap_or(Action::Ack),
             on_failure: options.on_failure.unwrap_or(Action::Requeue),
         };
-        plan.requeue.check("requeue_min")?;
         SettingError::check_count("max_ack_pending", plan.max_ack_pending, i32::MAX as usize)?;
         if !(second / 10..=LONGEST_ACK_WAIT).contains(&plan.ack_wait) {
             let problem = format!("is {:?}; set 100ms to 24h", plan.ack_wait);

@@ -6,21 +6,21 @@ use super::{
     dead_letters::DeadLetters,
     delivery::Metadata,
     inbox::Inbox,
-    link::Link,
+    link::{Link, reply_subject},
     plan::Plan,
-    prefetch::Prefetch,
     pulls::{Need, Pulls},
     settler::{Settler, Token},
+    unreadable,
 };
 use crate::{
-    broker::{round_trip::RoundTrip, status::Status},
+    broker::{prefetch::Prefetch, round_trip::RoundTrip, status::Status},
     pace::Pace,
 };
 use async_nats::{StatusCode, Subject, Subscriber};
-use futures::{FutureExt, StreamExt};
+use futures::{FutureExt, StreamExt, future::OptionFuture};
 use stage_core::{Acker, Failure, Message, Outcome, Settlement, StageContext};
-use std::{convert::Infallible, future::pending, iter, pin::pin, sync::Arc, time::Duration};
-use tokio::time::{Instant, sleep, sleep_until};
+use std::{convert::Infallible, future::pending, iter, mem, pin::pin, sync::Arc, time::Duration};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 /// How long a pull waits for messages.
 const LONG_POLL: Duration = Duration::from_secs(5);
@@ -47,6 +47,10 @@ pub(super) struct Receiver {
     has_backlog: bool,
     prefetch: Prefetch,
     caution: Caution,
+    /// The sequence number of the latest message.
+    last_arrived: u64,
+    /// The last connection broke while it was pulling.
+    was_cut: bool,
     pace: Pace,
 }
 
@@ -73,7 +77,7 @@ impl Receiver {
         let settler = Settler::new(link.clone(), dead_letters, plan.requeue, context.clone());
         Self {
             acker: Acker::new(settler).on_success(plan.on_success).on_failure(plan.on_failure),
-            prefetch: Prefetch::new(plan.prefetch, Instant::now()),
+            prefetch: Prefetch::new(plan.prefetch, Duration::from_millis(10), Instant::now()),
             plan,
             context,
             status,
@@ -84,6 +88,8 @@ impl Receiver {
             created: None,
             has_backlog: false,
             caution: Caution::default(),
+            last_arrived: 0,
+            was_cut: false,
             pace: Pace::default(),
         }
     }
@@ -125,23 +131,32 @@ impl Receiver {
     }
 
     async fn receive(&mut self, mut first: Option<Session>) -> Infallible {
+        if first.is_none() {
+            sleep(self.pace.rest_left()).await;
+        }
         loop {
             let opened = match first.take() {
                 Some(session) => Ok(session),
-                None => {
-                    sleep(self.pace.rest_left()).await;
-                    self.open().await
-                }
+                None => self.open().await,
             };
-            let ending = match opened {
-                Ok(session) => self.serve(session).await,
-                Err(failure) => Err(failure),
+            let (ending, mut deletions) = match opened {
+                Ok(mut session) => (self.serve(&mut session).await, Some(session.deletions)),
+                Err(failure) => (Err(failure), None),
             };
             self.link.set_pulling(false);
-            if let Err(failure) = ending.or_else(|failure| self.back_off(failure)) {
-                self.inbox.fail(failure);
-                return pending().await;
-            }
+            let gave_up = ending.or_else(|failure| self.back_off(failure)).err();
+            let rest = if gave_up.is_some() { Duration::MAX } else { self.pace.rest_left() };
+            gave_up.into_iter().for_each(|failure| self.inbox.fail(failure));
+            // Replies still go out meanwhile, and must not reach a new consumer of the same name.
+            let watch = async {
+                while let Some(Some(_)) =
+                    OptionFuture::from(deletions.as_mut().map(|it| it.next())).await
+                {
+                    self.link.lose();
+                }
+                pending::<()>().await;
+            };
+            let _ = timeout(rest, watch).await;
         }
     }
 
@@ -177,21 +192,30 @@ impl Receiver {
             flushed => flushed?,
         }
         self.has_backlog = consumer.has_backlog();
-        self.caution.note_opened(Instant::now(), consumer.ack_wait());
+        self.caution.note_opened(Instant::now(), consumer.longest_wait());
         self.link.attach(connection.clone(), consumer.ack_wait());
         self.status.note("pull", None);
         Ok(Session { connection, consumer, deletions })
     }
 
     /// Gives `Ok` if the consumer should be looked up again at once.
-    async fn serve(&mut self, session: Session) -> Result<(), Failure> {
-        let Session { connection, consumer, mut deletions } = session;
+    async fn serve(&mut self, session: &mut Session) -> Result<(), Failure> {
+        let Session { connection, consumer, deletions } = session;
         let Plan { stream, consumer: name, .. } = &self.plan;
         let next = Subject::from(format!("$JS.API.CONSUMER.MSG.NEXT.{stream}.{name}"));
         let (denied, link) = (connection.denied(next.clone()), self.link.clone());
         let deleted = Failure::from(format!("the consumer `{name}` has been deleted"));
         let pulling = async {
-            while let Exit::Withdrawn = self.pull(&connection, &consumer, &next).await? {}
+            if mem::take(&mut self.was_cut) {
+                let search = timeout(
+                    self.plan.endpoint.timeout,
+                    self.remove_unreadable(connection, consumer),
+                );
+                if let Ok(Ok(is_left)) = search.await {
+                    self.caution.note_searched(is_left);
+                }
+            }
+            while let Exit::Withdrawn = self.pull(connection, consumer, &next).await? {}
             Ok(())
         };
         let ending = tokio::select! {
@@ -205,8 +229,37 @@ impl Receiver {
         };
         if !connection.is_alive() {
             self.caution.note_lost(Instant::now());
+            self.was_cut = true;
         }
         ending
+    }
+
+    /// Rejects a message that the client cannot read, if there is one. Says whether it is left in
+    /// the consumer instead, as it is when there is no place for its dead letter.
+    async fn remove_unreadable(
+        &self,
+        connection: &Connection,
+        consumer: &Consumer,
+    ) -> Result<bool, Failure> {
+        let found = unreadable::find(connection, &self.plan.stream, consumer, self.last_arrived);
+        let Some(delivery) = found.await? else { return Ok(false) };
+        let (sequence, stream) = (delivery.sequence(), &self.plan.stream);
+        let reason = Failure::from(format!(
+            "message {sequence} of the stream `{stream}` has headers that cannot be read"
+        ));
+        let Some(dead_letters) = self.acker.acknowledger().dead_letters() else {
+            let fix = "delete it, or set `dead_letter_subject`";
+            self.context.report_error(&format!("{reason}, and slows the consumer; {fix}").into());
+            self.context.report_recovered();
+            return Ok(true);
+        };
+        let written = dead_letters.write(Ok(connection), &[(&delivery, Some(&reason))]).await;
+        if written.iter().any(Result::is_err) {
+            return Ok(true);
+        }
+        tracing::warn!(stage = self.context.name(), "{reason}, so it is a dead letter");
+        connection.request(reply_subject(&self.plan, sequence), "+TERM".into()).await?;
+        Ok(false)
     }
 
     /// Pulls into one subscription. Ending that is the only way to withdraw a pull.
@@ -290,13 +343,15 @@ impl Receiver {
         consumer: &Consumer,
         pulls: &mut Pulls,
     ) -> Result<bool, Failure> {
-        let (mut messages, mut ending) = (Vec::new(), Ok(false));
+        let (mut messages, mut bytes, mut ending) = (Vec::new(), 0, Ok(false));
         for mut incoming in run {
             let reply = incoming.reply.take();
             if let Some((metadata, reply)) = reply.as_deref().and_then(Metadata::parse).zip(reply) {
                 let async_nats::Message { subject, headers, payload, .. } = incoming;
                 let delivery = Delivery::received(subject, headers, payload, metadata);
-                self.has_backlog = delivery.pending() > 0;
+                (self.has_backlog, self.last_arrived) =
+                    (delivery.pending() > 0, delivery.sequence());
+                bytes += delivery.body().len();
                 messages.extend(self.hold(delivery, reply, consumer));
                 pulls.close(1);
             } else if incoming.status == Some(StatusCode::TIMEOUT) {
@@ -317,6 +372,7 @@ impl Receiver {
         }
         if !messages.is_empty() {
             self.status.note("stall", None);
+            self.prefetch.note_fetched(messages.len(), bytes);
             self.inbox.put(messages);
         }
         ending
@@ -341,7 +397,7 @@ impl Receiver {
     /// held, so the wait for its answer is short.
     async fn look_for_stall(&mut self, connection: &Connection, consumer: &Consumer) {
         let found = Consumer::find(connection, &self.plan);
-        if let Ok(Ok(now)) = tokio::time::timeout(consumer.ack_wait() / 4, found).await {
+        if let Ok(Ok(now)) = timeout(consumer.ack_wait() / 4, found).await {
             self.has_backlog = now.has_backlog();
             self.status.note("stall", now.stall().as_ref());
         }

@@ -7,7 +7,8 @@ use super::{
 use crate::log_limit::LogLimit;
 use async_nats::Subject;
 use stage_core::{AckError, Acknowledger, Backoff, Failure, StageContext, async_trait};
-use std::{sync::Arc, time::Duration};
+use std::{mem, sync::Arc, time::Duration};
+use tokio::time::timeout;
 
 pub(super) struct Token {
     pub(super) hold: Hold,
@@ -35,6 +36,10 @@ impl Settler {
         context: StageContext,
     ) -> Self {
         Self { link, dead_letters, requeue, context }
+    }
+
+    pub(super) fn dead_letters(&self) -> Option<&DeadLetters> {
+        self.dead_letters.as_ref()
     }
 
     fn growing_delay(&self, token: &Token) -> Duration {
@@ -91,7 +96,8 @@ impl Acknowledger for Settler {
         self.reject_with(tokens.into_iter().map(|token| (token, None)).collect()).await
     }
 
-    /// A message whose dead letter is not confirmed is requeued.
+    /// A message whose dead letter is not confirmed is requeued. After its last delivery that would
+    /// skip it, so it is kept and the letter is tried again.
     async fn reject_with(
         &self,
         mut rejected: Vec<(Token, Option<Failure>)>,
@@ -101,22 +107,44 @@ impl Acknowledger for Settler {
                 .reply(rejected.into_iter().map(|it| it.0).collect(), |_| Reply::Term)
                 .await;
         };
-        let connection = self.link.connection().await;
-        rejected.retain(|(token, _)| self.link.standing(token.hold) != Standing::Lost);
-        let letters = Vec::from_iter(rejected.iter().filter_map(|(token, reason)| {
-            Some(dead_letters.letter(token.copy.as_ref()?, reason.as_ref()))
-        }));
-        let results = dead_letters.write(connection.as_deref(), &letters).await;
-        let (mut replies, mut failed) = (Vec::new(), Vec::new());
-        for ((token, _), result) in rejected.into_iter().zip(results) {
-            let reply =
-                if result.is_ok() { Reply::Term } else { Reply::Nak(self.growing_delay(&token)) };
-            failed.extend(result.err().zip(token.copy.map(|it| it.sequence())));
-            replies.push((token.hold, token.reply, reply));
+        let mut failed = Vec::new();
+        while !rejected.is_empty() {
+            let connection = self.link.connection().await;
+            rejected.retain(|(token, _)| self.link.standing(token.hold) != Standing::Lost);
+            let letters =
+                rejected.iter().filter_map(|it| Some((it.0.copy.as_deref()?, it.1.as_ref())));
+            let results = dead_letters.write(connection.as_deref(), &Vec::from_iter(letters)).await;
+            let mut replies = Vec::new();
+            for ((token, reason), result) in mem::take(&mut rejected).into_iter().zip(results) {
+                let Err(failure) = result else {
+                    replies.push((token.hold, token.reply, Reply::Term));
+                    continue;
+                };
+                let sequence = token.copy.as_ref().map_or(0, |it| it.sequence());
+                if token.is_last && !self.context.is_stopping() {
+                    rejected.push((token, reason));
+                    continue;
+                } else if token.is_last {
+                    let stage = self.context.name();
+                    tracing::error!(stage, sequence, "a message is skipped with no dead letter");
+                }
+                failed.push((failure, sequence));
+                replies.push((
+                    token.hold,
+                    token.reply.clone(),
+                    Reply::Nak(self.growing_delay(&token)),
+                ));
+            }
+            if let Err(failure) = self.link.reply(connection, replies).await {
+                failed.push((failure, 0));
+            }
+            if !rejected.is_empty() {
+                let _ = timeout(self.requeue.min_delay(), self.context.stopped()).await;
+            }
         }
-        self.link.reply(connection, replies).await.map_err(AckError::new)?;
         let Some((first, _)) = failed.first() else { return Ok(()) };
-        Err(AckError::new(first.clone()).for_tokens(failed.iter().map(|it| it.1)))
+        let sequences = failed.iter().map(|it| it.1).filter(|&it| it > 0);
+        Err(AckError::new(first.clone()).for_tokens(sequences))
     }
 
     async fn requeue(&self, tokens: Vec<Token>, delay: Duration) -> Result<(), AckError> {

@@ -38,12 +38,20 @@ impl Line {
         &self,
         reply: impl Future<Output = lapin::Result<T>>,
     ) -> Result<T, Failure> {
-        let (Self { place, timeout, inbound }, mut reply) = (self, pin!(reply));
+        self.request_watching(reply, || self.inbound.progress()).await
+    }
+
+    async fn request_watching<T>(
+        &self,
+        reply: impl Future<Output = lapin::Result<T>>,
+        progress: impl Fn() -> u64,
+    ) -> Result<T, Failure> {
+        let (Self { place, timeout, .. }, mut reply) = (self, pin!(reply));
         loop {
-            let progress = inbound.progress();
+            let before = progress();
             match tokio::time::timeout(*timeout, &mut reply).await {
                 Ok(reply) => return reply.map_err(|error| self.failure(&error)),
-                Err(_) if inbound.progress() > progress => {}
+                Err(_) if progress() > before => {}
                 Err(_) => Err(format!("RabbitMQ at {place} did not answer within {timeout:?}"))?,
             }
         }
@@ -91,6 +99,15 @@ impl Client {
         let connection = line.request(connect).await?;
         let events = Mutex::new(connection.events_listener().boxed());
         Ok(Self { line, connection, events })
+    }
+
+    /// A request that times out once its own `progress` stands still, whatever else arrives.
+    pub(super) async fn request_watching<T>(
+        &self,
+        reply: impl Future<Output = lapin::Result<T>>,
+        progress: impl Fn() -> u64,
+    ) -> Result<T, Failure> {
+        self.line.request_watching(reply, progress).await
     }
 
     /// Where the broker is, fit for a log.

@@ -1,4 +1,4 @@
-use super::Table;
+use super::{Table, Value};
 use std::collections::BTreeMap;
 
 /// A message from RabbitMQ: its body, and all that AMQP says about it.
@@ -64,5 +64,28 @@ impl Delivery {
     /// A delivery with this body and nothing else.
     pub fn new(body: impl Into<Vec<u8>>) -> Self {
         Self { body: body.into(), ..Self::default() }
+    }
+
+    /// Sets a header: to text, or to bytes if the value is not UTF-8.
+    #[must_use]
+    pub fn with_header(mut self, name: impl Into<String>, value: impl Into<Vec<u8>>) -> Self {
+        let text = String::from_utf8(value.into());
+        let value = text.map_or_else(|error| Value::Bytes(error.into_bytes()), Value::Text);
+        self.headers.insert(name.into(), value);
+        self
+    }
+
+    /// The `body`, as every broker's delivery gives it.
+    pub fn body(&self) -> &[u8] {
+        &self.body
+    }
+
+    /// The value of a header, if that is text or bytes.
+    pub fn header(&self, name: &str) -> Option<&[u8]> {
+        match self.headers.get(name)? {
+            Value::Text(text) => Some(text.as_bytes()),
+            Value::Bytes(bytes) => Some(bytes),
+            _ => None,
+        }
     }
 }

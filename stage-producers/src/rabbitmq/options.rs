@@ -14,6 +14,7 @@ use std::time::Duration;
 pub struct Options {
     pub(super) queue: Option<String>,
     pub(super) exchange: Option<String>,
+    pub(super) routing_key: Option<String>,
     #[serde(deserialize_with = "uris_or_fields")]
     pub(super) connection: Connection,
     pub(super) declare: Option<Declare>,
@@ -58,9 +59,12 @@ impl Options {
     setters! {
         /// The queue's name. An empty one has the broker choose, and needs `declare`.
         queue: impl Into<String>,
-        /// The exchange that a [`publisher`](super::publisher) writes to, with `queue` as its
-        /// routing key. By default it writes straight to the queue.
+        /// The exchange that a [`publisher`](super::publisher) writes to. By default it writes
+        /// straight to the queue.
         exchange: impl Into<String>,
+        /// With an `exchange`, the routing key of messages that have no destination of their own.
+        /// Empty by default.
+        routing_key: impl Into<String>,
         /// Declares the queue on each connect. By default it must exist.
         declare: Declare,
         /// How many unsettled messages the broker lets this producer have. By default 50, or its
@@ -91,7 +95,7 @@ impl Options {
     /// These options, overridden by whatever `over` sets.
     pub fn merge(self, over: Self) -> Self {
         merged! { self, over:
-            queue exchange bindings prefetch_count buffer_size buffer_keep backoff_min backoff_max
+            queue exchange routing_key bindings prefetch_count buffer_size buffer_keep backoff_min backoff_max
             backoff_type on_success on_failure;
             connection: self.connection.merge(over.connection),
             declare: [self.declare, over.declare].into_iter().flatten().reduce(Declare::merge),

@@ -115,3 +115,9 @@ impl From<&Delivery> for Outgoing {
         delivery.message_id.iter().fold(message.with_amqp_properties(properties), Self::with_id)
     }
 }
+
+impl From<Delivery> for Outgoing {
+    fn from(delivery: Delivery) -> Self {
+        Self::from(&delivery)
+    }
+}

@@ -9,16 +9,22 @@ use futures::future::join_all;
 use lapin::{Channel, Confirmation, options::BasicPublishOptions, types::ShortString};
 use parking_lot::Mutex;
 use stage_core::{Failure, SettingError, async_trait};
-use std::fmt;
+use std::{
+    fmt,
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
+};
 use tokio::sync::Semaphore;
 
 /// How many calls can be under way at once. Each has a channel to itself.
 const CHANNELS: usize = 64;
 
+/// How the broker begins to say that the user may not use a routing key.
+const TOPIC: &str = "access to topic";
+
 /// A message over this size goes alone, as a broker's limit on size closes the channel.
 const LARGE: usize = 1 << 20;
 
-/// A publisher to the `queue` of these options, or to their `exchange` with that as the routing key.
+/// A publisher to the `queue` of these options, or to their `exchange` with their `routing_key`.
 ///
 /// It has a connection of its own, on which it declares and binds the queue if the options say so.
 /// Messages are persistent and mandatory: one that reaches no queue fails permanently.
@@ -38,8 +44,20 @@ pub fn publisher(options: Options) -> Result<Publisher, SettingError> {
     }
     let plan = Plan::of_any_queue(&options, None)?;
     plan.addresses.iter().for_each(Address::warn_of_uri);
+    let exchange = short("exchange", options.exchange.as_deref().unwrap_or_default())?;
+    let routing_key = match (exchange.as_str(), &options.routing_key) {
+        ("", None) => plan.queue.clone(),
+        ("", Some(_)) => {
+            return Err(SettingError::new(
+                "routing_key",
+                "needs an `exchange`; set one, or `queue`",
+            ));
+        }
+        (_, key) => short("routing_key", key.as_deref().unwrap_or_default())?,
+    };
     Ok(Publisher::new(Amqp {
-        exchange: short("exchange", options.exchange.as_deref().unwrap_or_default())?,
+        exchange,
+        routing_key,
         name: options.connection.name.unwrap_or_else(|| "publisher".into()),
         link: Reconnect::new(plan.backoff),
         turns: Semaphore::new(CHANNELS),
@@ -50,6 +68,7 @@ pub fn publisher(options: Options) -> Result<Publisher, SettingError> {
 struct Amqp {
     plan: Plan,
     exchange: ShortString,
+    routing_key: ShortString,
     name: String,
     link: Reconnect<Link>,
     turns: Semaphore,
@@ -98,6 +117,15 @@ impl Amqp {
         for (&entry, fate) in group.iter().zip(fates) {
             match fate {
                 Fate::Known(result) => results[entry.0] = result,
+                // The publisher's own key is no fault of a message.
+                Fate::Refused(reason)
+                    if entry.1.routing_key == self.routing_key
+                        && reason
+                            .to_string()
+                            .contains(&format!("{TOPIC} '{}'", self.routing_key)) =>
+                {
+                    results[entry.0] = Err(Failure::transient(reason));
+                }
                 Fate::Refused(reason)
                     if group.len() == 1 || reason.to_string().contains("no exchange") =>
                 {
@@ -137,19 +165,21 @@ impl Link {
     ) -> Result<Vec<Fate>, Failure> {
         let channel = self.channel().await?;
         let mandatory = BasicPublishOptions { mandatory: true, ..Default::default() };
+        let confirmed = &AtomicU64::new(0);
         let publish = |Encoded { message, routing_key, properties }: &'_ Encoded| {
             let (exchange, key, properties) =
                 (exchange.clone(), routing_key.clone(), properties.clone());
             let (message, channel) = (message.clone(), &channel);
             async move {
-                channel
-                    .basic_publish(exchange, key, mandatory, message.body(), properties)
-                    .await?
-                    .await
+                let sent =
+                    channel.basic_publish(exchange, key, mandatory, message.body(), properties);
+                let confirm = sent.await?.await;
+                confirmed.fetch_add(1, Relaxed);
+                confirm
             }
         };
         let confirms = async { Ok(join_all(group.iter().map(|it| publish(&it.1))).await) };
-        let confirms = self.client.request(confirms).await;
+        let confirms = self.client.request_watching(confirms, || confirmed.load(Relaxed)).await;
         let confirms =
             confirms.map_err(|silence| self.check_not_blocked().err().unwrap_or(silence))?;
 
@@ -164,7 +194,10 @@ impl Link {
                 Fate::Known(Err("RabbitMQ has not taken the message; its queue may be full".into()))
             }
             // A user who may not write is no fault of the message.
-            Err(error) if error.to_string().contains("ACCESS_REFUSED") => {
+            Err(error)
+                if error.to_string().contains("ACCESS_REFUSED")
+                    && !error.to_string().contains(TOPIC) =>
+            {
                 Fate::Known(Err(Failure::transient(self.client.failure(&error))))
             }
             Err(error) if error.is_amqp_soft_error() => Fate::Refused(self.client.failure(&error)),
@@ -204,7 +237,7 @@ impl Transport for Amqp {
         let unconfirmed = Failure::from("RabbitMQ has not confirmed the message");
         let (mut results, mut encoded) = (vec![Err(unconfirmed); messages.len()], Vec::new());
         for (place, message) in messages.into_iter().enumerate() {
-            match Encoded::new(message, &self.plan.queue, link.client.frame_max()) {
+            match Encoded::new(message, &self.routing_key, link.client.frame_max()) {
                 Ok(message) => encoded.push((place, message)),
                 Err(failure) => results[place] = Err(failure),
             }
@@ -233,7 +266,7 @@ impl fmt::Debug for Amqp {
         let brokers = Vec::from_iter(self.plan.addresses.iter().map(Address::place));
         (f.debug_struct("RabbitMq").field("brokers", &brokers))
             .field("exchange", &self.exchange.as_str())
-            .field("routing_key", &self.plan.queue.as_str())
+            .field("routing_key", &self.routing_key.as_str())
             .finish()
     }
 }

@@ -38,6 +38,24 @@ impl Delivery {
         self
     }
 
+    /// The same as [`with_field`](Self::with_field), under the name that every broker's delivery has.
+    #[must_use]
+    pub fn with_header(self, name: impl Into<String>, value: impl Into<Vec<u8>>) -> Self {
+        self.with_field(name.into(), value)
+    }
+
+    /// Sets the id, from its two numbers.
+    #[must_use]
+    pub fn with_id(self, millis: u64, sequence: u64) -> Self {
+        Self { id: Id::new(millis, sequence), ..self }
+    }
+
+    /// Sets the [`receive_count`](Self::receive_count).
+    #[must_use]
+    pub fn with_receive_count(self, receive_count: u32) -> Self {
+        Self { receive_count, ..self }
+    }
+
     /// The entry's id, such as `1700000000000-0`. It is the same on each delivery.
     pub fn id(&self) -> String {
         self.id.to_string()
@@ -51,6 +69,11 @@ impl Delivery {
     /// The value of the first field with this name.
     pub fn field(&self, name: impl AsRef<[u8]>) -> Option<&[u8]> {
         self.fields().find(|field| field.0 == name.as_ref()).map(|field| field.1)
+    }
+
+    /// The same as [`field`](Self::field), under the name that every broker's delivery has.
+    pub fn header(&self, name: &str) -> Option<&[u8]> {
+        self.field(name)
     }
 
     /// The name and value of every field, `body` included, in their order.

@@ -18,6 +18,8 @@ pub(super) struct Fetcher {
     origin: Option<Id>,
     strays: Strays,
     next_sweep: Instant,
+    /// A reply can be too large to arrive within the timeout, so a failure lowers this for a while.
+    most: usize,
 }
 
 /// What is known of entries that the group has not delivered yet.
@@ -40,15 +42,18 @@ pub(super) struct Fetched {
 impl Fetcher {
     pub(super) fn new(group: Arc<Group>, round_trip: RoundTrip) -> Self {
         let (strays, next_sweep) = (Strays::Inherited, Instant::now());
-        Self { group, round_trip, origin: None, strays, next_sweep }
+        Self { group, round_trip, origin: None, strays, next_sweep, most: usize::MAX }
     }
 
     /// Fetches up to `count`, which may be 0. It reads no new entries while the `backlog` is empty.
     pub(super) async fn fetch(&mut self, count: usize, mut backlog: Backlog) -> Fetched {
-        let mut entries = Vec::new();
+        let (count, mut entries) = (count.min(self.most), Vec::new());
         let failure = self.try_fetch(count, &mut entries, &mut backlog).await.err();
         if failure.is_some() {
+            self.most = count.div_ceil(4).max(1);
             self.note_failure();
+        } else {
+            self.most = self.most.saturating_add(entries.len().div_ceil(4));
         }
         Fetched { entries, backlog, next_sweep: self.next_sweep, failure }
     }

@@ -9,6 +9,10 @@ pub(super) struct Id {
 }
 
 impl Id {
+    pub(super) fn new(millis: u64, sequence: u64) -> Self {
+        Self { millis, sequence }
+    }
+
     pub(super) fn parse(text: &[u8]) -> Option<Self> {
         let (millis, sequence) = str::from_utf8(text).ok()?.split_once('-')?;
         Some(Self { millis: millis.parse().ok()?, sequence: sequence.parse().ok()? })

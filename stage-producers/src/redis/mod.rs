@@ -22,7 +22,6 @@ mod id;
 mod keeper;
 mod options;
 mod plan;
-mod prefetch;
 mod producer;
 mod publisher;
 mod reader;

@@ -1,5 +1,5 @@
 use super::{Options, Start, endpoint::Endpoint};
-use crate::broker::options::backoff;
+use crate::broker::options::{backoff, requeue};
 use stage_core::{Action, Backoff, SettingError};
 use std::time::Duration;
 
@@ -26,8 +26,6 @@ pub(super) struct Plan {
 
 impl Plan {
     pub(super) fn new(options: &Options) -> Result<Self, SettingError> {
-        let (min, max) = (options.requeue_min, options.requeue_max);
-        let min = min.unwrap_or(max.map_or(SECOND, |max| max.min(SECOND)));
         let optional = |setting, it: &Option<_>| it.as_ref().map(|_| name(setting, it)).transpose();
         let plan = Self {
             endpoint: Endpoint::new(options)?,
@@ -39,12 +37,11 @@ impl Plan {
             prefetch: options.prefetch.unwrap_or(1000),
             max_deliveries: options.max_deliveries,
             dead_letter_stream: optional("dead_letter_stream", &options.dead_letter_stream)?,
-            requeue: Backoff::exponential(min, max.unwrap_or(min.max(SECOND * 60))),
+            requeue: requeue(options.requeue_min, options.requeue_max)?,
             backoff: backoff(options.backoff_type, options.backoff_min, options.backoff_max)?,
             on_success: options.on_success.unwrap_or(Action::Ack),
             on_failure: options.on_failure.unwrap_or(Action::Requeue),
         };
-        plan.requeue.check("requeue_min")?;
         let (setting, problem) = if !(SECOND / 10..=DAY).contains(&plan.claim_after) {
             ("claim_after", format!("is {:?}; set it between 100ms and 24h", plan.claim_after))
         } else if plan.prefetch > 100_000 {

@@ -18,6 +18,9 @@ const MESSAGE_ID: &str = "message_id";
 const LEAST_LIMIT: usize = 1 << 20;
 const USUAL_LIMIT: usize = 512 << 20;
 
+/// About how many bytes are sent together. The timeout is for each such piece.
+const PIECE: usize = 1 << 20;
+
 /// The server may have closed a connection that has been idle for this long.
 const IDLE: Duration = Duration::from_secs(1);
 
@@ -94,6 +97,25 @@ impl Streams {
         Err(Failure::permanent(format!("the message cannot be published: {problem}")))
     }
 
+    /// An error is about all of them.
+    async fn send_piece(
+        &self,
+        messages: &[Outgoing],
+        limit: usize,
+    ) -> Result<Vec<Result<(), Failure>>, Failure> {
+        let mut commands = Pipeline::with_capacity(messages.len());
+        let mut results = Vec::from_iter(messages.iter().map(|message| {
+            self.command(message, limit).map(|command| _ = commands.add_command(command))
+        }));
+        let replies = self.connection.call_each(&commands).await.map_err(for_now)?;
+        *self.last_answer.lock() = Some(Instant::now());
+        let sent = results.iter_mut().zip(messages).filter(|(result, _)| result.is_ok());
+        for ((result, message), reply) in sent.zip(replies) {
+            *result = reply.map_err(|failure| self.blame(message, failure));
+        }
+        Ok(results)
+    }
+
     /// A refusal is the message's own fault only if it is of the key that the message has chosen.
     fn blame(&self, message: &Outgoing, failure: Failure) -> Failure {
         let is_of_key = match Error::code_of(&failure) {
@@ -125,19 +147,25 @@ impl Transport for Streams {
         }
         let has_large = messages.iter().any(|message| size(message) > LEAST_LIMIT);
         let limit = if has_large { self.size_limit().await } else { LEAST_LIMIT };
-        let mut commands = Pipeline::with_capacity(messages.len());
-        let mut results = Vec::from_iter(messages.iter().map(|message| {
-            self.command(message, limit).map(|command| _ = commands.add_command(command))
-        }));
-        let sent = results.iter_mut().zip(&messages).filter(|(result, _)| result.is_ok());
-        match self.connection.call_each(&commands).await.map_err(for_now) {
-            Ok(replies) => {
-                *self.last_answer.lock() = Some(Instant::now());
-                for ((result, message), reply) in sent.zip(replies) {
-                    *result = reply.map_err(|failure| self.blame(message, failure));
+        let (mut results, mut outage, mut room) = (Vec::new(), None, PIECE);
+        let mut fits = |message: &Outgoing| {
+            let left = room.checked_sub(size(message));
+            room = left.unwrap_or(PIECE.saturating_sub(size(message)));
+            left.is_some()
+        };
+        let pieces = Vec::from_iter(messages.chunk_by(|_, next| fits(next)));
+        for piece in pieces {
+            let sent = match outage.take() {
+                Some(failure) => Err(failure),
+                None => self.send_piece(piece, limit).await,
+            };
+            match sent {
+                Ok(its) => results.extend(its),
+                Err(failure) => {
+                    results.extend(piece.iter().map(|_| Err(failure.clone())));
+                    outage = Some(failure);
                 }
             }
-            Err(failure) => sent.for_each(|(result, _)| *result = Err(failure.clone())),
         }
         results
     }

@@ -4,11 +4,13 @@ use super::{
     group::{Group, MOST_PER_REQUEST},
     holds::Entry,
     plan::Plan,
-    prefetch::Prefetch,
     settler::Settler,
     watch::Watch,
 };
-use crate::{broker::round_trip::RoundTrip, pace::Pace};
+use crate::{
+    broker::{prefetch::Prefetch, round_trip::RoundTrip},
+    pace::Pace,
+};
 use futures::FutureExt;
 use stage_core::{AckError, Acker, Acknowledger, Emitter, Failure, Message, StageContext};
 use std::{collections::VecDeque, future::pending, mem, sync::Arc, time::Duration};
@@ -37,6 +39,7 @@ pub(super) struct Reader {
     settling: JoinSet<Result<(), AckError>>,
     buffer: VecDeque<Entry>,
     prefetch: Prefetch,
+    emitted: u64,
     backlog: Backlog,
     next_sweep: Instant,
     /// The last call has left demand unmet.
@@ -66,7 +69,8 @@ impl Reader {
             acker,
             fetcher: Arc::new(Mutex::new(fetcher)),
             fetch: None,
-            prefetch: Prefetch::new(plan.prefetch),
+            prefetch: Prefetch::new(plan.prefetch, Duration::from_millis(20), Instant::now()),
+            emitted: 0,
             watch: Arc::new(Watch::new(plan)),
             watching: JoinSet::new(),
             settling: JoinSet::new(),
@@ -128,7 +132,7 @@ impl Reader {
             self.context.report_lost_leases(lapsed.len());
             self.release(lapsed, None);
         }
-        self.prefetch.note_emitted(emitted);
+        self.emitted += emitted as u64;
         emitted
     }
 
@@ -138,7 +142,7 @@ impl Reader {
             return;
         }
         let (now, backlog) = (Instant::now(), self.backlog);
-        let ahead = self.prefetch.count(now);
+        let ahead = self.prefetch.update(self.emitted, now);
         let is_needed = self.buffer.len() < demand.saturating_add(ahead / 2);
         if is_needed
             && (backlog == Backlog::Likely || self.next_sweep <= now || self.group.due.has_come())
@@ -178,7 +182,8 @@ impl Reader {
     fn conclude(&mut self, fetched: Fetched) -> Result<(), Failure> {
         let Fetched { mut entries, backlog, next_sweep, failure } = fetched;
         self.reject_spent(&mut entries);
-        self.prefetch.note_read(entries.len(), entries.iter().map(|it| it.delivery.size()).sum());
+        self.prefetch
+            .note_fetched(entries.len(), entries.iter().map(|it| it.delivery.size()).sum());
         self.buffer.extend(entries);
         (self.backlog, self.next_sweep) = (backlog, next_sweep);
         if let Some(failure) = failure {

@@ -63,6 +63,30 @@ impl Delivery {
         Self { body: body.into(), id, attributes, system_attributes, receive_count: 1, group_id }
     }
 
+    /// Sets an attribute: a `String`, or a `Binary` if the value is not UTF-8.
+    #[must_use]
+    pub fn with_header(mut self, name: impl Into<String>, value: impl Into<Vec<u8>>) -> Self {
+        let value = value.into();
+        let data_type = if str::from_utf8(&value).is_ok() { "String" } else { "Binary" };
+        self.attributes.insert(name.into(), Attribute::new(data_type, value));
+        self
+    }
+
+    /// The `body`, as every broker's delivery gives it.
+    pub fn body(&self) -> &[u8] {
+        self.body.as_bytes()
+    }
+
+    /// The value of one of the `attributes`.
+    pub fn header(&self, name: &str) -> Option<&[u8]> {
+        self.attributes.get(name).map(Attribute::bytes)
+    }
+
+    /// The `receive_count`, as the other brokers' deliveries give it.
+    pub fn receive_count(&self) -> u32 {
+        self.receive_count
+    }
+
     /// Also gives the receipt handle.
     pub(super) fn from_sdk(message: Message) -> (Self, String) {
         let attributes = message.message_attributes.into_iter().flatten().map(|(name, it)| {

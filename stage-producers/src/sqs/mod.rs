@@ -27,4 +27,4 @@ pub use aws_sdk_sqs;
 pub use delivery::{Attribute, Delivery};
 pub use options::Options;
 pub use producer::Sqs;
-pub use publisher::{publisher, publisher_with};
+pub use publisher::{publisher, publisher_with_client};

@@ -50,7 +50,7 @@ pub fn publisher(options: Options) -> Result<Publisher, SettingError> {
 }
 
 /// Like [`publisher`], with this client, as in [`Sqs::client`](super::Sqs::client).
-pub fn publisher_with(options: Options, client: Client) -> Result<Publisher, SettingError> {
+pub fn publisher_with_client(options: Options, client: Client) -> Result<Publisher, SettingError> {
     Sender::publisher(&options, Some(client))
 }
 
@@ -251,5 +251,11 @@ impl From<&Delivery> for Outgoing {
             .attributes
             .iter()
             .fold(message, |it, (name, value)| it.with_header(name, value.bytes()))
+    }
+}
+
+impl From<Delivery> for Outgoing {
+    fn from(delivery: Delivery) -> Self {
+        Self::from(&delivery)
     }
 }

@@ -79,7 +79,7 @@ impl Source for Queue {
     }
 
     fn publisher(&self) -> Option<Publisher> {
-        Some(sqs::publisher_with(self.options(""), self.client.clone()).unwrap())
+        Some(sqs::publisher_with_client(self.options(""), self.client.clone()).unwrap())
     }
 }
 

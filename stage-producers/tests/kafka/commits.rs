@@ -64,11 +64,11 @@ async fn transactions_leave_gaps_that_are_passed_and_aborted_records_do_not_come
     topic.until_committed(0, oldest.data.offset()).await;
     let stats = || stage.stats().partitions.remove(0);
     eventually("the lag is known", async || stats().lag == Some(120 - 11)).await;
-    assert!(stats().oldest_unfinished.is_some());
+    assert!(stats().oldest_unsettled.is_some());
     ack_all([oldest]).await;
     topic.until_committed(0, 120).await;
     eventually("the lag is 0", async || stats().lag == Some(0)).await;
-    assert_eq!((stats().offset, stats().oldest_unfinished), (Some(120), None));
+    assert_eq!((stats().offset, stats().oldest_unsettled), (Some(120), None));
     probe.expect_silence().await;
 }
 

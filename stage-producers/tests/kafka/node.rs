@@ -3,7 +3,7 @@
 use crate::{fixtures::*, options::refusal};
 use parking_lot::Mutex;
 use stage_core::Status;
-use stage_producers::kafka::{Kafka, Mechanism};
+use stage_producers::kafka::{Kafka, SaslMechanism};
 use std::{collections::BTreeSet, sync::Arc};
 use tokio::time::Instant;
 
@@ -17,12 +17,13 @@ async fn tls_and_each_sasl_mechanism_let_in_only_who_is_known() {
     let error = refusal(tls.clone()).await;
     assert!(error.contains("certificate"), "{error}");
     let mut known = vec![tls.ca_file(node.dir.join("ca.pem"))];
-    for mechanism in [Mechanism::Plain, Mechanism::ScramSha256, Mechanism::ScramSha512] {
+    for mechanism in [SaslMechanism::Plain, SaslMechanism::ScramSha256, SaslMechanism::ScramSha512]
+    {
         let sasl = topic
             .options()
             .brokers(node.address("kafka-sasl"))
             .username("stage")
-            .mechanism(mechanism);
+            .sasl_mechanism(mechanism);
         let log = logged(async {
             let error = refusal(sasl.clone().password("s3cret").property("debug", "all")).await;
             assert!(error.contains("Authentication failed"), "{error}");

@@ -1,7 +1,7 @@
 use crate::fixtures::*;
 use stage_broadway::SettingsLoader;
 use stage_core::{Action, Status};
-use stage_producers::kafka::{Kafka, Mechanism, Options, Order, Start};
+use stage_producers::kafka::{Kafka, Options, Order, SaslMechanism, Start};
 
 pub async fn refusal(options: Options) -> String {
     assert!(!format!("{options:?}").contains("s3cret"));
@@ -60,7 +60,7 @@ async fn a_broker_that_is_out_of_reach_is_named_in_the_status() {
 #[test]
 fn settings_override_the_code() {
     let dir = tempfile::tempdir().unwrap();
-    let file = "topics = ['a', 'b']\nstart = 'latest'\nmechanism = 'SCRAM-SHA-512'\n\
+    let file = "topics = ['a', 'b']\nstart = 'latest'\nsasl_mechanism = 'SCRAM-SHA-512'\n\
         [properties]\n'client.id' = 'shop'\nfetch.min.bytes = 10\ncheck.crcs = true\n";
     std::fs::write(dir.path().join("kafka.toml"), file).unwrap();
     let variables = [
@@ -79,7 +79,7 @@ fn settings_override_the_code() {
         (Options::new().brokers("one:1").group("g").topic("a").topic("b").password("007"))
             .start(Start::Latest)
             .order(Order::None)
-            .mechanism(Mechanism::ScramSha512)
+            .sasl_mechanism(SaslMechanism::ScramSha512)
             .property("debug", "cgrp")
             .property("client.id", "shop")
             .property("client.rack", "007")

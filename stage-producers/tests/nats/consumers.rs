@@ -17,8 +17,8 @@ async fn a_created_consumer_has_the_options_and_a_delivery_its_metadata() {
     let first = &got[0].data;
     assert_eq!((texts(&got), first.subject()), (vec!["a.x", "a.y"], &*stream.subject("a.x")));
     assert_eq!((first.sequence(), first.receive_count(), first.pending()), (2, 1, 1));
-    assert_eq!(Vec::from_iter(first.headers()), [("h", "1"), ("h", "ü")]);
-    assert!((before..SystemTime::now()).contains(&first.timestamp()));
+    assert_eq!(Vec::from_iter(first.headers()), [("h", &b"1"[..]), ("h", "ü".as_bytes())]);
+    assert!((before..SystemTime::now()).contains(&first.timestamp().unwrap()));
     let config = stream.consumer().await.config;
     assert_eq!((config.ack_wait, config.max_ack_pending), (MS * 7000, 9));
 }

@@ -10,6 +10,7 @@ async fn a_bad_option_is_named_with_no_secret() {
         (Options::new().url(&url), "stream"),
         (good().url("nats://user:s3cret"), "url"),
         (good().url("nats://user:s3cret%zz@127.0.0.1"), "url"),
+        (good().url("nats://s3cret,more@127.0.0.1"), "after a comma"),
         (good().url(""), "url"),
         (good().consumer("a.b"), "consumer"),
         (good().stream("a\r\nPING"), "stream"),

@@ -54,10 +54,10 @@ async fn an_id_is_stored_once_and_a_delivery_is_published_without_it() {
     stream.publish([&message, &message]).await;
     stream.publish(stream.read(1).await).await;
     let stored = stream.read(2).await;
-    assert_eq!(Vec::from_iter(stored[0].headers()), [("Nats-Msg-Id", "1"), ("tenant", "a")]);
+    assert_eq!(Vec::from_iter(stored[0].headers()), [("Nats-Msg-Id", &b"1"[..]), ("tenant", b"a")]);
     assert_eq!(
         (Vec::from_iter(stored[1].headers()), stored[1].pending()),
-        (vec![("tenant", "a")], 0)
+        (vec![("tenant", &b"a"[..])], 0)
     );
 }
 

@@ -26,4 +26,5 @@ mod fixtures;
 mod kept_waiters;
 mod lines;
 mod pulling;
+mod tail;
 mod work_queue;

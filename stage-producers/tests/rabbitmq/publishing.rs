@@ -62,8 +62,9 @@ async fn a_full_queue_is_transient_and_no_message_overtakes_its_key() {
 #[tokio::test]
 async fn a_failure_handler_can_dead_letter_a_message_with_its_properties() {
     let (queue, dead) = (TestQueue::new().await, TestQueue::new().await);
-    let options =
-        queue.options().exchange("amq.direct").binding(Binding::new("amq.direct", &queue.name));
+    let options = queue.options().binding(Binding::new("amq.direct", "paid")).routing_key("paid");
+    assert_eq!(rabbitmq::publisher(options.clone()).unwrap_err().setting(), "routing_key");
+    let options = options.exchange("amq.direct");
     let mut typed = FieldTable::default();
     typed.insert("count".into(), AMQPValue::LongInt(3));
     let properties = BasicProperties::default().with_correlation_id("c".into()).with_headers(typed);
@@ -108,4 +109,28 @@ async fn a_resource_alarm_is_named_and_holds_up_no_consumer() {
     })
     .await;
     probed(RabbitMq::new(queue.options())).await;
+}
+
+#[tokio::test]
+async fn a_forbidden_routing_key_fails_its_message_alone_unless_it_is_the_publishers_own() {
+    let definitions = tempfile::NamedTempFile::new().unwrap();
+    let json = serde_json::json!({
+        "vhosts": [{"name": "/"}],
+        "users": [{"name": "guest", "password": "guest", "tags": ""}],
+        "permissions": [{"user": "guest", "vhost": "/", "configure": ".*", "write": ".*", "read": ".*"}],
+        "topic_permissions":
+            [{"user": "guest", "vhost": "/", "exchange": "amq.topic", "write": "^open", "read": ".*"}],
+    });
+    std::fs::write(&definitions, json.to_string()).unwrap();
+    let settings = format!("load_definitions = {}\n", definitions.path().display());
+    let node = Node::start("rabbitmq", &settings).await;
+    let queue = TestQueue::with(&format!("amqp://{}", node.address("amqp")), &[]).await;
+    let options = queue.options().exchange("amq.topic").binding(Binding::new("amq.topic", "#"));
+    let publisher = rabbitmq::publisher(options.routing_key("own")).unwrap();
+    let to = |key| Outgoing::new("1").with_destination(key);
+    let results = publisher.publish_many([to("closed"), to("open"), Outgoing::new("2")]).await;
+    assert_eq!(
+        (kinds(&results), queue.drain().await),
+        (vec![Some(true), None, Some(false)], vec![1])
+    );
 }

@@ -5,7 +5,7 @@ use stage_producers::{
 };
 
 fn publisher(queue: &TestQueue) -> Publisher {
-    sqs::publisher_with(Options::new().queue(&queue.name), queue.client.clone()).unwrap()
+    sqs::publisher_with_client(Options::new().queue(&queue.name), queue.client.clone()).unwrap()
 }
 
 #[tokio::test]

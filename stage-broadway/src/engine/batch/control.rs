@@ -1,4 +1,4 @@
-use crate::{BatcherStats, Trigger, engine::inbox::Inbox};
+use crate::{BatcherStats, ConcurrencyBounds, Trigger, engine::inbox::Inbox};
 use parking_lot::Mutex;
 use std::sync::{
     Arc,
@@ -48,14 +48,14 @@ impl<T: Send, U: Send> BatcherControl for Shared<T, U> {
         let batches: u64 = counts.batches.iter().sum();
         BatcherStats {
             name: self.name.to_string(),
-            is_tee: self.is_tee,
+            tee: self.is_tee,
             in_flight: self.inbox.len() + counts.open + counts.closed,
             open: counts.open,
             awaiting_retry: counts.awaiting_retry,
             awaiting_key: counts.awaiting_key,
             busy: counts.busy,
             concurrency: counts.concurrency,
-            adaptive_concurrency: self.adaptive,
+            adaptive_concurrency: self.adaptive.map(ConcurrencyBounds::new),
             circuit_open: counts.circuit_open,
             batches,
             items: counts.items,

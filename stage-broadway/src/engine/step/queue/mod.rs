@@ -15,7 +15,7 @@ use super::{
     workers::{Wakers, Workers},
 };
 use crate::{
-    StepStats,
+    ConcurrencyBounds, StepStats,
     config::StepConfig,
     engine::{
         exit::{Exit, Standing},
@@ -474,7 +474,7 @@ impl<I: Item, U: Send + 'static> StepControl for Queue<I, U> {
             max_in_flight: self.quota.limit(),
             awaiting_retry: state.schedule.delayed() + state.resting,
             awaiting_key: state.waiting().saturating_sub(state.schedule.delayed() + state.resting),
-            adaptive_concurrency: state.regulator.adaptive(),
+            adaptive_concurrency: state.regulator.adaptive().map(ConcurrencyBounds::new),
             circuit_open: running && state.regulator.gate() != Gate::Everything,
             busy: if running { state.workers.busy() } else { 0 },
             concurrency: state.workers.concurrency(),
