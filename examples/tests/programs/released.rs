@@ -1,4 +1,6 @@
 //! Names that no compiler checks. Each that `compat/names.txt` lists must still exist.
+//!
+//! With `--nocapture` these tests print today's names, for a release to add.
 
 use crate::fixtures::*;
 use serde_json::Value;
@@ -11,6 +13,7 @@ use std::{
 
 fn assert_kept(kind: &str, today: impl IntoIterator<Item = String>) {
     let today = BTreeSet::from_iter(today);
+    today.iter().for_each(|name| println!("{kind} {name}"));
     let lines = include_str!("../../../compat/names.txt").lines();
     let released = Vec::from_iter(lines.filter_map(|it| it.strip_prefix(kind)?.strip_prefix(' ')));
     let gone = Vec::from_iter(released.iter().filter(|name| !today.contains(**name)));
@@ -57,6 +60,12 @@ fn settings_keys_are_kept() {
     assert_kept("rabbitmq", settings_keys::<stage_producers::rabbitmq::Options>(&[]));
     #[cfg(feature = "sqs")]
     assert_kept("sqs", settings_keys::<stage_producers::sqs::Options>(&[]));
+    #[cfg(feature = "kafka")]
+    assert_kept("kafka", settings_keys::<stage_producers::kafka::Options>(&[]));
+    #[cfg(feature = "nats")]
+    assert_kept("nats", settings_keys::<stage_producers::nats::Options>(&[]));
+    #[cfg(feature = "redis")]
+    assert_kept("redis", settings_keys::<stage_producers::redis::Options>(&[]));
 }
 
 #[tokio::test]
@@ -66,6 +75,7 @@ async fn serialized_fields_are_kept() {
         "stats": pipeline.stats(),
         "health": pipeline.health(),
         "topology": pipeline.topology(),
+        "partition": stage_core::PartitionStats::default(),
         "report": pipeline.join().await.unwrap(),
     });
     assert_kept("field", fields(String::new(), &all).into_iter().map(|path| path[1..].to_owned()));
@@ -110,4 +120,12 @@ fn example_flags_are_kept() {
     flags("flag-rabbitmq", "rabbitmq", &[]);
     #[cfg(feature = "sqs")]
     flags("flag-sqs", "sqs", &[]);
+    #[cfg(feature = "kafka")]
+    flags("flag-kafka", "kafka", &[]);
+    #[cfg(feature = "nats")]
+    flags("flag-nats", "nats", &[]);
+    #[cfg(feature = "redis")]
+    flags("flag-redis", "redis", &[]);
+    #[cfg(feature = "publish")]
+    flags("flag-relay", "relay", &[]);
 }

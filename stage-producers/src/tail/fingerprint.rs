@@ -38,6 +38,11 @@ impl Fingerprint {
         self.length
     }
 
+    /// It has so little that another file may well begin with the same.
+    pub(super) fn is_weak(&self) -> bool {
+        self.length < SPAN
+    }
+
     pub(super) fn matches(&self, file: &File) -> io::Result<bool> {
         Ok(Self::of(file, self.length)? == Some(*self))
     }

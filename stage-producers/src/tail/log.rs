@@ -6,11 +6,14 @@ use super::{
     producer::Plan,
     rotation::{self, Fate, Found},
 };
-use std::{fs, io, mem, path::PathBuf, sync::Arc};
+use std::{collections::BTreeSet, fs, io, mem, path::PathBuf, sync::Arc, time::Duration};
 use tokio::time::Instant;
 
 /// How many files are remembered that are out of sight, so that they are known if they come back.
 const MOST_ABSENT: usize = 8;
+
+/// How often to look beside a log that is too short to show a truncation.
+const RESURVEY: Duration = Duration::from_secs(5);
 
 /// The files that one path has led to. Its methods block.
 pub(super) struct Log {
@@ -23,7 +26,7 @@ pub(super) struct Log {
     /// The id and the path of the newest of the others, which a slow writer may still add to.
     previous: Option<(u64, PathBuf)>,
     since: Option<u64>,
-    is_surveyed: bool,
+    surveyed_at: Option<Instant>,
     warnings: Vec<String>,
 }
 
@@ -42,8 +45,8 @@ impl Log {
             shared.lock().resume(entry.id, entry.position.offset, &entry.finished);
         }
         let files = saved.files.iter().map(LogFile::from_entry).collect();
-        let (current, previous, is_surveyed, warnings) = Default::default();
-        Self { plan, shared, files, current, previous, since: saved.since, is_surveyed, warnings }
+        let (current, previous, surveyed_at, warnings) = Default::default();
+        Self { plan, shared, files, current, previous, since: saved.since, surveyed_at, warnings }
     }
 
     /// The id of the file that the path leads to, if there is one.
@@ -63,13 +66,16 @@ impl Log {
     /// Catches up with any rotation. If it gives true, the checkpoint must be saved before more is
     /// read, so that the lines of a new file have the same id after a crash.
     pub(super) fn look(&mut self, now: Instant) -> io::Result<bool> {
-        if self.is_surveyed && self.is_as_it_was()? {
+        if let Some(at) = self.surveyed_at
+            && self.is_as_it_was(now - at)?
+        {
             return Ok(false);
         }
         let survey = rotation::survey(&self.plan.path, &self.files, self.since)?;
-        (self.current, self.previous, self.is_surveyed) = (None, None, true);
+        (self.current, self.previous, self.surveyed_at) = (None, None, Some(now));
         self.since = survey.current.map(|it| it.modified()).or(self.since).or(Some(0));
         self.warnings.extend(survey.warnings);
+        let told = self.told();
         let known = mem::replace(&mut self.files, survey.earlier);
         let newest = known.last().map(LogFile::id);
         let mut absent = survey.known.iter().filter(|it| matches!(it, Fate::Absent)).count();
@@ -94,10 +100,15 @@ impl Log {
         }
         self.files.sort_by_key(|it| Some(it.id()) == self.current);
         self.shared.lock().retain(|id| self.files.iter().any(|it| it.id() == id));
-        Ok(true)
+        Ok(!self.told().is_subset(&told))
     }
 
-    fn is_as_it_was(&self) -> io::Result<bool> {
+    /// The ids of the files that a checkpoint can tell by their content.
+    fn told(&self) -> BTreeSet<u64> {
+        self.files.iter().filter(|it| it.fingerprint().length() > 0).map(LogFile::id).collect()
+    }
+
+    fn is_as_it_was(&self, since_survey: Duration) -> io::Result<bool> {
         for file in self.files.iter().filter(|it| it.file().is_some()) {
             if !file.is_intact()? {
                 return Ok(false);
@@ -112,6 +123,12 @@ impl Log {
         let known = self.files.iter().find(|it| Some(it.id()) == self.current);
         match (known, directory::current(&self.plan.path)?) {
             (Some(known), Some(listed)) if known.inode() == listed.inode => {
+                // A short file can be copied, truncated and written again with the same beginning.
+                // Only the copy beside it shows that.
+                let is_due = listed.size > known.fingerprint().length() || since_survey >= RESURVEY;
+                if known.fingerprint().is_weak() && is_due {
+                    return Ok(false);
+                }
                 Ok(cfg!(unix) || known.fingerprint().matches(&listed.open()?)?)
             }
             (known, listed) => Ok(known.is_none() && listed.is_none()),

@@ -109,7 +109,6 @@ impl Worker {
         let read = (!self.must_save && self.shared.lock().has_room()).then(|| self.log.read(now));
         let next = match read {
             Some(Ok(Progress::Some)) if self.shared.lock().has_room() => Next::Step,
-            Some(Ok(Progress::Changed)) if matches!(looked, Ok(false)) => Next::Step,
             _ => Next::Wait,
         };
         if !self.plan.follow && looked.is_ok() && matches!(read, Some(Ok(Progress::AtEnd))) {

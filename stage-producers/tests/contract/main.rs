@@ -6,6 +6,7 @@
 #[macro_use]
 mod source;
 
+mod deliveries;
 mod durable;
 mod faults;
 mod kafka;

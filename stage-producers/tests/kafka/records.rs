@@ -152,3 +152,27 @@ async fn read_by_pattern(protocol: &str) {
     let topics = Vec::from_iter(stage.stats().partitions.into_iter().map(|it| it.topic));
     assert_eq!(topics, [first.name, second.name]);
 }
+
+#[tokio::test]
+async fn a_backlog_of_records_of_any_size_comes_whole_and_in_order() {
+    use stage_producers::{kafka, publish::Outgoing};
+    let (topic, mut random) = (Topic::new(1).await, fastrand::Rng::with_seed(1));
+    let sent = Vec::from_iter((0..5000_u32).map(|number| {
+        let size = random.choice([0, 1, 100, 100, 100, 3000, 9000]).unwrap();
+        let message = Outgoing::new(vec![number as u8; size]).with_key(number.to_string());
+        (0..random.u8(..3))
+            .fold(message, |it, n| it.with_header(format!("é{n}"), number.to_be_bytes()))
+    }));
+    let results = kafka::publisher(topic.options()).unwrap().publish_many(&sent).await;
+    results.into_iter().for_each(Result::unwrap);
+    let (_stage, mut probe) = probed(Kafka::new(topic.options())).await;
+    for sent in sent.chunks(500) {
+        let got = take(&mut probe, 500).await;
+        let copies = got.iter().map(|it| Outgoing::from(&it.data));
+        assert!(copies.zip(sent).all(|(it, sent)| {
+            (it.key(), it.body()) == (sent.key(), sent.body()) && it.headers().eq(sent.headers())
+        }));
+        ack_all(got).await;
+    }
+    topic.until_committed(0, 5000).await;
+}

@@ -47,3 +47,16 @@ async fn a_full_server_fails_for_now_and_a_closed_idle_connection_fails_nothing(
     publisher.publish("1").await.unwrap();
     assert_eq!(stream.entries(&stream.key).await.len(), 1);
 }
+
+#[tokio::test]
+async fn a_call_of_many_megabytes_has_each_result_in_its_place() {
+    let stream = Stream::filled(0..0).await;
+    let message = |number: usize| match Outgoing::new("x".repeat(300_000 + number)) {
+        it if number % 7 == 3 => it.with_destination(""),
+        it => it,
+    };
+    let results = publisher(stream.options()).unwrap().publish_many((0..20).map(message)).await;
+    assert!(results.iter().map(Result::is_err).eq((0..20).map(|it| it % 7 == 3)));
+    let sizes = stream.entries(&stream.key).await.into_iter().map(|it| it["body"].len() - 300_000);
+    assert!(sizes.eq((0..20).filter(|it| it % 7 != 3)));
+}

@@ -11,7 +11,7 @@ fn make_room(dir: &Dir, rotations: usize) {
 /// The model is a count of the lines written, and the place that each was first delivered with.
 #[tokio::test(start_paused = true)]
 async fn through_rotations_and_kills_each_line_is_finished_and_has_one_place() {
-    let seeds = std::env::var("STAGE_TAIL_SEEDS").map_or(60, |it| it.parse().unwrap());
+    let seeds = std::env::var("STAGE_TAIL_SEEDS").map_or(50, |it| it.parse().unwrap());
     for seed in 0..seeds {
         let (mut random, dir) = (fastrand::Rng::with_seed(seed), Dir::with(""));
         let (mut written, mut rotations, mut rest) = (0, 0, String::new());

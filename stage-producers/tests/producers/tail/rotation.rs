@@ -212,3 +212,22 @@ async fn a_truncation_ahead_of_the_reader_gives_no_part_of_a_line() {
     assert!(!lines.is_empty() && lines.iter().all(|it| it == "a whole line"));
     assert!(running.last_error().contains(&format!("after line {}", lines.len())));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_copy_is_found_even_if_the_truncated_file_begins_as_it_did() {
+    let dir = Dir::with("header\n");
+    let running = dir.start().await;
+    assert_eq!(running.acked().await, ["header"]);
+    dir.append("a\n");
+    dir.copy("app.log", "app.log.1");
+    dir.rewrite("header\nb\n");
+    assert_eq!(running.acked().await, ["header", "a", "b"]);
+
+    let dir = Dir::with("");
+    let running = dir.start().await;
+    assert!(running.take().await.is_empty());
+    dir.append("a\n");
+    dir.copy("app.log", "app.log.1");
+    dir.rewrite("");
+    assert_eq!(ack(running.after(SECOND * 6).await).await, ["a"]);
+}
