@@ -9,4 +9,5 @@ mod rounds;
 
 pub use outgoing::Outgoing;
 pub use publisher::Publisher;
+#[allow(unused_imports, reason = "only the features of the brokers implement it")]
 pub(crate) use publisher::Transport;
