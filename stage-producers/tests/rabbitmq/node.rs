@@ -80,15 +80,24 @@ async fn a_consumer_timeout_costs_no_exclusive_queue_and_uses_up_no_deliveries_i
     let held = take(&mut probe, 2).await;
     assert!(held[0].is_lost() && numbers(&held) == [0, 0]);
 
-    let arguments = [("x-queue-type", "quorum"), ("x-delivery-limit", "2")];
-    let queue = TestQueue::with(&url_of(&node, "amqp"), &arguments).await;
-    let (stage, mut probe) = probed(RabbitMq::new(queue.options())).await;
-    stage.pause();
-    queue.publish(0..1).await;
-    eventually("it has timed out twice", async || stage.stats().lost_leases == 2).await;
-    let_pass(3000).await;
-    stage.resume();
-    assert_eq!((numbers(&take(&mut probe, 1).await), stage.stats().lost_leases), (vec![0], 2));
+    // The message may cross the pause's change of consumer, which the broker counts as well.
+    let timeouts = async |declare: Option<Declare>| {
+        let arguments = [("x-queue-type", "quorum"), ("x-delivery-limit", "2")];
+        let queue = TestQueue::with(&url_of(&node, "amqp"), &arguments).await;
+        let options = declare.into_iter().fold(queue.options(), Options::declare);
+        let (stage, mut probe) = probed(RabbitMq::new(options)).await;
+        stage.pause();
+        queue.publish(0..1).await;
+        eventually("it has timed out", async || stage.stats().lost_leases > 0).await;
+        let_pass(5000).await;
+        stage.resume();
+        assert_eq!(numbers(&take(&mut probe, 1).await), [0]);
+        stage.stats().lost_leases
+    };
+    let quorum = Declare::new().durable(true).argument("x-queue-type", "quorum");
+    let (declared, undeclared) =
+        tokio::join!(timeouts(Some(quorum.argument("x-delivery-limit", 2))), timeouts(None));
+    assert!(declared == 1 && undeclared <= 2, "{declared} and {undeclared} timeouts");
 }
 
 #[tokio::test(flavor = "multi_thread")]

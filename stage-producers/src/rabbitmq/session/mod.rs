@@ -87,8 +87,9 @@ impl Session {
     /// Runs until it is closed on request, or is lost.
     pub(super) async fn run(&mut self) -> Result<(), Failure> {
         while let Err(failure) = self.serve().await {
-            self.around.pause.has_timed_out |=
-                failure.to_string().contains("acknowledgement on channel");
+            if failure.to_string().contains("acknowledgement on channel") {
+                self.note_timeout();
+            }
             // A new connection would mean a new queue.
             let wait = self.plan.backoff.delay(1).filter(|_| self.plan.owns_queue());
             let Some(wait) = wait.filter(|_| self.client.is_connected()) else {
@@ -236,17 +237,26 @@ impl Session {
         Ok(others_wait || self.inspect().await?.is_none_or(|queue| queue.consumer_count() > 1))
     }
 
+    fn note_timeout(&mut self) {
+        self.around.pause.has_timed_out = true;
+        self.stay_away_if_timeouts_count();
+    }
+
+    /// A queue that was not declared shows that it counts deliveries only by a repeated one.
+    fn stay_away_if_timeouts_count(&mut self) {
+        let (pause, counts) = (&mut self.around.pause, self.plan.is_quorum || self.has_counted);
+        pause.stays_away |= pause.has_timed_out && counts && !self.plan.expires;
+    }
+
     /// Moves what has arrived into the buffer.
     async fn store(&mut self) -> Result<(), Failure> {
         let has = |name| self.arrived.first().is_some_and(|it| it.headers.contains_key(name));
-        let (has_offset, is_counted) = (has(OFFSET), has("x-delivery-count"));
-        if has_offset && !self.plan.is_stream && self.around.is_stream.is_none() {
+        if has(OFFSET) && !self.plan.is_stream && self.around.is_stream.is_none() {
             self.around.is_stream = Some(self.accepts_offset().await?);
         }
-        let pause = &mut self.around.pause;
-        pause.stays_away |= pause.has_timed_out && is_counted && !self.plan.expires;
         self.has_counted |=
             self.arrived.iter().any(|it| it.headers.contains_key("x-delivery-count"));
+        self.stay_away_if_timeouts_count();
         if self.is_stream() {
             self.skip_repeats().await;
         }
@@ -308,7 +318,7 @@ impl Session {
             (*self.around.position.lock(), self.role) = (Position::default(), Role::Absent);
             return Ok(());
         }
-        self.around.pause.has_timed_out = true;
+        self.note_timeout();
         self.lose_messages();
         self.replace_channel(self.subscription.queue().clone()).await
     }
