@@ -274,7 +274,8 @@ impl Stats {
             }
             problems.extend(source.partitions.iter().filter(|it| it.blocked).map(|it| {
                 let (name, offset) = (&source.name, it.offset.unwrap_or_default());
-                format!("source `{name}`: {}/{} waits for offset {offset}", it.topic, it.partition)
+                let partition = format!("partition {} of {}", it.partition, it.topic);
+                format!("source `{name}`: {partition} waits for offset {offset}")
             }));
         }
         let steps = self.steps.iter().map(|it| (&it.name, it.concurrency, it.adaptive_concurrency));

@@ -57,8 +57,9 @@ impl Parsed {
 
 /// The source reads such a file by itself: `access.log.1`, `access.1.log` or `access-20260217.log`.
 fn is_rotation(name: &str, log: &str) -> bool {
+    let is_plain = |it: char| it.is_ascii_digit() || ".-_T".contains(it);
     let digits = |mark: &str| match mark.strip_prefix(['.', '-', '_']) {
-        Some(rest) if rest.starts_with(char::is_numeric) => rest.matches(char::is_numeric).count(),
+        Some(rest) if rest.chars().all(is_plain) => rest.matches(char::is_numeric).count(),
         _ => 0,
     };
     let (stem, extension) = log.split_at(log.rfind('.').unwrap_or(log.len()));

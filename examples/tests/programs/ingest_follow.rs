@@ -155,6 +155,7 @@ fn a_run_that_fails_to_start_leaves_no_file() {
         (&["log.1"], "gzip"),
         (&["log", "log.1"], "follow only log"),
         (&["a.1.log", "a.log"], "follow only a.log"),
+        (&["log", "log-2-eu"], "No such file"),
         (&["log", "--config", "typo.toml"], "`hits`"),
         (&["log", "--rejects", "missing/rejects"], "missing/rejects"),
     ] {

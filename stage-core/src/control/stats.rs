@@ -57,9 +57,9 @@ pub struct StageStats {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct PartitionStats {
-    /// The topic.
+    /// The topic, or the path of a followed file.
     pub topic: String,
-    /// The partition's number in that.
+    /// The partition's number in that. A file is partition 0.
     pub partition: i32,
     /// Every record before this offset is finished. `None` until the source knows where it begins.
     pub offset: Option<i64>,

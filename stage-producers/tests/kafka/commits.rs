@@ -110,7 +110,7 @@ async fn a_record_that_never_finishes_holds_up_only_its_partition_and_health_nam
         });
         let pipeline = pipeline.start().await.unwrap();
         topic.until_committed(1, 5000).await;
-        let named = format!("{}/0 waits for offset 3", topic.name);
+        let named = format!("partition 0 of {} waits for offset 3", topic.name);
         eventually("health names it", async || {
             pipeline.health().problems.iter().any(|it| it.ends_with(&named))
         })

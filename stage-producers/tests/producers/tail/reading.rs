@@ -89,7 +89,7 @@ async fn a_line_that_never_finishes_stops_the_reading_at_a_distance_and_is_named
     tokio::time::sleep(SECOND).await;
     let stats = pipeline.stats();
     assert!((100_000..105_000).contains(&stats.received), "{}", stats.received);
-    assert!(stats.health().problems[0].ends_with("app.log/0 waits for offset 19"));
+    assert!(stats.health().problems[0].ends_with("app.log waits for offset 19"));
     open.send_replace(true);
     assert_eq!(pipeline.join().await.unwrap().succeeded, 120_000);
 }
