@@ -23,6 +23,8 @@ use std::{
 use tokio::sync::{Notify, OnceCell};
 
 fn config() -> ClientConfig {
+    // A plain client must not be the first to use OpenSSL; see "Exiting" in docs/kafka.md.
+    openssl_sys::init();
     let mut config = ClientConfig::new();
     config.set("bootstrap.servers", variable("STAGE_KAFKA_BROKERS"));
     config

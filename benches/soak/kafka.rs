@@ -69,6 +69,8 @@ async fn publish(publisher: &Publisher, most: usize, end: Instant) -> usize {
 
 pub async fn run(seconds: u32) -> Result<(), Box<dyn Error>> {
     let (brokers, end) = (std::env::var("STAGE_KAFKA_BROKERS")?, Instant::now() + SECOND * seconds);
+    // A plain client must not be the first to use OpenSSL; see "Exiting" in docs/kafka.md.
+    openssl_sys::init();
     let admin: AdminClient<_> =
         rdkafka::ClientConfig::new().set("bootstrap.servers", &brokers).create()?;
     admin

@@ -87,6 +87,28 @@ async fn two_processes_share_a_kafka_topic_and_one_is_killed() {
     );
 }
 
+/// A client that is still closing uses OpenSSL, and would crash the exit if that had been torn down.
+#[cfg(all(feature = "kafka", target_os = "linux"))]
+#[test]
+fn openssl_stays_usable_while_a_process_with_a_kafka_client_exits() {
+    // A library's destructor runs after the handlers of `atexit`.
+    const PROBE: &str = r#"
+        #include <openssl/crypto.h>
+        #include <stdio.h>
+        __attribute__((destructor)) static void probe(void) {
+            fprintf(stderr, "OpenSSL is %s", OPENSSL_init_crypto(0, NULL) ? "usable" : "gone");
+        }"#;
+    let dir = tempfile::tempdir().unwrap();
+    let (probe, mut cc) = (dir.path().join("probe.so"), std::process::Command::new("cc"));
+    cc.args(["-shared", "-fPIC", "-xc", "-", "-lcrypto", "-o"]).arg(&probe);
+    run(cc, PROBE.as_bytes()).unwrap();
+    let args = ["--topic", "missing", "--group", "g", "--out", "out", "--brokers"];
+    let mut kafka = example("kafka", dir.path(), &args);
+    kafka.arg(variable("STAGE_KAFKA_BROKERS")).env("LD_PRELOAD", probe);
+    let errors = run(kafka, b"").unwrap_err();
+    assert!(errors.contains("missing") && errors.ends_with("OpenSSL is usable"), "{errors}");
+}
+
 #[cfg(feature = "redis")]
 #[tokio::test(flavor = "multi_thread")]
 async fn two_processes_share_a_redis_stream_and_one_is_killed() {

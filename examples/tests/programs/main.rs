@@ -1,6 +1,12 @@
 //! The examples, run as the programs they are; the manual's table of settings; released names.
 
-#[cfg(any(feature = "rabbitmq", feature = "sqs"))]
+#[cfg(any(
+    feature = "kafka",
+    feature = "nats",
+    feature = "rabbitmq",
+    feature = "redis",
+    feature = "sqs"
+))]
 mod brokers;
 mod durable_queue;
 mod fixtures;

@@ -77,6 +77,8 @@ impl Config {
 
     /// The properties of a client that has these `defaults` beside the usual.
     pub(super) fn client(&self, defaults: &[(&str, &str)]) -> ClientConfig {
+        // librdkafka would have OpenSSL torn down at exit, under any client that is still closing.
+        openssl_sys::init();
         let mut config = ClientConfig::new();
         let fixed = FIXED.iter().filter_map(|&(name, value, _)| Some((name, value?)));
         let own = self.own.iter().map(|(name, value)| (*name, value.as_str()));

@@ -52,6 +52,8 @@ impl Source for Topic {
             .property("socket.connection.setup.timeout.ms", 5000)
             .property("reconnect.backoff.max.ms", 500);
         let topic = Self { connection, name: name.into() };
+        // A plain client must not be the first to use OpenSSL; see "Exiting" in docs/kafka.md.
+        openssl_sys::init();
         let mut config = rdkafka::ClientConfig::new();
         let admin: AdminClient<_> = config.set("bootstrap.servers", address).create().unwrap();
         let names = [topic.name.clone(), topic.dead()];

@@ -128,6 +128,7 @@ async fn a_record_that_never_finishes_holds_up_only_its_partition_and_health_nam
 
 #[tokio::test]
 async fn a_broker_that_refuses_the_metadata_gets_the_plain_offset() {
+    openssl_sys::init();
     let mock = MockCluster::new(1).unwrap();
     mock.create_topic("t", 1, 1).unwrap();
     let topic = Topic::existing(&mock.bootstrap_servers(), "t", 1);

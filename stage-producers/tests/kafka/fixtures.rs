@@ -37,6 +37,8 @@ pub struct Topic {
 }
 
 pub fn config(brokers: &str) -> ClientConfig {
+    // A plain client must not be the first to use OpenSSL; see "Exiting" in docs/kafka.md.
+    openssl_sys::init();
     let mut config = ClientConfig::new();
     config.set("bootstrap.servers", brokers);
     config
