@@ -108,7 +108,8 @@ async fn a_broker_that_is_killed_under_load_costs_no_message() {
     let (log, (killed, gate)) = (seen.clone(), tokio::sync::watch::channel(false));
     let pipeline = pipeline(queue.options()).concurrency(4).process(async move |message| {
         let_pass(3).await;
-        gate.clone().wait_for(|&killed| killed || number(message) < 2000).await?;
+        // A killed broker's socket closes late, when the rest may be done. So the first is kept.
+        gate.clone().wait_for(|&killed| killed || (1..2000).contains(&number(message))).await?;
         Ok(log.lock().insert(number(message)))
     });
     let pipeline = pipeline.start().await.unwrap();
