@@ -64,8 +64,9 @@ impl<T: Serialize + DeserializeOwned> DurableQueue<T> {
     /// Opens the queue at `path`, or creates it. Only the disk limits its size.
     ///
     /// Items that were out when it was last open come again. After a crash they come one at a time:
-    /// while one is unsettled, no other item is delivered, for a minute at first. So if it crashes
-    /// the process again, no other is counted as delivered.
+    /// while one is unsettled, no other item is delivered, up to a
+    /// [timeout](Self::set_isolation_timeout). So if it crashes the process again, no other is
+    /// counted as delivered.
     pub async fn open(path: impl AsRef<Path>) -> Result<Self, DurableError> {
         Self::open_bounded(path, usize::MAX).await
     }
@@ -315,6 +316,18 @@ impl<T> DurableQueue<T> {
     /// The number of items at which pushes wait, or `None` if it is unbounded.
     pub fn capacity(&self) -> Option<usize> {
         Some(self.capacity).filter(|&capacity| capacity < usize::MAX)
+    }
+
+    /// After a crash, how long an item that is delivered alone may hold up the others. When that
+    /// runs out, the rest are delivered together.
+    ///
+    /// The default is a minute. Set it above your longest job, before you take an item. It is ten
+    /// times as long after an item's second crash, and sixty times after later ones.
+    pub fn set_isolation_timeout(&self, timeout: Duration) {
+        drop(self.writer().call(move |table| {
+            table.set_isolation_timeout(timeout);
+            Ok(())
+        }));
     }
 
     /// Refuses further pushes until the file is opened again. What it holds can still be taken.

@@ -71,6 +71,20 @@ async fn a_consumer_that_holds_a_suspect_until_it_has_more_does_not_hang() {
     assert_eq!(began.elapsed().as_secs(), 60);
 }
 
+#[tokio::test(start_paused = true)]
+async fn a_long_job_stays_alone_within_the_isolation_timeout() {
+    for (timeout, next) in [(Duration::from_hours(2), Some(1)), (Duration::MAX, None)] {
+        let (_dir, path) = crashed(5, 4).await;
+        let queue = DurableQueue::<u32>::open(&path).await.unwrap();
+        queue.set_isolation_timeout(timeout);
+        let _running = queue.try_pop().await.unwrap().unwrap();
+        for expected in [None, next] {
+            tokio::time::advance(Duration::from_mins(61)).await;
+            assert_eq!(queue.try_pop().await.unwrap().map(|it| it.data.item), expected);
+        }
+    }
+}
+
 #[tokio::test]
 async fn a_suspect_does_not_wait_for_its_batch_to_fill() {
     let (_dir, path) = crashed(3, 3).await;

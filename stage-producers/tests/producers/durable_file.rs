@@ -168,6 +168,30 @@ async fn a_queue_whose_file_was_replaced_does_no_harm_to_the_new_one() {
     assert!(items.iter().map(|(item, _)| item).eq(["out", "ready", "new"]), "{items:?}");
 }
 
+#[cfg(unix)]
+#[tokio::test]
+async fn the_log_of_a_file_that_was_replaced_is_not_applied_to_the_new_one() {
+    for last_call in ["push", "pop", "ack", "shutdown"] {
+        let (_dir, path) = place();
+        let old = DurableQueue::open(&path).await.unwrap();
+        old.push_many(vec!["old".to_owned(); 2]).await.unwrap();
+        old.pop().await.unwrap().unwrap().ack().await.unwrap();
+        fs::write(path.with_extension("new"), VERSION_1).unwrap();
+        fs::rename(path.with_extension("new"), &path).unwrap();
+        let mut _out = None;
+        match last_call {
+            "push" => drop(old.push("refused".into()).await.unwrap_err()),
+            "pop" => _out = old.pop().await.unwrap(),
+            "ack" => drop(drain(&old).await),
+            _ => old.shutdown().await,
+        }
+        let copy = log_of(&path).exists().then(|| crash(&path));
+        let path = copy.as_ref().map_or(&path, |copy| &copy.1);
+        let items = drain(&DurableQueue::<String>::open(path).await.unwrap()).await;
+        assert_eq!(items, [("out".into(), 2), ("ready".into(), 1)], "{last_call}");
+    }
+}
+
 #[tokio::test]
 async fn a_file_that_is_overwritten_in_place_is_not_written_again() {
     let (_dir, path) = place();

@@ -8,11 +8,16 @@
 use std::time::Duration;
 use tokio::time::Instant;
 
+/// As good as for ever, and no `Instant` overflows with it.
+const LONGEST_TIMEOUT: Duration = Duration::from_hours(24 * 365);
+
 #[derive(Clone, Copy)]
 pub(super) struct Suspects {
     /// The first that is still to be delivered.
     next: Option<u64>,
     phase: Phase,
+    /// How long a suspect is waited for, at its second delivery.
+    timeout: Duration,
 }
 
 #[derive(Clone, Copy)]
@@ -38,18 +43,23 @@ pub(super) enum Turn {
     NotFor(Duration),
 }
 
-/// Longer for an item that keeps coming back, in case it takes that long to cause its crash.
-fn patience(deliveries: u32) -> Duration {
-    Duration::from_mins(match deliveries {
-        ..=1 => 1,
-        2 => 10,
-        _ => 60,
-    })
-}
-
 impl Suspects {
     pub(super) fn starting_at(next: Option<u64>) -> Self {
-        Self { next, phase: Phase::Idle }
+        Self { next, phase: Phase::Idle, timeout: Duration::from_mins(1) }
+    }
+
+    pub(super) fn set_timeout(&mut self, timeout: Duration) {
+        self.timeout = timeout.min(LONGEST_TIMEOUT);
+    }
+
+    /// Longer for an item that keeps coming back, in case it takes that long to cause its crash.
+    fn patience(&self, deliveries: u32) -> Duration {
+        self.timeout
+            * match deliveries {
+                ..=1 => 1,
+                2 => 10,
+                _ => 60,
+            }
     }
 
     pub(super) fn next(&self) -> Option<u64> {
@@ -72,11 +82,11 @@ impl Suspects {
         let until = match (self.phase, self.next) {
             (Phase::Together, _) => return Turn::Together,
             (_, Some(id)) if out == 0 => {
-                self.phase = Phase::Alone { id, until: now + patience(deliveries) };
+                self.phase = Phase::Alone { id, until: now + self.patience(deliveries) };
                 return Turn::Alone;
             }
             (Phase::Waiting { until }, _) => until,
-            _ => now + patience(deliveries),
+            _ => now + self.patience(deliveries),
         };
         self.phase = Phase::Waiting { until };
         self.wait(until, now).map_or(Turn::Together, Turn::NotFor)

@@ -123,6 +123,10 @@ impl<'a> Table<'a> {
         self.state.closed = true;
     }
 
+    pub(crate) fn set_isolation_timeout(&mut self, timeout: Duration) {
+        self.state.suspects.set_timeout(timeout);
+    }
+
     pub(crate) fn insert(&mut self, payloads: &[String]) -> Result<()> {
         let mut insert = self.db.prepare_cached("INSERT INTO items (payload) VALUES (?)")?;
         for payload in payloads {

@@ -82,11 +82,6 @@ impl<'a> Store<'a> {
     ) -> Result<(), Fault> {
         self.writing(|store| match store.attempt(&mut work, usize::MAX) {
             Ok(()) => Ok(()),
-            Err(Failed { fault: Fault::Unlinked, .. }) => {
-                // If it is the log that has gone, this saves the items that were only there.
-                store.checkpoint();
-                Err(Fault::Unlinked)
-            }
             Err(Failed { fault, .. }) if !fault.is_lack_of_space() => Err(fault),
             Err(Failed { pushed: true, .. }) => store.retry_push(&mut work),
             Err(Failed { pushed: false, .. }) => store.retry_with_reserve(&mut work),
@@ -101,6 +96,11 @@ impl<'a> Store<'a> {
     fn writing(&mut self, write: impl FnOnce(&mut Self) -> Result<(), Fault>) -> Result<(), Fault> {
         self.check_untouched()?;
         let written = write(self);
+        if self.files.check_linked().is_err() {
+            // If the log has gone, this saves the items that were only there. If the database was
+            // replaced, the next open would apply the log to the new one.
+            self.empty_log();
+        }
         if let Ok(stamp) = self.files.stamp() {
             self.stamp = stamp;
         }
@@ -202,9 +202,13 @@ impl<'a> Store<'a> {
         let _ = self.db.pragma(None::<&str>, "wal_checkpoint", "PASSIVE", |_| Ok(()));
     }
 
+    fn empty_log(&self) {
+        let _ = self.db.pragma(None::<&str>, "wal_checkpoint", "TRUNCATE", |_| Ok(()));
+    }
+
     /// Gives the log's space to the reserve, and the rest to the disk.
     fn truncate_log(&self) {
-        let _ = self.db.pragma(None::<&str>, "wal_checkpoint", "TRUNCATE", |_| Ok(()));
+        self.empty_log();
         let _ = self.fill_reserve();
     }
 
