@@ -167,16 +167,16 @@ impl Hold {
     }
 
     /// The lease is marked as lost only where a delete is hopeless, as nothing is sent after that.
-    /// A FIFO queue refuses the receipt of a message that has become visible.
+    /// A FIFO queue refuses the receipt of a message that has become visible. But it may still be
+    /// hidden, by an extension whose answer was lost.
     async fn lapse(&self, lapse: Lapse, receipt: &Receipt) {
-        let (reason, is_void) = match &lapse {
+        let (reason, is_lost) = match &lapse {
             Lapse::Refused(failure) => {
                 (failure.to_string(), Refusal::of(failure).is_some_and(Refusal::is_of_receipt))
             }
             Lapse::Expired => ("its visibility was not extended in time".to_owned(), false),
-            Lapse::Limit => ("SQS hides a message for at most 12 hours".to_owned(), true),
+            Lapse::Limit => ("SQS hides a message for at most 12 hours".to_owned(), false),
         };
-        let is_lost = is_void || self.holder.is_fifo;
         let is_current =
             |it: &State| it.phase == Phase::Held && it.receipt.handle == receipt.handle;
         // Under the state's lock, so that it cannot undo a renewal.
@@ -195,8 +195,8 @@ impl Hold {
         }
         if is_lost {
             self.lease.mark_lost();
-            self.release_those_behind().await;
         }
+        self.release_those_behind().await;
     }
 
     /// It is tried for a whole visibility timeout. That also covers an extension that got through

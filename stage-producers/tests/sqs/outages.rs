@@ -71,7 +71,7 @@ async fn a_lapsed_message_is_still_deleted_unless_sqs_would_refuse_that() {
         ("jobs", down, false),
         ("jobs", &[Fault::FirstEntryWith("MessageNotInflight")], false),
         ("jobs", &[Fault::FirstEntryWith("ReceiptHandleIsInvalid")], true),
-        ("jobs.fifo", down, true),
+        ("jobs.fifo", down, false),
     ] {
         let script = Script::new();
         let producer = script.add(["a"], 1).fail(HIDE, faults).producer(options().queue(queue));
