@@ -111,6 +111,8 @@ impl Plan {
             Some(declare) if !on(declare.passive) => Sharing::Concurrent,
             _ => Sharing::Unknown,
         };
+        // The prefetch is raised by replacing the consumer, which would let the next one overtake.
+        let least_buffer = if sharing == Sharing::OneAtATime { prefetch_count.into() } else { 0 };
         Ok(Self {
             addresses: options.connection.addresses()?,
             queue,
@@ -122,7 +124,7 @@ impl Plan {
                 consume.arguments.clone(),
             ),
             prefetch_count,
-            buffer_size,
+            buffer_size: buffer_size.max(least_buffer),
             budget_share: budget_share.unwrap_or(0),
             sharing,
             is_stream: consume.arguments.contains_key(OFFSET)

@@ -46,7 +46,7 @@ async fn a_small_buffer_lowers_the_prefetch_and_returns_nothing() {
 
 #[tokio::test]
 async fn a_consumer_can_hold_more_than_the_buffer_but_not_more_than_the_prefetch() {
-    for consume in [Consume::new(), Consume::new().consumer_tag("c").exclusive(true)] {
+    for consume in [Consume::new(), Consume::new().consumer_tag("c")] {
         let queue = TestQueue::new().await;
         queue.publish(0..30).await;
         let options = queue.options().prefetch_count(20).buffer_size(3).consume(consume);

@@ -79,3 +79,34 @@ async fn a_second_exclusive_consumer_stands_by_and_takes_over() {
     queue.publish(1..2).await;
     assert_eq!(numbers(&standby.receive(1, MS * 60_000).await.unwrap()), [1]);
 }
+
+#[tokio::test]
+async fn a_consumer_that_holds_more_than_its_buffer_stays_the_active_one() {
+    let queue = TestQueue::with(&url(), &[("x-single-active-consumer", "true")]).await;
+    let declare = Declare::new().passive(true).argument("x-single-active-consumer", true);
+    let options = queue.options().declare(declare).prefetch_count(20).buffer_size(3);
+    let (_first, mut probe) = probed(RabbitMq::new(options.clone())).await;
+    let (_next, _next_probe) = probed(RabbitMq::new(options)).await;
+    queue.publish(0..30).await;
+    assert_eq!(numbers(&take(&mut probe, 20).await), Vec::from_iter(0..20));
+}
+
+#[tokio::test]
+async fn a_queue_that_ignores_the_exclusive_flag_is_named() {
+    for (kind, is_declared, consumers, warnings) in
+        [("quorum", true, 1, 1), ("quorum", false, 2, 1), ("classic", false, 2, 0)]
+    {
+        let queue = TestQueue::with(&url(), &[("x-queue-type", kind)]).await;
+        let options = queue.options().consume(Consume::new().exclusive(true));
+        let declare = Declare::new().durable(true).argument("x-queue-type", kind);
+        let options = if is_declared { options.declare(declare) } else { options };
+        let log = logged(async {
+            let mut started = Vec::new();
+            for _ in 0..consumers {
+                started.push(probed(RabbitMq::new(options.clone())).await);
+            }
+        });
+        let log = log.await;
+        assert_eq!(log.matches("ignores `consume.exclusive`").count(), warnings, "{log}");
+    }
+}

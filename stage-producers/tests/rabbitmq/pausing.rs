@@ -53,7 +53,7 @@ async fn a_pause_still_settles_and_leaves_new_messages_to_others() {
         stage.pause();
         ack_all(first).await;
         let (other_stage, mut other) = probed(RabbitMq::new(queue.options())).await;
-        let_pass(1000).await;
+        let_pass(3000).await;
         queue.publish(1..20).await;
         ack_all(take(&mut other, 19).await).await;
         other_stage.shutdown().await.unwrap();

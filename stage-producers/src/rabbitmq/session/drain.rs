@@ -10,6 +10,9 @@ const WAIT_FOR_SETTLING: Duration = Duration::from_secs(1);
 /// How long it waits for the deliveries that a queue with a backlog owes it.
 const WAIT_FOR_DELIVERIES: Duration = Duration::from_secs(5);
 
+/// The reply to a request can overtake deliveries, so it waits this long after the latest.
+const WAIT_FOR_NEXT_DELIVERY: Duration = Duration::from_millis(500);
+
 impl Session {
     /// Emits the last deliveries, and closes the connection once all are settled.
     pub(super) async fn drain(&mut self) -> Result<(), Failure> {
@@ -43,16 +46,19 @@ impl Session {
         if sharing == Sharing::Concurrent || self.is_stream() || !self.subscription.is_live() {
             return Ok(true);
         }
-        let began = Instant::now();
+        let (began, mut held, mut grew_at) = (Instant::now(), self.subscription.held(), None);
         while !self.subscription.is_full() {
             self.store().await?;
             let is_late = began.elapsed() >= WAIT_FOR_SETTLING;
             if is_late || self.subscription.unsettled() == 0 {
-                // The reply comes behind the deliveries that are under way.
                 let is_empty = self.inspect().await?.is_none_or(|it| it.message_count() == 0);
                 self.subscription.receive_ready(&self.client, &mut self.arrived)?;
                 let is_idle = self.arrived.is_empty() && self.subscription.unsettled() == 0;
-                let is_owed = !is_empty
+                if self.subscription.held() > held {
+                    (held, grew_at) = (self.subscription.held(), Some(Instant::now()));
+                }
+                let is_arriving = grew_at.is_some_and(|at| at.elapsed() < WAIT_FOR_NEXT_DELIVERY);
+                let is_owed = (is_arriving || !is_empty)
                     && self.subscription.held() > 0
                     && began.elapsed() < WAIT_FOR_DELIVERIES;
                 if !is_owed && (is_idle || is_late) {

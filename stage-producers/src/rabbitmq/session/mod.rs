@@ -81,7 +81,24 @@ impl Session {
             Self { subscription, client, plan, around, role, arrived, has_counted: false };
         let order = *session.around.orders.borrow();
         session.follow(order).await?;
+        session.warn_unless_exclusive().await?;
         Ok(session)
+    }
+
+    /// Only a classic queue honours the flag. The others accept it, and ignore it.
+    async fn warn_unless_exclusive(&self) -> Result<(), Failure> {
+        let Plan { consume: (_, flags, _), is_quorum, is_stream, .. } = self.plan;
+        if flags.exclusive
+            && (is_quorum
+                || is_stream
+                || self.inspect().await?.is_some_and(|queue| queue.consumer_count() > 1))
+        {
+            tracing::warn!(
+                queue = self.subscription.queue().as_str(),
+                "this queue ignores `consume.exclusive`; give it `x-single-active-consumer`"
+            );
+        }
+        Ok(())
     }
 
     /// Runs until it is closed on request, or is lost.
@@ -245,7 +262,15 @@ impl Session {
     /// A queue that was not declared shows that it counts deliveries only by a repeated one.
     fn stay_away_if_timeouts_count(&mut self) {
         let (pause, counts) = (&mut self.around.pause, self.plan.is_quorum || self.has_counted);
-        pause.stays_away |= pause.has_timed_out && counts && !self.plan.expires;
+        let is_paused = *self.around.orders.borrow() == Order::Pause;
+        if is_paused && pause.has_timed_out && counts && !self.plan.expires && !pause.stays_away {
+            pause.stays_away = true;
+            tracing::warn!(
+                queue = self.subscription.queue().as_str(),
+                "the pause has outlasted `consumer_timeout`, so the consumer is cancelled; \
+                 if the queue can expire, put `x-expires` in `declare` to prevent this"
+            );
+        }
     }
 
     /// Moves what has arrived into the buffer.
