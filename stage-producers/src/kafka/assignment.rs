@@ -56,6 +56,11 @@ pub(super) struct Assigned {
     pub(super) end: Option<u64>,
     /// How often the log was found to be cut back.
     pub(super) rewinds: u32,
+    pub(super) has_read: bool,
+    /// The client has found its offset out of range, and has gone to the oldest record.
+    pub(super) is_reset: bool,
+    /// The client does not fetch it.
+    pub(super) is_paused: bool,
     pub(super) reader: Reader,
     changed: Arc<Notify>,
     lease: Lease,
@@ -93,7 +98,7 @@ impl Assignment {
         let reader = Reader::new((topic.clone(), number), queue, changed, read_ahead);
         let (stood, mut state) = ((partition.prefix_end(), Instant::now()), self.state.lock());
         let id = (state.last_id + 1) % (1 << (u64::BITS - SERIAL_BITS));
-        let (end, rewinds, lease) = Default::default();
+        let (end, rewinds, has_read, is_reset, is_paused, lease) = Default::default();
         let place = state.partitions.partition_point(|it| it.id < id);
         state.partitions.insert(
             place,
@@ -106,6 +111,9 @@ impl Assignment {
                 committed,
                 end,
                 rewinds,
+                has_read,
+                is_reset,
+                is_paused,
                 reader,
                 changed: self.changed.clone(),
                 lease,
@@ -140,6 +148,10 @@ impl Assignment {
     /// Waits until there may be more to emit. Cancelling it loses nothing.
     pub(super) async fn changed(&self) {
         self.changed.notified().await;
+    }
+
+    pub(super) fn notify_changed(&self) {
+        self.changed.notify_one();
     }
 
     /// Emits up to `most` records, from each partition in turn. If there are none, gives the time
@@ -232,7 +244,7 @@ impl Assigned {
                 Order::None => None,
             };
             self.rewinds += u32::from((delivery.offset() as u64) < self.partition.next_offset());
-            self.has_offset = true;
+            (self.has_offset, self.has_read) = (true, true);
             if let Some(next) = self.partition.add(delivery, key, now) {
                 return Some(next);
             }
@@ -241,19 +253,29 @@ impl Assigned {
         None
     }
 
-    fn stats(&mut self, now: Instant) -> PartitionStats {
-        let (partition, offset) = (&self.partition, self.partition.prefix_end());
-        if self.stood.0 != offset {
-            self.stood = (offset, now);
+    /// For how long the end of the prefix has not been seen to move.
+    fn standstill(&mut self, now: Instant) -> Duration {
+        if self.stood.0 != self.partition.prefix_end() {
+            self.stood = (self.partition.prefix_end(), now);
         }
+        now - self.stood.1
+    }
+
+    pub(super) fn is_stuck_for(&mut self, time: Duration) -> bool {
+        !self.partition.may_read() && self.standstill(Instant::now()) >= time
+    }
+
+    fn stats(&mut self, now: Instant) -> PartitionStats {
+        let standstill = self.standstill(now);
+        let (partition, offset) = (&self.partition, self.partition.prefix_end());
         let mut stats = PartitionStats::default();
         (stats.topic, stats.partition) = (self.topic.to_string(), self.number);
         stats.offset = self.has_offset.then_some(offset as i64);
         let end = self.end.filter(|_| self.has_offset).map(|end| end.max(partition.next_offset()));
         stats.lag = end.map(|end| end.saturating_sub(offset));
         stats.oldest_unsettled = partition.oldest_read_at().map(|at| now - at);
-        stats.blocked = partition.is_too_far_ahead() && now > self.stood.1
-            || !partition.may_read() && now - self.stood.1 >= BLOCKED_AFTER;
+        stats.blocked = partition.is_too_far_ahead() && !standstill.is_zero()
+            || !partition.may_read() && standstill >= BLOCKED_AFTER;
         stats
     }
 }

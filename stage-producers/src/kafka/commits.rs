@@ -18,8 +18,13 @@ use std::{
     collections::{BTreeSet, HashSet},
     panic::{AssertUnwindSafe, catch_unwind},
     sync::OnceLock,
+    thread,
     time::{Duration, Instant},
 };
+
+/// A last commit is tried again, as another member's rebalance refuses it only for a moment.
+const TRIES_IN_REBALANCE: u32 = 10;
+const BETWEEN_TRIES: Duration = Duration::from_millis(100);
 
 type Client = BaseConsumer<Member>;
 
@@ -172,7 +177,16 @@ impl Commits {
     /// Commits for the last time what is wound down, unless that is lost, and removes it.
     pub(super) fn revoke(&self, client: &Client, assignment: &Assignment) -> KafkaResult<()> {
         let mut state = self.state.lock();
-        let result = state.commit(client, assignment);
+        let mut result = state.commit(client, assignment);
+        for _ in 0..TRIES_IN_REBALANCE {
+            let Err(KafkaError::ConsumerCommit(Code::RebalanceInProgress | Code::StaleMemberEpoch)) =
+                result
+            else {
+                break;
+            };
+            thread::sleep(BETWEEN_TRIES);
+            result = state.commit(client, assignment);
+        }
         assignment.remove_wound_down();
         result
     }

@@ -25,10 +25,12 @@ const FIXED: [(&str, Option<&str>, &str); 13] = [
 const COMMITS: &str = "would commit records that are not finished; remove it";
 const WRITES: &str = "could lose a record that is written; remove it";
 
-const DEFAULTS: [(&str, &str); 9] = [
+const DEFAULTS: [(&str, &str); 10] = [
     ("client.id", "stage"),
     // For each partition, as each has a queue of its own.
     ("queued.max.messages.kbytes", "2048"),
+    // The size counts only payloads, and a record costs the client some hundred bytes more.
+    ("queued.min.messages", "20000"),
     // A partition whose queue has room again waits for both before it is fetched.
     ("fetch.queue.backoff.ms", "10"),
     ("fetch.wait.max.ms", "100"),

@@ -1,7 +1,7 @@
 use super::{
     Delivery,
     plan::Plan,
-    writer::{Confirm, WriteError, Writer},
+    writer::{Confirm, SharedWriter, WriteError, Writer},
 };
 use crate::broker::status::Status;
 use stage_core::{Backoff, Failure, SettingError};
@@ -19,7 +19,7 @@ const LONGEST_REASON: usize = 1000;
 
 /// Writes rejected records to the dead-letter topic.
 pub(super) struct DeadLetters {
-    writer: Writer,
+    writer: SharedWriter,
     topic: String,
     group: String,
     status: Status,
@@ -27,7 +27,7 @@ pub(super) struct DeadLetters {
 
 impl DeadLetters {
     pub(super) fn new(plan: &Plan, topic: String, status: Status) -> Result<Self, SettingError> {
-        let writer = Writer::new(&plan.config, plan.timeout, true)?;
+        let writer = SharedWriter::new(plan.config.clone(), plan.timeout)?;
         Ok(Self { writer, topic, group: plan.group.clone(), status })
     }
 
@@ -46,7 +46,10 @@ impl DeadLetters {
         async move {
             let mut failures = 0;
             let is_written = loop {
-                let confirmed = async { self.writer.confirmed(queued?).await };
+                let confirmed = async {
+                    let (writer, confirm) = queued?;
+                    writer.confirmed(confirm).await
+                };
                 let Err(WriteError { failure, .. }) = confirmed.await else { break true };
                 let (offset, topic, partition) =
                     (delivery.offset(), delivery.topic(), delivery.partition());
@@ -68,7 +71,11 @@ impl DeadLetters {
         }
     }
 
-    fn queue(&self, delivery: &Delivery, reason: &str) -> Result<Confirm, WriteError> {
+    fn queue(
+        &self,
+        delivery: &Delivery,
+        reason: &str,
+    ) -> Result<(Arc<Writer>, Confirm), WriteError> {
         let since_1970 =
             delivery.timestamp().and_then(|it| it.duration_since(SystemTime::UNIX_EPOCH).ok());
         let origin = [
@@ -83,6 +90,7 @@ impl DeadLetters {
         let own = delivery.headers().filter(|header| origin.iter().all(|it| it.0 != header.0));
         let origin = origin.iter().map(|(name, value)| (*name, Some(value.as_bytes())));
         let content = (delivery.key(), delivery.payload());
-        self.writer.write(&self.topic, content, own.chain(origin))
+        let writer = self.writer.get();
+        writer.write(&self.topic, content, own.chain(origin)).map(|confirm| (writer, confirm))
     }
 }

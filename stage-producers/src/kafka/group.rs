@@ -7,6 +7,7 @@ use super::{
     config::refusal,
     dead_letters::DeadLetters,
     partition::Limits,
+    pauses,
     plan::Plan,
     status::{Errors, find_topics, log},
     upkeep::Upkeep,
@@ -54,10 +55,14 @@ pub(super) struct Signals {
 
 impl ClientContext for Member {
     fn log(&self, level: RDKafkaLogLevel, facility: &str, text: &str) {
-        // Such as "offset reset .. to offset BEGINNING: .. Offset out of range".
+        // Such as "orders [0]: offset reset .. to offset BEGINNING: .. Offset out of range".
         if facility == "OFFSET" && level as i32 <= RDKafkaLogLevel::Warning as i32 {
             self.errors
                 .report(&format!("Kafka: records may have been deleted unread: {text}").into());
+            for it in self.assignment.partitions().iter_mut() {
+                it.is_reset |=
+                    text.contains(&format!(" {} [{}]: offset reset", it.topic, it.number));
+            }
         } else {
             log(level, facility, text);
         }
@@ -135,6 +140,7 @@ impl Member {
                 .report(&"Kafka has dropped this member from its group, or is out of reach".into());
         }
         let timeout = if is_lost { Duration::ZERO } else { timeout };
+        pauses::resume(client, &is_revoked);
         self.assignment.wind_down(is_revoked, timeout);
         if let Err(error) = self.commits.revoke(client, &self.assignment) {
             let stage = self.context.name();
@@ -238,6 +244,7 @@ fn poll(client: &BaseConsumer<Member>, running: &oneshot::Sender<()>) -> Result<
         member.errors.fatal().map_or(Ok(()), Err)?;
         if reported.elapsed() >= STATS_INTERVAL {
             member.context.report_partitions(member.assignment.stats());
+            pauses::review(client);
             reported = Instant::now();
         }
     }

@@ -18,6 +18,7 @@ mod group;
 mod metadata;
 mod options;
 mod partition;
+mod pauses;
 mod plan;
 mod producer;
 mod properties;

@@ -126,6 +126,11 @@ impl Partition {
         self.offsets.advance(offset);
     }
 
+    /// The log was cut back, and reading goes on at this offset.
+    pub(super) fn rewind(&mut self, offset: u64) {
+        self.offsets.rewind(offset);
+    }
+
     /// Adds a record that was read, and gives it back if it may be emitted now.
     #[inline]
     pub(super) fn add(

@@ -2,13 +2,12 @@ use super::{
     Delivery, Options,
     config::Config,
     plan::{self, NAMING, is_legal},
-    writer::{Confirm, WriteError, Writer},
+    writer::{Confirm, SharedWriter, WriteError, Writer},
 };
 use crate::publish::{Outgoing, Publisher, Transport};
-use parking_lot::Mutex;
 use rdkafka::error::RDKafkaErrorCode as Code;
 use stage_core::{Failure, SettingError, async_trait};
-use std::{collections::HashSet, fmt, sync::Arc, time::Duration};
+use std::{collections::HashSet, fmt, time::Duration};
 
 /// A publisher to the one `topic` of these options. It needs no `group`.
 ///
@@ -36,7 +35,7 @@ pub fn publisher(options: Options) -> Result<Publisher, SettingError> {
         }
     };
     let (config, timeout) = (Config::new(&options)?, plan::timeout(&options)?);
-    let writer = Mutex::new(Arc::new(Writer::new(&config, timeout, true)?));
+    let writer = SharedWriter::new(config.clone(), timeout)?;
     Ok(Publisher::new(Records { topic, config, timeout, writer }))
 }
 
@@ -44,20 +43,10 @@ struct Records {
     topic: String,
     config: Config,
     timeout: Duration,
-    writer: Mutex<Arc<Writer>>,
+    writer: SharedWriter,
 }
 
 impl Records {
-    fn writer(&self) -> Arc<Writer> {
-        let mut writer = self.writer.lock();
-        if writer.is_broken()
-            && let Ok(new) = Writer::new(&self.config, self.timeout, true)
-        {
-            *writer = Arc::new(new);
-        }
-        writer.clone()
-    }
-
     async fn write(
         &self,
         writer: &Writer,
@@ -136,7 +125,7 @@ fn may_be_anothers_fault(error: &WriteError) -> bool {
 #[async_trait]
 impl Transport for Records {
     async fn send(&self, messages: Vec<Outgoing>) -> Vec<Result<(), Failure>> {
-        let mut results = self.write(&self.writer(), messages.iter().collect()).await;
+        let mut results = self.write(&self.writer.get(), messages.iter().collect()).await;
         self.write_alone(&messages, &mut results).await;
         results.into_iter().map(|result| result.map_err(|error| error.failure)).collect()
     }

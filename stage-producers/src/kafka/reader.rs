@@ -57,6 +57,16 @@ struct Ready {
     is_requested: bool,
 }
 
+/// Keeps records from leaving a partition's queue in the client.
+pub(super) struct QueueLock(Arc<Feed>);
+
+impl QueueLock {
+    pub(super) fn with<T>(&self, work: impl FnOnce() -> T) -> T {
+        let _locked = self.0.queue.lock();
+        work()
+    }
+}
+
 /// The partitions that the thread is to read.
 #[derive(Default)]
 pub(super) struct ReadAhead {
@@ -108,6 +118,10 @@ impl Reader {
             self.read_ahead.requested.notify_one();
         }
         Some(chunk)
+    }
+
+    pub(super) fn queue_lock(&self) -> QueueLock {
+        QueueLock(self.feed.clone())
     }
 
     /// Whether every record that has left the client has been taken.

@@ -1,11 +1,12 @@
 //! The thread for requests that can take long, which must not hold up a rebalance.
 
 use super::{
+    assignment::Assigned,
     commits::{absolute, ends},
     group::Member,
 };
 use rdkafka::{
-    TopicPartitionList,
+    Offset, TopicPartitionList,
     consumer::{BaseConsumer, Consumer},
 };
 use stage_core::Failure;
@@ -58,6 +59,7 @@ fn run(client: &BaseConsumer<Member>, stopped: &mpsc::Receiver<()>) {
             committed = Instant::now();
         }
         if left(INTERVAL, looked).is_zero() {
+            follow_resets(client);
             find_ends(client);
             errors.review(client, plan);
             looked = Instant::now();
@@ -85,13 +87,34 @@ pub(super) fn pass_gaps(client: &BaseConsumer<Member>) {
     }
 }
 
+/// The first record after a reset shows where it has led. But none may come, or be wanted, for long.
+/// A commit beyond the end would then skip records once the log has grown past it.
+fn follow_resets(client: &BaseConsumer<Member>) {
+    let is_due = |it: &Assigned| it.is_reset && (!it.has_read || it.reader.is_drained());
+    let (assignment, mut list) = (&client.context().assignment, TopicPartitionList::new());
+    for it in assignment.partitions().iter().filter(|it| is_due(it)) {
+        let _ = list.add_partition_offset(&it.topic, it.number, Offset::Beginning);
+    }
+    let starts = (list.count() > 0).then(|| client.offsets_for_times(list, INTERVAL));
+    let Some(Ok(starts)) = starts else { return };
+    for it in assignment.partitions().iter_mut().filter(|it| is_due(it)) {
+        let start = starts.find_partition(&it.topic, it.number).and_then(|it| absolute(&it));
+        let Some(start) = start else { continue };
+        if !it.has_read && start < it.partition.next_offset() {
+            it.partition.rewind(start);
+        }
+        it.partition.advance(start);
+        it.is_reset = false;
+    }
+}
+
 /// A partition that is read to its known end, and has brought nothing since, needs no request.
 fn find_ends(client: &BaseConsumer<Member>) {
     let (assignment, mut list) = (&client.context().assignment, TopicPartitionList::new());
     for it in assignment.partitions().iter() {
         let is_at_end =
             it.end.is_some_and(|end| !it.has_offset || end == it.partition.next_offset());
-        if !(is_at_end && it.reader.is_drained()) {
+        if it.is_paused || !(is_at_end && it.reader.is_drained()) {
             list.add_partition(&it.topic, it.number);
         }
     }

@@ -20,6 +20,30 @@ pub(super) struct Writer {
     last_error: LastError,
 }
 
+/// A writer that batches, and is replaced when an error has left it of no more use.
+pub(super) struct SharedWriter {
+    config: Config,
+    timeout: Duration,
+    current: Mutex<Arc<Writer>>,
+}
+
+impl SharedWriter {
+    pub(super) fn new(config: Config, timeout: Duration) -> Result<Self, SettingError> {
+        let current = Mutex::new(Arc::new(Writer::new(&config, timeout, true)?));
+        Ok(Self { config, timeout, current })
+    }
+
+    pub(super) fn get(&self) -> Arc<Writer> {
+        let mut writer = self.current.lock();
+        if writer.is_broken()
+            && let Ok(new) = Writer::new(&self.config, self.timeout, true)
+        {
+            *writer = Arc::new(new);
+        }
+        writer.clone()
+    }
+}
+
 /// The latest error of a connection. A record's own says only that it has timed out.
 type LastError = Arc<Mutex<Option<String>>>;
 
@@ -72,8 +96,7 @@ impl Writer {
         Ok(Self { client: Some(client.map_err(refusal)?), last_error })
     }
 
-    /// Whether an error has left the client of no more use.
-    pub(super) fn is_broken(&self) -> bool {
+    fn is_broken(&self) -> bool {
         self.client
             .as_ref()
             .is_none_or(|it| rdkafka::producer::Producer::client(it).fatal_error().is_some())

@@ -2,9 +2,7 @@ use crate::fixtures::*;
 use rdkafka::{
     Offset,
     admin::AdminOptions,
-    mocking::MockCluster,
     producer::{FutureProducer, FutureRecord, Producer},
-    types::{RDKafkaApiKey, RDKafkaRespErr},
 };
 use stage_core::Status;
 use stage_producers::kafka::{Kafka, Order};
@@ -95,6 +93,55 @@ async fn an_offset_out_of_range_is_named_and_reading_goes_on_at_the_oldest_recor
     }
 }
 
+#[tokio::test]
+async fn an_offset_out_of_range_is_corrected_before_any_record_is_read() {
+    let run = async |committed, start| {
+        let topic = Topic::new(1).await;
+        topic.publish(0..10).await;
+        topic.commit(committed, "none");
+        let before = topic.list(0, Offset::Offset(start));
+        topic.admin.delete_records(&before, &AdminOptions::new()).await.unwrap();
+        let (stage, _probe) = probed(Kafka::new(topic.options())).await;
+        topic.until_committed(0, start).await;
+        let lag = Some(10 - start as u64);
+        eventually("the lag is right", async || stage.stats().partitions[0].lag == lag).await;
+    };
+    tokio::join!(run(2, 10), run(50, 10), run(2, 7), run(50, 7));
+}
+
+#[tokio::test]
+async fn a_stuck_partition_is_paused_in_the_client_and_goes_on_with_no_gap_or_repeat() {
+    for is_revoked in [false, true] {
+        let topic = Topic::new(1).await;
+        topic.publish(0..20_000).await;
+        let options = topic.options().max_ahead(100).revoke_timeout(MS * 100);
+        let options = options.property("partition.assignment.strategy", "range");
+        let log = logged_at(tracing::Level::DEBUG, async {
+            let verbose = options.clone().property("debug", "topic");
+            let (stage, mut probe) = probed(Kafka::new(verbose)).await;
+            let mut got = take(&mut probe, 100).await;
+            eventually("it is blocked", async || {
+                stage.stats().partitions.first().is_some_and(|it| it.blocked)
+            })
+            .await;
+            let_pass(5000).await;
+            if is_revoked {
+                let (other, other_probe) = probed(Kafka::new(options.clone())).await;
+                eventually("it is revoked", async || got[0].is_lost()).await;
+                drop(other_probe);
+                other.shutdown().await.unwrap();
+                got = take(&mut probe, 100).await;
+            }
+            for start in (0..19_900).step_by(100) {
+                assert_eq!(numbers(&got), Vec::from_iter(start..start + 100));
+                ack_all(got).await;
+                got = take(&mut probe, 100).await;
+            }
+        });
+        assert!(log.await.contains("Application pausing 1 partition"));
+    }
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn a_record_that_never_finishes_holds_up_only_its_partition_and_health_names_it() {
     // Behind it, records either finish or wait for it.
@@ -124,23 +171,4 @@ async fn a_record_that_never_finishes_holds_up_only_its_partition_and_health_nam
             (5000 + most_read, Some(3))
         );
     }
-}
-
-#[tokio::test]
-async fn a_broker_that_refuses_the_metadata_gets_the_plain_offset() {
-    openssl_sys::init();
-    let mock = MockCluster::new(1).unwrap();
-    mock.create_topic("t", 1, 1).unwrap();
-    let topic = Topic::existing(&mock.bootstrap_servers(), "t", 1);
-    topic.publish(0..3).await;
-    mock.request_errors(
-        RDKafkaApiKey::OffsetCommit,
-        &[RDKafkaRespErr::RD_KAFKA_RESP_ERR_OFFSET_METADATA_TOO_LARGE],
-    );
-    let (stage, mut probe) = probed(Kafka::new(topic.options().commit_interval(WAIT))).await;
-    let got = take(&mut probe, 3).await;
-    drop(probe);
-    ack_all(got.into_iter().filter(|it| number(it) != 1)).await;
-    stage.shutdown().await.unwrap();
-    assert_eq!(topic.commit_of(0).await, Some((1, String::new())));
 }

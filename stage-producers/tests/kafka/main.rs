@@ -3,6 +3,7 @@
 mod commits;
 mod failures;
 mod fixtures;
+mod mock;
 mod node;
 mod options;
 mod publishing;

@@ -65,12 +65,13 @@ async fn a_broker_that_is_killed_costs_no_record_and_holds_up_no_stop() {
 
     node.kill().await;
     killed.send_replace(true);
-    old[0].ack().await.unwrap();
+    // It fails if the assignment is lost by now.
+    drop(old[0].ack().await);
     eventually("the status shows it", async || !working.health().ready).await;
     // On this runtime's one thread, a close that blocked would take minutes.
     let began = Instant::now();
     drop(stopping.shutdown().await);
-    assert!(began.elapsed() < WAIT);
+    assert!(began.elapsed() < MS * 15_000);
     eventually("the assignment is lost", async || stage.stats().partitions.is_empty()).await;
     assert!(old[1].ack().await.is_err());
 

@@ -37,12 +37,15 @@ async fn a_second_member_takes_its_share_at_once_and_nothing_is_repeated() {
             eventually("the second is at work", async || second.stats().succeeded > 0).await;
             hurry.send_replace(true);
             eventually("all are done", async || seen.lock().len() >= 10_000).await;
+            tracing::info!("both stop");
             let (second, first) = tokio::join!(second.shutdown(), first.shutdown());
             assert!(first.unwrap().released > 0 && second.unwrap().released == 0);
         });
         let log = log.await;
         seen.lock().sort();
         assert!(seen.lock().iter().copied().eq(0..10_000), "{options:?}");
+        let (running, _) = log.split_once("both stop").unwrap();
+        assert_eq!(running.matches("partitions are revoked").count(), 1, "{log}");
         assert!(!log.contains("are lost") && !log.contains("WARN"), "{log}");
     }
 }

@@ -69,11 +69,17 @@ pub async fn refusal_of(producer: impl Producer + std::fmt::Debug) -> String {
 
 /// Runs `test` and gives what it logged.
 pub async fn logged(test: impl Future<Output = ()>) -> String {
+    logged_at(tracing::Level::INFO, test).await
+}
+
+pub async fn logged_at(level: tracing::Level, test: impl Future<Output = ()>) -> String {
     let (mut log, mut text) = (tempfile::tempfile().unwrap(), String::new());
     // With only one subscriber about, `tracing` caches what other threads' lack of one says.
     let _second = tracing::Dispatch::new(tracing::subscriber::NoSubscriber::new());
-    let subscriber =
-        tracing_subscriber::fmt().with_ansi(false).with_writer(log.try_clone().unwrap());
+    let subscriber = tracing_subscriber::fmt()
+        .with_max_level(level)
+        .with_ansi(false)
+        .with_writer(log.try_clone().unwrap());
     let _guard = tracing::subscriber::set_default(subscriber.finish());
     test.await;
     log.rewind().and_then(|()| log.read_to_string(&mut text)).unwrap();
