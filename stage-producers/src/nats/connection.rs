@@ -11,7 +11,10 @@ use serde::{Deserialize, de::DeserializeOwned};
 use stage_core::Failure;
 use std::{error::Error, fmt, time::Duration};
 use tokio::{
-    sync::{broadcast, watch},
+    sync::{
+        broadcast::{self, error::RecvError},
+        watch,
+    },
     time::timeout,
 };
 
@@ -109,7 +112,7 @@ impl Connection {
             loop {
                 match denials.recv().await {
                     Ok(denied) if denied == *subject => return Unanswered::Denied(denied),
-                    Err(broadcast::error::RecvError::Closed) => return Unanswered::Broken,
+                    Err(RecvError::Closed) => return Unanswered::Broken,
                     _ => {}
                 }
             }
@@ -193,7 +196,12 @@ impl Connection {
                         (*reply, due) = (Some(payload_of(message)), due - 1);
                     }
                 }
-                Ok(denied) = denials.recv() => {
+                denied = denials.recv() => {
+                    let denied = match denied {
+                        Ok(denied) => denied,
+                        Err(RecvError::Lagged(_)) => continue,
+                        Err(RecvError::Closed) => return Err(Unanswered::Broken),
+                    };
                     for (request, reply) in requests.iter().zip(&mut *replies) {
                         if reply.is_none() && *request.subject == denied {
                             (*reply, due) = (Some(Err(Unanswered::Denied(denied.clone()))), due - 1);

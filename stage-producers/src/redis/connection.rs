@@ -1,19 +1,32 @@
 use super::{endpoint::Endpoint, error::Error};
 use crate::broker::reconnect::Reconnect;
+use parking_lot::Mutex;
 use redis::{
     AsyncConnectionConfig, Cmd, Pipeline, RedisError, RedisResult, Value,
     aio::MultiplexedConnection,
 };
 use stage_core::{Backoff, Failure};
 use std::{sync::Arc, time::Duration};
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 
 /// A connection that is made when it is needed, and given up when it breaks or goes silent.
 ///
 /// Its failures are permanent if the server has refused.
 pub(super) struct Connection {
     endpoint: Endpoint,
-    current: Reconnect<MultiplexedConnection>,
+    current: Reconnect<Open>,
+}
+
+struct Open {
+    sender: MultiplexedConnection,
+    /// By when the oldest request since the last reply must be answered. Its caller may be gone.
+    reply_due: Mutex<Option<Instant>>,
+}
+
+impl Open {
+    fn is_alive(&self) -> bool {
+        self.reply_due.lock().is_none_or(|due| Instant::now() < due)
+    }
 }
 
 impl Connection {
@@ -32,7 +45,7 @@ impl Connection {
         block: Duration,
     ) -> Result<Value, Failure> {
         let connection = self.get().await?;
-        let mut sender = MultiplexedConnection::clone(&connection);
+        let mut sender = connection.sender.clone();
         let reply = self.reply(&connection, block, sender.send_packed_command(command)).await?;
         self.check(&connection, reply).await
     }
@@ -46,7 +59,7 @@ impl Connection {
             return Ok(Vec::new());
         }
         let connection = self.get().await?;
-        let mut sender = MultiplexedConnection::clone(&connection);
+        let mut sender = connection.sender.clone();
         let request = sender.send_packed_commands(commands, 0, commands.len());
         let mut results = Vec::with_capacity(commands.len());
         for reply in self.reply(&connection, Duration::ZERO, request).await? {
@@ -55,27 +68,34 @@ impl Connection {
         Ok(results)
     }
 
-    async fn get(&self) -> Result<Arc<MultiplexedConnection>, Failure> {
+    async fn get(&self) -> Result<Arc<Open>, Failure> {
         let connect = Box::pin(async {
             let config = AsyncConnectionConfig::new()
                 .set_connection_timeout(Some(self.endpoint.timeout))
                 .set_response_timeout(None);
             let client = &self.endpoint.client;
             let connected = client.get_multiplexed_async_connection_with_config(&config).await;
-            connected.map_err(|error| self.failure(&error))
+            let sender = connected.map_err(|error| self.failure(&error))?;
+            Ok(Open { sender, reply_due: Mutex::default() })
         });
-        self.current.get(|_| true, connect).await.map_err(Error::classify)
+        self.current.get(Open::is_alive, connect).await.map_err(Error::classify)
     }
 
     async fn reply<T>(
         &self,
-        connection: &Arc<MultiplexedConnection>,
+        connection: &Arc<Open>,
         block: Duration,
         request: impl Future<Output = RedisResult<T>>,
     ) -> Result<T, Failure> {
         let (limit, address) = (self.endpoint.timeout, self.endpoint.address());
+        if let Some(due) = Instant::now().checked_add(limit + block) {
+            connection.reply_due.lock().get_or_insert(due);
+        }
         let failure = match timeout(limit + block, request).await {
-            Ok(Ok(reply)) => return Ok(reply),
+            Ok(Ok(reply)) => {
+                *connection.reply_due.lock() = None;
+                return Ok(reply);
+            }
             Ok(Err(error)) => self.failure(&error),
             Err(_) => format!("Redis at {address} has not answered within {limit:?}").into(),
         };
@@ -83,11 +103,7 @@ impl Connection {
         Err(failure)
     }
 
-    async fn check(
-        &self,
-        connection: &Arc<MultiplexedConnection>,
-        reply: Value,
-    ) -> Result<Value, Failure> {
+    async fn check(&self, connection: &Arc<Open>, reply: Value) -> Result<Value, Failure> {
         let Value::ServerError(error) = reply else { return Ok(reply) };
         // After a failover, the same name leads to the new primary.
         if ["READONLY", "MASTERDOWN", "NOAUTH"].contains(&error.code()) {

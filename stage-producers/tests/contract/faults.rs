@@ -96,7 +96,7 @@ pub async fn an_idle_consumer_only_polls_and_a_stop_needs_no_broker<S: Source>()
     assert!(writes <= S::FACTS.server.unwrap().idle_writes * seconds, "{writes} in {seconds} s");
 
     server.set(Link::Silent);
-    let stopped = tokio::time::timeout(MS * 30_000, pipeline.shutdown()).await;
+    let stopped = tokio::time::timeout(MS * 10_000, pipeline.shutdown()).await;
     assert!(stopped.is_ok(), "the stop has outlasted its deadline");
     server.set(Link::Cut);
     let unreachable = start().await.stats().sources.remove(0);

@@ -6,6 +6,7 @@ use crate::{
 use stage_broadway::{Backoff, Batch, Batcher, Message, Pipeline, Producer, Retry};
 use stage_producers::publish::Outgoing;
 use std::collections::BTreeSet;
+use tokio::time::timeout;
 
 /// Reads until each of these numbers has come. Gives them as they first came.
 async fn first_arrivals<S: Source>(source: &S, expected: &BTreeSet<usize>) -> Vec<usize> {
@@ -51,6 +52,13 @@ pub async fn an_outage_is_transient_and_a_source_is_acked_only_after_the_confirm
         server.set(Link::Up);
         eventually("it has reconnected", async || publisher.publish("0").await.is_ok()).await;
     }
+
+    server.set(Link::Silent);
+    let impatient =
+        async || timeout(MS * 1000, publisher.publish("0")).await.is_ok_and(|it| it.is_ok());
+    assert!(!impatient().await);
+    server.set(Link::Up);
+    eventually("it has reconnected for callers who give up before it does", impatient).await;
 
     server.set(Link::Cut);
     let batcher = Batcher::new("out", async move |batch: &mut Batch<String>| {

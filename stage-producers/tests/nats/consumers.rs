@@ -76,16 +76,31 @@ async fn the_consumers_limits_on_pulls_and_its_backoff_are_followed() {
     let stream = Stream::filled(20).await;
     let config =
         Config { max_batch: 3, max_expires: MS * 200, max_deliver: 5, ..Config::default() };
-    stream.add_consumer(Config { backoff: vec![MS * 1500, MS * 60_000], ..config }).await;
+    stream.add_consumer(Config { backoff: vec![MS * 4000, MS * 60_000], ..config }).await;
     let (stage, mut probe) = probed(stream.producer()).await;
     let held = take(&mut probe, 20).await;
     probe.ask(5);
-    let_pass(4000).await;
+    let_pass(9000).await;
     assert_eq!(stream.consumer().await.delivered.consumer_sequence, 20);
     assert!(held.iter().all(|it| !it.is_lost()));
     stream.publish(["late"]).await;
     assert_eq!(texts(&take(&mut probe, 1).await), ["late"]);
     assert_eq!(stage.stats().last_error, None);
+}
+
+#[tokio::test]
+async fn a_pause_withdraws_the_pulls() {
+    let stream = Stream::new().await;
+    let (stage, mut probe) = probed(stream.producer()).await;
+    probe.ask(10);
+    eventually("it pulls", async || stream.consumer().await.num_waiting > 0).await;
+    stage.pause();
+    eventually("it has stopped", async || stream.consumer().await.num_waiting == 0).await;
+    stream.publish(["x"]).await;
+    let_pass(1000).await;
+    assert_eq!(stream.consumer().await.delivered.consumer_sequence, 0);
+    stage.resume();
+    assert_eq!(take(&mut probe, 1).await[0].data.receive_count(), 1);
 }
 
 #[tokio::test]

@@ -5,7 +5,9 @@ use tokio::time::Instant;
 #[tokio::test]
 async fn the_delay_of_a_requeue_doubles() {
     let stream = Stream::filled(1).await;
-    let (_stage, mut probe) = probed(Nats::new(stream.options.clone().requeue_min(MS * 200))).await;
+    // So only the requeue can bring it back.
+    let options = stream.options.clone().ack_wait(MS * 3_600_000);
+    let (_stage, mut probe) = probed(Nats::new(options.requeue_min(MS * 200))).await;
     let mut message = take(&mut probe, 1).await.remove(0);
     for (count, delay) in [(2, 200), (3, 400), (4, 800)] {
         let began = Instant::now();

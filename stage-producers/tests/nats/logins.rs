@@ -38,8 +38,28 @@ async fn a_user_logs_in_by_options_or_by_url_and_is_told_what_it_may_not_do() {
     let limited = options.username("some").password("s3cret");
     assert_refused(limited.clone(), "may not publish to `$JS.ACK.s.c").await;
     let messages = [Outgoing::new("x").with_destination("no"), "x".into()];
-    let results = nats::publisher(limited).unwrap().publish_many(messages).await;
+    let publisher = nats::publisher(limited).unwrap();
+    let results = publisher.publish_many(messages).await;
     assert!(matches!(&results[..], [Err(it), Ok(())] if it.is_permanent()), "{results:?}");
+    let many = publisher.publish_many(vec![Outgoing::new("x").with_destination("no"); 1000]).await;
+    assert!(many.into_iter().all(|it| it.unwrap_err().is_permanent()));
+}
+
+#[tokio::test]
+async fn a_user_who_may_not_read_advisories_still_finds_that_the_consumer_is_deleted() {
+    let users = r#"authorization { users: [
+        { user: u, password: p, permissions: { subscribe: "_INBOX.>" } }
+    ] }"#;
+    let node = Node::start("nats", users).await;
+    let login = || ConnectOptions::with_user_and_password("u".into(), "p".into());
+    let options = create_stream(&node, login()).await.username("u").password("p");
+    nats::publisher(options.clone()).unwrap().publish("x").await.unwrap();
+    let (_stage, mut probe) = probed(Nats::new(options)).await;
+    let old = take(&mut probe, 1).await;
+    let context = jetstream::new(login().connect(node.address("nats")).await.unwrap());
+    context.delete_consumer_from_stream("c", "s").await.unwrap();
+    assert_eq!(texts(&take(&mut probe, 1).await), ["x"]);
+    assert!(old[0].is_lost());
 }
 
 #[tokio::test]

@@ -33,10 +33,10 @@ async fn a_crash_counts_against_an_entry_that_was_held_alone() {
     stream.abandon("alone", 1).await;
     // The last of these goes stale a sweep after the others.
     stream.abandon("together", 2).await;
-    let_pass(600).await;
+    let_pass(1800).await;
     stream.abandon("together", 1).await;
     let dead = format!("{}-dead", stream.key);
-    let options = stream.options().claim_after(MS * 1000).max_deliveries(1);
+    let options = stream.options().claim_after(MS * 3000).max_deliveries(1);
     let (_stage, mut probe) = probed(Redis::new(options.dead_letter_stream(&dead))).await;
     assert_eq!(numbers(&take(&mut probe, 3).await), [1, 2, 3]);
     eventually("it is a dead letter", async || !stream.entries(&dead).await.is_empty()).await;

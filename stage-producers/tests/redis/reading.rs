@@ -52,7 +52,7 @@ async fn a_pause_leaves_new_entries_to_others_although_it_was_waiting_for_them()
     probe.ask(10);
     let_pass(300).await;
     stage.pause();
-    let_pass(100).await;
+    let_pass(1000).await;
     stream.add(0..5).await;
     let_pass(300).await;
     assert_eq!(stream.pending().await, []);
@@ -112,12 +112,12 @@ async fn trimmed_entries_are_counted_and_cost_no_others() {
     let stream = Stream::filled(0..6).await;
     stream.abandon("dead", 2).await;
     let dead = format!("{}-dead", stream.key);
-    let options = stream.options().claim_after(MS * 1000).dead_letter_stream(&dead);
+    let options = stream.options().claim_after(MS * 3000).dead_letter_stream(&dead);
     let (stage, mut probe) = probed(Redis::new(options.requeue_min(MS))).await;
     let mut held = take(&mut probe, 3).await;
     held[0].fail("parked when it is trimmed").await.unwrap();
     stream.call::<()>(cmd("XTRIM").arg(&[&stream.key, "MAXLEN", "1"])).await;
-    let_pass(1200).await;
+    let_pass(3600).await;
     assert!(!held[1].is_lost());
     held[1].fail("held when it is trimmed").await.unwrap();
     held[2].on_failure(Action::Reject);
