@@ -28,20 +28,20 @@ pub async fn report(example: impl Future<Output = Result<(), Box<dyn Error>>>) -
 /// A batcher that appends each item to a file as a line. It syncs the file before it returns, and
 /// so before any of the messages is acked.
 pub fn append_to(path: &Path) -> Result<Batcher<Vec<u8>>, String> {
-    let file = open_at_line_start(path)
-        .map_err(|error| format!("cannot open {}: {error}", path.display()))?;
+    let file = File::options().read(true).append(true).create(true).open(path);
+    let file = file.map_err(|error| format!("cannot open {}: {error}", path.display()))?;
     let batcher = Batcher::blocking("file", move |batch: &mut Batch<Vec<u8>>| {
         let mut lines = batch.join(&b'\n');
         lines.push(b'\n');
+        end_last_line(&file)?;
         (&file).write_all(&lines)?;
         Ok(file.sync_data()?)
     });
     Ok(batcher.timeout(Duration::from_millis(50)))
 }
 
-/// A crash may have cut the last line short. It comes again, and must not be glued to the stump.
-fn open_at_line_start(path: &Path) -> io::Result<File> {
-    let mut file = File::options().read(true).append(true).create(true).open(path)?;
+/// A crash or a full disk may have cut the last line short. It comes again, on a line of its own.
+fn end_last_line(mut file: &File) -> io::Result<()> {
     let mut last = [b'\n'];
     if let Some(end) = file.metadata()?.len().checked_sub(1) {
         file.read_exact_at(&mut last, end)?;
@@ -49,5 +49,5 @@ fn open_at_line_start(path: &Path) -> io::Result<File> {
     if last != [b'\n'] {
         file.write_all(b"\n")?;
     }
-    Ok(file)
+    Ok(())
 }

@@ -9,8 +9,10 @@ fn assert_nothing_is_lost(name: &str, args: &[&str], count: usize) {
     let dir = tempfile::tempdir().unwrap();
     let start = |out| Running::start(example(name, dir.path(), args).args(["--out", out]));
     let numbers = |out| numbers_in(&dir.path().join(out));
-    let (victim, survivor) = (start("victim"), start("survivor"));
+    // Started together, the survivor could finish the queue before the victim has joined.
+    let victim = start("victim");
     eventually("the victim is at work", || !numbers("victim").is_empty());
+    let survivor = start("survivor");
     drop(victim);
     assert!(numbers("victim").len() < count);
     eventually("every number has arrived", || {
@@ -123,18 +125,14 @@ async fn two_processes_share_a_redis_stream_and_one_is_killed() {
 #[cfg(feature = "nats")]
 #[tokio::test(flavor = "multi_thread")]
 async fn two_processes_share_a_nats_consumer_and_one_is_killed() {
-    use async_nats::jetstream::{self, consumer::pull::Config};
+    use async_nats::jetstream;
     use stage_producers::nats::{Options, publisher};
     let (url, name) = (variable("STAGE_NATS_URL"), format!("stage-test-{:x}", fastrand::u64(..)));
     let context = jetstream::new(async_nats::connect(&url).await.unwrap());
-    let stream = context.create_stream(name.as_str()).await.unwrap();
+    context.create_stream(name.as_str()).await.unwrap();
     let publisher = publisher(Options::new().url(&url).subject(&name)).unwrap();
     let results = publisher.publish_many((0..20_000).map(|n| format!("{n};"))).await;
     results.into_iter().for_each(Result::unwrap);
-    // The example would create one that takes 30 s to give up on the victim.
-    let ack_wait = std::time::Duration::from_secs(4);
-    let consumer = Config { durable_name: Some("c".into()), ack_wait, ..Config::default() };
-    stream.create_consumer(consumer).await.unwrap();
     assert_nothing_is_lost("nats", &["--url", &url, "--stream", &name, "--consumer", "c"], 20_000);
     context.delete_stream(name).await.unwrap();
 }
