@@ -19,12 +19,13 @@ pub struct Delivery {
     file_id: u64,
     offset: u64,
     receive_count: u32,
+    has_ending: bool,
 }
 
 impl Delivery {
     /// A first delivery of this line.
     pub fn new(line: Line) -> Self {
-        Self { line: Arc::new(line), file_id: 0, offset: 0, receive_count: 1 }
+        Self { line: Arc::new(line), file_id: 0, offset: 0, receive_count: 1, has_ending: true }
     }
 
     /// The same line in another place.
@@ -37,6 +38,12 @@ impl Delivery {
     #[must_use]
     pub fn with_receive_count(self, receive_count: u32) -> Self {
         Self { receive_count, ..self }
+    }
+
+    /// The same line as the last of its file, with no [ending](Self::has_ending).
+    #[must_use]
+    pub fn without_ending(self) -> Self {
+        Self { has_ending: false, ..self }
     }
 
     /// The line. Each file counts its lines from 1.
@@ -58,6 +65,11 @@ impl Delivery {
     /// 1, plus how often it has been requeued since this process read it.
     pub fn receive_count(&self) -> u32 {
         self.receive_count
+    }
+
+    /// False if its file ended in the middle of the line, which may then be cut short.
+    pub fn has_ending(&self) -> bool {
+        self.has_ending
     }
 
     /// About how much memory it takes.

@@ -10,6 +10,9 @@ use std::{
     time::{SystemTime, UNIX_EPOCH},
 };
 
+/// What stands between the digits of a rotation's count or date.
+const MARKS: &str = ".-_T";
+
 /// A file system reuses the number at once, so the time of birth counts too where it keeps one.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -107,11 +110,9 @@ pub(super) fn current(log: &Path) -> io::Result<Option<Listed>> {
     }
 }
 
-/// The log's rotations, the oldest first, and then the log. Before them come the files that have
-/// another name and one of these `inodes`. If the log is a link, its target's directory counts too.
-pub(super) fn list(log: &Path, inodes: &[Inode]) -> io::Result<Vec<Listed>> {
-    let (current, target) = (current(log)?, target(log));
-    let names = Vec::from_iter([Some(log), target.as_deref()].into_iter().flatten().map(name));
+/// The other files in the log's directory, and in that of its target if it is a link.
+fn beside(log: &Path) -> io::Result<Vec<Listed>> {
+    let target = target(log);
     let mut directories = Vec::from_iter(fs::canonicalize(parent(log)));
     directories.extend(target.as_deref().map(|it| parent(it).to_owned()));
     directories.dedup();
@@ -124,15 +125,57 @@ pub(super) fn list(log: &Path, inodes: &[Inode]) -> io::Result<Vec<Listed>> {
         for entry in entries {
             let entry = entry?;
             let (path, Ok(metadata)) = (entry.path(), entry.metadata()) else { continue };
-            let is_rotated = names.iter().any(|log| is_rotation(&name(&path), log));
-            let role = if is_rotated { Role::Rotated } else { Role::Other };
-            let is_wanted =
-                is_rotated || cfg!(unix) && inodes.iter().any(|it| it.is(Inode::of(&metadata)));
-            if is_wanted && metadata.is_file() && Some(&path) != target.as_ref() {
-                files.push(Listed::new(path, &metadata, role));
+            if metadata.is_file() && Some(&path) != target.as_ref() {
+                files.push(Listed::new(path, &metadata, Role::Other));
             }
         }
     }
+    Ok(files)
+}
+
+/// The names that the log's rotations are named after.
+fn base_names(log: &Path) -> Vec<String> {
+    let mut names = vec![name(log)];
+    if let Some(target) = target(log).filter(|_| log.is_symlink()).as_deref().map(name) {
+        names.extend(without_date(&target));
+        names.push(target);
+    }
+    names
+}
+
+/// A link to `app-20260217.log` leads to `app-20260218.log` next. Both are rotations of `app.log`.
+fn without_date(name: &str) -> Option<String> {
+    name.match_indices(['.', '-', '_']).find_map(|(start, _)| {
+        let rest = Some(&name[start + 1..]).filter(|it| it.starts_with("20"))?;
+        let date = rest.split(|it: char| !it.is_ascii_digit() && !MARKS.contains(it)).next()?;
+        let date = date.trim_end_matches(|it: char| !it.is_ascii_digit());
+        let is_date = date.matches(|it: char| it.is_ascii_digit()).count() >= 8;
+        is_date.then(|| [&name[..start], &rest[date.len()..]].concat())
+    })
+}
+
+/// The files that are named as rotations, but for one of these extensions.
+pub(super) fn rotations_with_extension(log: &Path, extensions: &[&str]) -> io::Result<Vec<Listed>> {
+    let (names, mut files) = (base_names(log), beside(log)?);
+    files.retain(|it| {
+        name(&it.path).rsplit_once('.').is_some_and(|(stem, extension)| {
+            extensions.contains(&extension) && names.iter().any(|log| is_rotation(stem, log))
+        })
+    });
+    files.sort_by_key(|it| it.modified);
+    Ok(files)
+}
+
+/// The log's rotations, the oldest first, and then the log. Before them come the files that have
+/// another name and one of these `inodes`.
+pub(super) fn list(log: &Path, inodes: &[Inode]) -> io::Result<Vec<Listed>> {
+    let (current, names, mut files) = (current(log)?, base_names(log), beside(log)?);
+    files.retain_mut(|file| {
+        if names.iter().any(|log| is_rotation(&name(&file.path), log)) {
+            file.role = Role::Rotated;
+        }
+        file.role == Role::Rotated || cfg!(unix) && inodes.iter().any(|it| it.is(file.inode))
+    });
     files.sort_by_cached_key(|it| (it.role == Role::Rotated, it.modified, age_by_name(&it.path)));
     files.extend(current);
     // Of a file with several hard links, the last name counts.
@@ -154,7 +197,7 @@ fn target(log: &Path) -> Option<PathBuf> {
 /// and `access-2026-02-17.log`. `access-2.log` is more likely the log of a second server.
 fn is_rotation(name: &str, log: &str) -> bool {
     let digits = |mark: &str| {
-        let is_plain = mark.bytes().all(|it| it.is_ascii_digit() || b".-_T".contains(&it));
+        let is_plain = mark.chars().all(|it| it.is_ascii_digit() || MARKS.contains(it));
         let count = mark.bytes().filter(u8::is_ascii_digit).count();
         if is_plain && mark.starts_with(['.', '-', '_']) { count } else { 0 }
     };

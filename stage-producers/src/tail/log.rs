@@ -1,7 +1,7 @@
 use super::{
     backlog::{Backlog, Shared},
     checkpoint::Checkpoint,
-    directory,
+    compressed, directory,
     log_file::{LogFile, Read},
     producer::Plan,
     rotation::{self, Fate, Found},
@@ -72,6 +72,9 @@ impl Log {
             return Ok(false);
         }
         let survey = rotation::survey(&self.plan.path, &self.files, self.since)?;
+        if let (None, Some(since)) = (self.surveyed_at, self.since) {
+            self.warnings.extend(compressed::warnings(&self.plan.path, &self.files, since)?);
+        }
         (self.current, self.previous, self.surveyed_at) = (None, None, Some(now));
         self.since = survey.current.map(|it| it.modified()).or(self.since).or(Some(0));
         self.warnings.extend(survey.warnings);

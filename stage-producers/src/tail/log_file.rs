@@ -187,7 +187,7 @@ impl LogFile {
         {
             reader.splitter.feed(&[]);
         }
-        let lines = self.take_lines();
+        let lines = self.take_lines().into_iter().map(Delivery::without_ending).collect();
         self.state = if is_rotated { State::Retired } else { State::Missing };
         lines
     }

@@ -7,6 +7,7 @@
 
 mod backlog;
 mod checkpoint;
+mod compressed;
 mod delivery;
 mod directory;
 mod fingerprint;
@@ -14,6 +15,7 @@ mod log;
 mod log_file;
 mod producer;
 mod rotation;
+mod unseen;
 mod worker;
 
 pub use delivery::Delivery;

@@ -1,9 +1,11 @@
 //! Finds a log's files again after they were renamed, copied or truncated.
 
 use super::{
+    compressed::GZIP,
     directory::{self, Inode, Listed, Role},
     fingerprint::{Fingerprint, read_at},
     log_file::LogFile,
+    unseen::Unseen,
 };
 use std::{
     fs::File,
@@ -90,10 +92,9 @@ pub(super) fn survey(log: &Path, known: &[LogFile], since: Option<u64>) -> io::R
 impl Surveyor {
     fn run(mut self, known: &[LogFile]) -> io::Result<Survey> {
         let current = self.unclaimed.last().filter(|it| it.role == Role::Current).cloned();
-        let fates = self.find_all(known)?;
-        let (mut new, mut earlier) = (Vec::new(), Vec::new());
+        let mut fates = self.find_all(known)?;
+        let (mut unseen, mut newest, mut earlier) = (Unseen::default(), None, Vec::new());
         let since = self.since.or(current.as_ref().map(Listed::modified)).unwrap_or(0);
-        let original = fates.iter().filter_map(Fate::found).find(|it| it.is_current());
         for listed in std::mem::take(&mut self.unclaimed) {
             let is_rotated = listed.role == Role::Rotated;
             let is_recent = is_rotated && listed.modified() >= since && listed.size > 0;
@@ -102,10 +103,11 @@ impl Surveyor {
             }
             let Some(file) = self.open(&listed)? else { continue };
             let found = Found::new(file, listed.inode, Some(listed))?;
-            if read_at(&found.file, 0, 2)? == b"\x1f\x8b" {
-                let fix = "it is compressed with gzip; unpack it, or give it to `lines`";
+            if read_at(&found.file, 0, 2)? == GZIP {
+                let fix = "it is compressed with gzip; unpack it first";
                 if is_rotated { continue } else { return Err(io::Error::other(fix)) }
             }
+            let original = fates.iter().filter_map(Fate::found).find(|it| it.is_current());
             // A copy of the log may be under way, with the truncation yet to come.
             let is_copy = match (original, &current) {
                 _ if !is_rotated => false,
@@ -115,12 +117,14 @@ impl Surveyor {
                 }
                 _ => false,
             };
-            match is_rotated && self.since.is_none() {
+            match self.since {
                 _ if is_copy => {}
-                true => earlier.push(LogFile::passed_over(found.inode, found.whole)),
-                false => new.push(found),
+                _ if !is_rotated => newest = Some(found),
+                None => earlier.push(LogFile::passed_over(found.inode, found.whole)),
+                Some(_) => unseen.add(found, known, &mut fates)?,
             }
         }
+        let new = unseen.finish()?.into_iter().chain(newest).collect();
         Ok(Survey { known: fates, new, earlier, current, warnings: self.warnings })
     }
 
@@ -221,7 +225,7 @@ impl Surveyor {
 }
 
 impl Fate {
-    fn found(&self) -> Option<&Found> {
+    pub(super) fn found(&self) -> Option<&Found> {
         if let Self::Found(found) = self { Some(found) } else { None }
     }
 

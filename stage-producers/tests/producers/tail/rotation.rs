@@ -14,7 +14,9 @@ async fn a_renamed_file_is_read_for_as_long_as_its_writer_keeps_to_it() {
     assert_eq!(running.acked().await, ["late", "new"]);
     dir.append_to("any name", "later\ncut o");
     assert_eq!(running.acked().await, ["later"]);
-    assert_eq!(ack(running.after(SECOND * 6).await).await, ["cut o"]);
+    let cut = running.after(SECOND * 6).await;
+    assert!(!cut[0].data.has_ending());
+    assert_eq!(ack(cut).await, ["cut o"]);
     dir.append_to("any name", "after it was closed\n");
     assert_eq!(
         (running.acked().await, running.last_error()),
@@ -230,4 +232,78 @@ async fn a_copy_is_found_even_if_the_truncated_file_begins_as_it_did() {
     dir.copy("app.log", "app.log.1");
     dir.rewrite("");
     assert_eq!(ack(running.after(SECOND * 6).await).await, ["a"]);
+}
+
+/// Enough lines for their content to tell a file.
+fn lines(name: &str) -> String {
+    (0..200).map(|number| format!("{name} {number}\n")).collect()
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_backup_with_the_name_of_a_rotation_repeats_nothing() {
+    for (is_truncated, is_stopped) in [(false, false), (false, true), (true, false), (true, true)] {
+        let dir = Dir::with(lines("a"));
+        let mut running = Some(dir.start().await);
+        assert_eq!(running.as_ref().unwrap().acked().await.len(), 200);
+        if let Some(running) = running.take_if(|_| is_stopped) {
+            running.stop().await;
+        }
+        dir.copy("app.log", "app.log-20260217");
+        dir.append(lines("b"));
+        if is_truncated {
+            dir.copy("app.log", "app.log.1");
+        } else {
+            dir.rename("app.log", "app.log.1");
+        }
+        dir.rewrite("c\n");
+        let running = if let Some(running) = running { running } else { dir.start().await };
+        let expected = lines("b") + "c";
+        assert_eq!(running.acked().await.join("\n"), expected, "{is_truncated} {is_stopped}");
+        assert!(running.after(SECOND * 6).await.is_empty());
+        running.stop().await;
+
+        dir.copy("app.log.1", "unpacked");
+        dir.rename("unpacked", "app.log.1");
+        assert!(dir.run().await.is_empty(), "{is_truncated} {is_stopped}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_rotation_that_is_compressed_with_lines_unread_is_named() {
+    let gzip = |length: u32| [&b"\x1f\x8b..."[..], &length.to_le_bytes()].concat();
+    for (name, content, is_named) in [
+        ("app.log.1.gz", gzip(7), true),
+        ("app.log-20260217.zst", b"any".into(), true),
+        ("app.log.1.gz", gzip(2), false),
+        ("app.log.1.gz", gzip(0), false),
+        ("other.log.1.gz", gzip(7), false),
+    ] {
+        let dir = Dir::with("a\n");
+        assert_eq!(dir.run().await, ["a"]);
+        dir.append_to(name, content);
+        let later = std::time::SystemTime::now() + SECOND * 60;
+        File::options().write(true).open(dir.path(name)).unwrap().set_modified(later).unwrap();
+        let running = dir.start().await;
+        assert!(running.take().await.is_empty());
+        assert_eq!(running.last_error().contains(name), is_named, "{name}");
+    }
+}
+
+#[cfg(unix)]
+#[tokio::test(start_paused = true)]
+async fn the_dated_targets_of_a_link_are_its_rotations() {
+    for pattern in ["web1-2026021#.log", "web1.log.2026-02-1#"] {
+        let (dir, day) = (Dir(tempfile::tempdir().unwrap()), |day: &str| pattern.replace('#', day));
+        let point_to = |target: &str| {
+            dir.append_to(&day(target), format!("{target}\n"));
+            std::os::unix::fs::symlink(day(target), dir.path("draft")).unwrap();
+            dir.rename("draft", "app.log");
+        };
+        point_to("7");
+        assert_eq!(dir.run().await, ["7"]);
+        dir.append_to(&day("8").replace("web1", "web2"), "foreign\n");
+        point_to("8");
+        point_to("9");
+        assert_eq!(dir.run().await, ["8", "9"], "{pattern}");
+    }
 }
