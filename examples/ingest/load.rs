@@ -2,6 +2,7 @@
 
 use crate::{
     Args, files,
+    follow::Checkpoints,
     input::{Entry, Logs},
     parse::Hit,
     progress,
@@ -46,7 +47,8 @@ async fn start(
 
 pub async fn run(args: &Args, settings: &Settings) -> Result<Summary, Box<dyn Error>> {
     let logs = Logs::open(&args.files)?;
-    let reading = logs.reading();
+    let (reading, checkpoints) = (logs.reading(), Checkpoints::beside(&args.db));
+    checkpoints.check_unused()?;
 
     // Ctrl-C also ends the program that feeds a pipe, so the end of the input proves nothing.
     let mut signals = [signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?];
@@ -64,16 +66,19 @@ pub async fn run(args: &Args, settings: &Settings) -> Result<Summary, Box<dyn Er
     new_files.keep();
 
     let interrupted = signals.iter_mut().any(|signal| signal.recv().now_or_never().is_some());
-    let report = match (ended, rejects.finish().await) {
+    let report = match (ended, rejects.flush().await) {
         (Err(error), _) => Err(error.failure().to_string()),
         (_, Err(failure)) => Err(failure.to_string()),
         (Ok(report), _) if interrupted || report.released > 0 => {
             Err(format!("interrupted after {} lines", report.received))
         }
         (Ok(_), _) if store.counts().total() == 0 => Err(rejects.explain_no_rows().await),
-        (Ok(report), _) => store.publish().map(|()| report),
+        (Ok(report), _) => {
+            checkpoints.check_unused().and_then(|()| store.publish()).map(|()| report)
+        }
     };
     let report = report.map_err(|cause| format!("{cause}; {}", store.describe_unfinished()))?;
+    rejects.clear_earlier().await.map_err(|failure| failure.to_string())?;
     let (lines, rejected) = (report.received, report.failed);
     Ok(Summary { lines, elapsed: began.elapsed(), counts: store.counts(), rejected })
 }

@@ -15,7 +15,7 @@ use clap::Parser;
 use stage_broadway::SettingsLoader;
 use std::{
     error::Error,
-    io::{self, Write},
+    io::{self, IsTerminal, Write},
     path::PathBuf,
     process::ExitCode,
 };
@@ -63,7 +63,7 @@ async fn run(mut args: Args) -> Result<(), Box<dyn Error>> {
 async fn main() -> ExitCode {
     // Standard error may be a closed pipe, on which `eprintln!` panics.
     let logger = tracing_subscriber::fmt().with_writer(io::stderr).log_internal_errors(false);
-    logger.with_max_level(LevelFilter::WARN).init();
+    logger.with_ansi(io::stderr().is_terminal()).with_max_level(LevelFilter::WARN).init();
     let Err(error) = run(Args::parse()).await else { return ExitCode::SUCCESS };
     let _ = writeln!(io::stderr(), "error: {error}");
     ExitCode::FAILURE

@@ -72,10 +72,13 @@ impl Rejects {
         async move { fatal.wait_for(Option::is_some).await.is_ok() }
     }
 
-    pub async fn finish(&self) -> Result<(), Failure> {
-        let mut output = self.output.lock().await;
-        output.write("").await.map_err(cannot_write)?;
-        output.file.flush().await.map_err(cannot_write)?;
+    /// For a run that has finished, and may have had no reject to put in their place.
+    pub async fn clear_earlier(&self) -> Result<(), Failure> {
+        self.output.lock().await.write("").await.map_err(cannot_write)
+    }
+
+    pub async fn flush(&self) -> Result<(), Failure> {
+        self.output.lock().await.file.flush().await.map_err(cannot_write)?;
         self.fatal.borrow().clone().map_or(Ok(()), Err)
     }
 

@@ -1,5 +1,6 @@
 use std::{
-    fs, io,
+    fs::{self, File, TryLockError},
+    io,
     os::unix::ffi::OsStrExt,
     path::{Path, PathBuf},
 };
@@ -36,18 +37,34 @@ impl Checkpoints {
         [self.of(log), self.of(log).with_added_extension("lock")]
     }
 
+    /// Fails if a run with `--follow` has any of them open. It needs its tables to stay.
+    pub fn check_unused(&self) -> Result<(), String> {
+        let is_locked = |checkpoint: &PathBuf| {
+            let lock = File::open(checkpoint.with_added_extension("lock"));
+            lock.is_ok_and(|it| matches!(it.try_lock_shared(), Err(TryLockError::WouldBlock)))
+        };
+        match self.all().unwrap_or_default().iter().any(is_locked) {
+            true => {
+                Err("`ingest --follow` is using the database; stop it, or name another --db".into())
+            }
+            false => Ok(()),
+        }
+    }
+
     /// Those of a database that was deleted would keep lines out of the new one.
     pub fn remove_all(&self) -> Result<(), String> {
-        let remove = |entry: io::Result<fs::DirEntry>| {
-            let path = entry?.path();
+        let removed = self.all().and_then(|all| all.iter().try_for_each(fs::remove_file));
+        removed.map_err(|error| format!("cannot remove old checkpoints: {error}"))
+    }
+
+    fn all(&self) -> io::Result<Vec<PathBuf>> {
+        let is_ours = |path: &PathBuf| {
             let name = path.file_name().unwrap_or_default().to_string_lossy();
             let hash =
                 name.strip_prefix(&self.prefix).and_then(|it| it.strip_suffix(".checkpoint"));
-            let is_ours =
-                hash.is_some_and(|it| it.len() == 8 && u32::from_str_radix(it, 16).is_ok());
-            if is_ours { fs::remove_file(&path) } else { Ok(()) }
+            hash.is_some_and(|it| it.len() == 8 && u32::from_str_radix(it, 16).is_ok())
         };
-        let removed = fs::read_dir(&self.directory).and_then(|mut it| it.try_for_each(remove));
-        removed.map_err(|error| format!("cannot remove old checkpoints: {error}"))
+        let paths = fs::read_dir(&self.directory)?.map(|entry| Ok(entry?.path()));
+        paths.filter(|it| it.as_ref().map_or(true, is_ours)).collect()
     }
 }

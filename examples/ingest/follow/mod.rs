@@ -6,6 +6,8 @@
 mod checkpoints;
 mod store;
 
+pub use checkpoints::Checkpoints;
+
 use crate::{
     Args, files,
     input::{self, Position},
@@ -14,12 +16,12 @@ use crate::{
     store::{Row, Table},
     summary::Summary,
 };
-use checkpoints::Checkpoints;
 use stage_broadway::{Batch, Batcher, Message, Pipeline, Producer, Settings};
 use stage_producers::tail::Delivery;
 use std::{
     error::Error,
-    io::{self, Write},
+    fs::File,
+    io::{self, Read, Write},
     path::PathBuf,
     sync::Arc,
     time::{Duration, Instant},
@@ -35,7 +37,8 @@ enum Parsed {
 fn parse(file: &Arc<str>, delivery: &Delivery, names_files: bool) -> Parsed {
     let (line, file_id) = (delivery.line(), Some(delivery.file_id() as i64));
     let position = Position { line: 0, file: file.clone(), file_line: line.number(), file_id };
-    match Hit::parse(line) {
+    let parse = if delivery.has_ending() { Hit::parse } else { Hit::parse_without_ending };
+    match parse(line) {
         Ok(Some(hit)) => Parsed::Row(Row { position, hit }),
         Ok(None) => Parsed::Blank,
         Err(failure) => {
@@ -80,6 +83,12 @@ fn check(logs: &[PathBuf], checkpoints: &Checkpoints) -> Result<(), String> {
         let is_awaited = !log.exists() && checkpoints.of(log).exists();
         if !is_awaited && input::check(log)?.is_none() {
             return Err(format!("{name} is not a file; name one, or leave out --follow"));
+        }
+        let mut head = [0; 2];
+        if File::open(log).and_then(|mut it| it.read_exact(&mut head)).is_ok()
+            && head == *input::GZIP
+        {
+            return Err(format!("{name} is gzip, which cannot be followed; leave out --follow"));
         }
     }
     Ok(())

@@ -1,6 +1,9 @@
 //! The lines of several logs, one log after another, each line with where it came from.
 
+mod gzip;
 mod reader;
+
+pub use gzip::GZIP;
 
 use parking_lot::Mutex;
 use reader::Reader;

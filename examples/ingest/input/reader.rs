@@ -1,7 +1,9 @@
 //! The bytes of one log, decompressed if it is gzip.
 
-use super::Reading;
-use flate2::read::MultiGzDecoder;
+use super::{
+    Reading,
+    gzip::{GZIP, Gzip},
+};
 use std::{
     fs::{self, File},
     io::{self, Cursor, Read},
@@ -50,21 +52,9 @@ fn unpack(mut raw: impl Read + 'static) -> io::Result<Box<dyn Read>> {
         let fix = format!("pipe it through `{command}`, and give `-` as the file");
         return Err(io::Error::other(format!("it is a {format} file; {fix}")));
     }
-    let is_gzip = head.starts_with(b"\x1f\x8b");
+    let is_gzip = head.starts_with(GZIP);
     let whole = Cursor::new(head).chain(raw);
-    Ok(if is_gzip { Box::new(Gzip(MultiGzDecoder::new(whole))) } else { Box::new(whole) })
-}
-
-/// Says what the decoder's errors mean.
-struct Gzip<R>(MultiGzDecoder<R>);
-
-impl<R: Read> Read for Gzip<R> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.0.read(buffer).map_err(|error| match error.raw_os_error() {
-            Some(_) => error,
-            None => io::Error::other(format!("its gzip data is damaged or cut off ({error})")),
-        })
-    }
+    Ok(if is_gzip { Box::new(Gzip::new(whole)) } else { Box::new(whole) })
 }
 
 struct Counted<R>(R, Arc<Reading>);

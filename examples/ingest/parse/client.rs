@@ -13,8 +13,8 @@ const AMBIGUOUS: &str = "more than one field could be the client; remove the pre
 const UNIX: &str = "unix:";
 
 /// Words that loggers put before a line, and that would pass for a virtual host.
-const LABELS: [&str; 8] =
-    ["access", "debug", "error", "info", "notice", "stderr", "stdout", "warn"];
+const LABELS: &str = "access alert crit critical debug emerg err error fatal http info log notice \
+                      stderr stdout trace verbose warn warning";
 
 pub struct Origin<'a> {
     pub vhost: Option<&'a str>,
@@ -39,6 +39,11 @@ impl<'a> Origin<'a> {
         let behind_vhost = (may_be_vhost && is_vhost(first)).then(|| client(rest).ok()).flatten();
         let behind_vhost =
             behind_vhost.filter(|it| has_port || *it == "localhost" || it.contains(['.', ':']));
+        // A load balancer logs the client and the backend so.
+        let is_endpoint = |word: &&str| address(word).is_some() && without_port(word) != *word;
+        if is_endpoint(first) && rest.first().is_some_and(is_endpoint) {
+            return Err(AMBIGUOUS);
+        }
         match (behind_vhost, client(words)) {
             (Some(_), Ok(_)) => Err(AMBIGUOUS),
             (Some(client), _) => Ok(Self { vhost: Some(*first).filter(|it| *it != "-"), client }),
@@ -99,8 +104,8 @@ fn is_vhost(word: &str) -> bool {
     if name != word {
         return is_host_name(name) || address(name).is_some();
     }
-    let is_label =
-        LABELS.contains(&name) || !name.contains('.') && name.contains(char::is_uppercase);
+    let is_label = LABELS.split(' ').any(|it| it == name)
+        || !name.contains('.') && name.contains(char::is_uppercase);
     !is_label && is_host_name(name.strip_prefix("*.").unwrap_or(name))
 }
 
@@ -113,10 +118,11 @@ fn host(word: &str) -> Option<&str> {
 fn is_host_name(word: &str) -> bool {
     let last = word.trim_end_matches('.').rsplit('.').next().unwrap_or_default();
     word.chars().all(|c| c.is_alphanumeric() || matches!(c, '.' | '-' | '_'))
+        && (word == "-" || !word.starts_with('-'))
         && !last.bytes().all(|it| it.is_ascii_digit())
 }
 
-fn has_address(word: &str) -> bool {
+pub fn has_address(word: &str) -> bool {
     word.split(',').any(|it| address(it).is_some())
 }
 
@@ -125,7 +131,10 @@ fn address(word: &str) -> Option<&str> {
     let bare = without_port(word);
     let bare = bare.strip_prefix('[').and_then(|it| it.strip_suffix(']')).unwrap_or(bare);
     // `grep -n` makes `12:2001:db8::1`, which is well formed but in no range that is in use.
-    let in_use = |it: Ipv6Addr| matches!(it.segments(), [0 | 0x2001..0x4000 | 0xfc00.., ..] | [0x64, 0xff9b, ..]);
+    let in_use = |it: Ipv6Addr| match it.segments() {
+        [0x64, second, ..] => second == 0xff9b,
+        [first, ..] => matches!(first, 0 | 0x2001..=0x2003 | 0x2400..0x3000 | 0x3fff | 0xfc00..),
+    };
     let without_zone = bare.split_once('%').map_or(bare, |it| it.0);
     (bare.parse::<Ipv4Addr>().is_ok() || without_zone.parse().is_ok_and(in_use)).then_some(bare)
 }

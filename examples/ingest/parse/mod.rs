@@ -52,6 +52,16 @@ impl Hit {
         hit.transpose().map_err(|reason| Failure::permanent(Malformed(reason)))
     }
 
+    /// For a line that its file has ended in. Only a closing quote shows that its last field is whole.
+    pub fn parse_without_ending(line: &Line) -> Result<Option<Self>, Failure> {
+        match Self::parse(line)? {
+            Some(_) if !line.bytes().is_ok_and(|it| it.ends_with(b"\"")) => {
+                Err(Failure::permanent(Malformed("the line has no ending, and may be cut off")))
+            }
+            hit => Ok(hit),
+        }
+    }
+
     fn from_text(text: &str) -> Result<Self, &'static str> {
         if text.starts_with("{\"") {
             return Err("the line is JSON; take the log line out of it, without any prefix");
@@ -122,10 +132,23 @@ fn referer_and_agent(fields: &str) -> Result<(Option<&str>, Option<&str>), &'sta
         (rest, in_place) = (after.trim_start(), false);
     }
     let (first, rest) = quoted(rest).ok_or("the referer is cut off")?;
-    let is_referer = first == "-" || first.contains("://");
-    let is_duration = first.contains('.') && first.parse::<f64>().is_ok();
+    let is_referer = looks_like_referer(first);
+    let is_duration = |field: &str| field.contains('.') && field.parse::<f64>().is_ok();
+    // A proxy's list of addresses may follow an agent of `-`.
+    let is_agent =
+        |field: &str| field.starts_with(char::is_alphabetic) && !client::has_address(field);
     match quoted(rest) {
-        _ if is_duration || !(in_place || is_referer) => Ok((None, None)),
+        Some((second, after))
+            if !is_referer
+                && looks_like_referer(second)
+                && quoted(after).is_some_and(|(third, _)| is_agent(third)) =>
+        {
+            referer_and_agent(rest)
+        }
+        Some((second, _)) if !is_referer && is_duration(second) => Ok((None, None)),
+        _ if is_duration(first) || first.starts_with("TLSv1") || !(in_place || is_referer) => {
+            Ok((None, None))
+        }
         Some((agent, rest)) if !is_inside_quotes(rest) => Ok((Some(first), Some(agent))),
         None if !is_referer && !rest.contains('"') => Ok((None, None)),
         None if !rest.contains('"') && !rest.is_empty() => Ok((Some(first), None)),
@@ -134,6 +157,10 @@ fn referer_and_agent(fields: &str) -> Result<(Option<&str>, Option<&str>), &'sta
         }
         _ => Err("the referer or user agent has a quote that is not escaped"),
     }
+}
+
+fn looks_like_referer(field: &str) -> bool {
+    field == "-" || field.contains("://")
 }
 
 /// Whether `rest` is more of a field, after a quote that only seemed to end it.

@@ -134,7 +134,7 @@ fn several_logs_are_read_plain_or_gzip_and_a_reject_names_its_file() {
     let (head, tail) = LOG.split_at(50);
     fs::write(dir.join("plain.gz"), LOG).unwrap();
     fs::write(dir.join("empty"), "").unwrap();
-    fs::write(dir.join("it's packed"), [gzip(head), gzip(tail)].concat()).unwrap();
+    fs::write(dir.join("it's packed"), [gzip(head), gzip(tail), vec![0; 512]].concat()).unwrap();
     let args = ["plain.gz", "empty", "it's packed", "-"];
     run(example("ingest", dir, &args), &gzip(LOG)).unwrap();
     assert_eq!(
@@ -152,6 +152,11 @@ fn a_damaged_gzip_file_is_named_and_costs_no_earlier_rows() {
     let dir = tempfile::tempdir().unwrap();
     let dir = dir.path();
     run(example("ingest", dir, &["-"]), LOG.as_bytes()).unwrap();
+    let rejects = || fs::read_to_string(dir.join("rejects.txt")).unwrap();
+    let earlier = rejects();
+    run(example("ingest", dir, &["-"]), &gzip("\n")[..15]).unwrap_err();
+    run(example("ingest", dir, &["-"]), b"\n").unwrap_err();
+    assert!(!earlier.is_empty() && rejects() == earlier);
     let whole = gzip(&format!("{LOG}\n").repeat(2_000));
     fs::write(dir.join("cut.gz"), &whole[..whole.len() / 2]).unwrap();
     let error = run(example("ingest", dir, &["cut.gz"]), b"").unwrap_err();

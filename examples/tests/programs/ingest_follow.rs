@@ -131,6 +131,35 @@ fn rows_that_a_run_without_following_has_loaded_are_not_added_again() {
 }
 
 #[test]
+fn a_run_without_following_does_not_take_the_tables_from_one_that_follows() {
+    let dir = tempfile::tempdir().unwrap();
+    let dir = dir.path();
+    append(dir, 0..10);
+    let ingest = follow(dir);
+    eventually("it is at work", || !stored(dir).is_empty());
+    let error = run(example("ingest", dir, &["log"]), b"").unwrap_err();
+    assert!(error.contains("`ingest --follow` is using"), "{error}");
+    append(dir, 10..20);
+    follow_until(dir, ingest, 20);
+}
+
+#[test]
+fn a_line_that_a_rotation_cuts_in_its_size_is_a_reject() {
+    let dir = tempfile::tempdir().unwrap();
+    let dir = dir.path();
+    append(dir, 0..11);
+    let ingest = follow(dir);
+    eventually("it is at work", || stored(dir).len() == 11);
+    let mut log = File::options().append(true).open(dir.join("log")).unwrap();
+    log.write_all(b"192.0.2.1 - - [01/Mar/2026:10:00:00 +0000] \"GET / HTTP/1.1\" 200 7").unwrap();
+    fs::rename(dir.join("log"), dir.join("log.1")).unwrap();
+    append(dir, 11..12);
+    let rejects = || fs::read_to_string(dir.join("rejects.txt")).unwrap();
+    eventually("it is rejected", || rejects().contains("may be cut off"));
+    follow_until(dir, ingest, 12);
+}
+
+#[test]
 fn a_deleted_database_is_filled_again() {
     let dir = tempfile::tempdir().unwrap();
     let dir = dir.path();
@@ -152,7 +181,7 @@ fn a_run_that_fails_to_start_leaves_no_file() {
         (&[][..], "FILE"),
         (&["missing"], "missing"),
         (&["-"], "not a file"),
-        (&["log.1"], "gzip"),
+        (&["log.1"], "gzip, which cannot be followed"),
         (&["log", "log.1"], "follow only log"),
         (&["a.1.log", "a.log"], "follow only a.log"),
         (&["log", "log-2-eu"], "No such file"),
