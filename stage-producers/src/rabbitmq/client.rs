@@ -1,4 +1,4 @@
-use super::{address::Address, frames::Inbound, plan::Plan, transport};
+use super::{address::Address, inbound::Inbound, plan::Plan, transport};
 use futures::{FutureExt, StreamExt, future::BoxFuture, stream::BoxStream};
 use lapin::{
     Channel, ConnectionProperties, ErrorKind, Event,
@@ -185,7 +185,8 @@ impl Client {
         request: impl FnOnce(Channel) -> F,
     ) -> Result<Option<T>, Failure> {
         let channel = self.channel().await?;
-        self.inbound().watch(channel.id());
+        // Nobody wants its deliveries, and lapin might fail on one.
+        drop(self.inbound().watch(channel.id()));
         match self.request(request(channel.clone())).await {
             Ok(reply) => {
                 self.request(channel.close(REPLY_SUCCESS, "done".into())).await?;

@@ -5,7 +5,8 @@
 // decides how that consumes, through a `subscription` on one channel. Its deliveries wait in a
 // buffer until there is demand, and are settled by its `acks`. On a `stream`, their offsets are kept.
 //
-// Under the client, the `transport` takes each message's `envelope` out of the `frames`.
+// Under the client, the `transport` takes deliveries out of the `frames`, and hands them over as
+// `inbound`.
 
 mod acks;
 mod address;
@@ -15,6 +16,7 @@ mod delivery;
 mod envelope;
 mod feed;
 mod frames;
+mod inbound;
 mod options;
 mod outgoing;
 mod plan;

@@ -2,7 +2,7 @@ use super::{
     Delivery,
     acks::{Acks, growing_hold},
     client::Client,
-    envelope,
+    inbound::{Deliveries, Encoded},
     plan::Plan,
     stream::Position,
 };
@@ -18,7 +18,7 @@ use std::{
     collections::VecDeque,
     future::poll_fn,
     sync::Arc,
-    task::{Context, Poll},
+    task::{Context, Poll, ready},
     time::Duration,
 };
 
@@ -30,13 +30,15 @@ pub(super) struct Subscription {
     queue: ShortString,
     /// The oldest first. All but the last are cancelled, and stay until their deliveries are read.
     consumers: VecDeque<Entry>,
+    deliveries: Deliveries,
     acker: Acker<Acks>,
     requeues_failures: bool,
     lease: Lease,
 }
 
 struct Entry {
-    deliveries: Consumer,
+    /// It tells only of its end, as lapin is not shown the deliveries.
+    consumer: Consumer,
     tag: ShortString,
     prefetch: u16,
     /// The last delivery tag before it began.
@@ -67,13 +69,14 @@ impl Subscription {
         position: Arc<Mutex<Position>>,
     ) -> Result<Self, Failure> {
         let channel = client.channel().await?;
-        client.inbound().watch(channel.id());
+        let deliveries = client.inbound().watch(channel.id());
         let acks = Acks::new(channel.clone(), position);
         let mut it = Self {
             channel,
             timeout: client.timeout(),
             queue: queue.clone(),
             consumers: VecDeque::new(),
+            deliveries,
             acker: Acker::new(acks).on_success(plan.on_success).on_failure(plan.on_failure),
             requeues_failures: plan.on_failure == Action::Requeue,
             lease: Lease::new(),
@@ -133,10 +136,10 @@ impl Subscription {
         client.request(self.channel.basic_qos(prefetch, Default::default())).await?;
         let (after, flags) = (self.acks().tags().last(), plan.consume.1);
         let consume = self.channel.basic_consume(self.queue.clone(), tag, flags, arguments);
-        let deliveries = client.request(consume).await?;
+        let consumer = client.request(consume).await?;
         self.cancel(client).await?;
-        let tag = deliveries.tag();
-        self.consumers.push_back(Entry { deliveries, tag, prefetch, after, is_cancelled: false });
+        let tag = consumer.tag();
+        self.consumers.push_back(Entry { consumer, tag, prefetch, after, is_cancelled: false });
         Ok(())
     }
 
@@ -178,36 +181,33 @@ impl Subscription {
         client: &Client,
         into: &mut Vec<Delivery>,
     ) -> Poll<Result<Received, Failure>> {
+        // A consumer's deliveries are handed over before its end, so the end is looked for first.
+        let end = self.poll_end(cx).map_err(|error| client.failure(&error))?;
         let before = into.len();
-        while into.len() - before < crate::MAX_PER_CALL
-            && let Some(entry) = self.consumers.front_mut()
-            && let Poll::Ready(next) = entry.deliveries.poll_next_unpin(cx)
+        while (end.is_ready() || into.len() - before < crate::MAX_PER_CALL)
+            && let Poll::Ready(Some(group)) = self.deliveries.poll_next_unpin(cx)
         {
-            let Some(next) = next else {
-                let was_ours = self.consumers.pop_front().is_some_and(|it| it.is_cancelled);
-                return Poll::Ready(Ok(if was_ours {
-                    Received::Progress
-                } else {
-                    Received::Cancelled
-                }));
-            };
-            let next = next.map_err(|error| client.failure(&error))?;
-            let mut delivery = Delivery {
-                delivery_tag: next.delivery_tag,
-                consumer_tag: entry.tag.as_str().into(),
-                redelivered: next.redelivered,
-                ..Delivery::new(next.data)
-            };
-            let envelope = client.inbound().take_envelope(self.channel.id(), delivery.delivery_tag);
-            envelope::decode(&envelope.unwrap_or_default(), &mut delivery);
-            self.acks().tags().delivered(delivery.delivery_tag);
-            into.push(delivery);
+            into.extend(group.into_iter().map(Encoded::decode));
+        }
+        let mut tags = self.acks().tags();
+        into[before..].iter().for_each(|it| tags.delivered(it.delivery_tag));
+        drop(tags);
+        if end.is_ready() {
+            return end.map(Ok);
         }
         if into.len() > before {
             return Poll::Ready(Ok(Received::Progress));
         }
         // With no consumer, only the connection's events tell of a loss.
         client.poll_loss(cx, &self.channel).map(Err)
+    }
+
+    /// Ready when the oldest consumer has ended.
+    fn poll_end(&mut self, cx: &mut Context<'_>) -> Poll<lapin::Result<Received>> {
+        let Some(entry) = self.consumers.front_mut() else { return Poll::Pending };
+        while ready!(entry.consumer.poll_next_unpin(cx)).transpose()?.is_some() {}
+        let was_ours = self.consumers.pop_front().is_some_and(|it| it.is_cancelled);
+        Poll::Ready(Ok(if was_ours { Received::Progress } else { Received::Cancelled }))
     }
 
     pub(super) fn message(&self, delivery: Delivery) -> Message<Delivery> {

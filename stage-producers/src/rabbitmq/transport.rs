@@ -2,7 +2,8 @@
 
 use super::{
     address::Address,
-    frames::{Filter, Inbound},
+    frames::{Filter, HEARTBEAT_FRAME},
+    inbound::Inbound,
     tls::Tls,
 };
 use async_rs::{Runtime, Tokio, traits::Reactor, util::RuntimeParts};
@@ -53,7 +54,7 @@ impl AsyncRead for Transport {
         buffer: &mut [u8],
     ) -> Poll<io::Result<usize>> {
         let Self { socket, filter, filtered, read } = self.get_mut();
-        while *read == filtered.len() {
+        if *read == filtered.len() {
             let count = ready!(Pin::new(&mut *socket).poll_read(cx, buffer))?;
             if count == 0 {
                 return Poll::Ready(Ok(0));
@@ -61,6 +62,10 @@ impl AsyncRead for Transport {
             filtered.clear();
             *read = 0;
             filter.push(&buffer[..count], filtered);
+            if filtered.is_empty() {
+                // A busy broker sends no heartbeats, and lapin gives up on one that seems silent.
+                filtered.extend(HEARTBEAT_FRAME);
+            }
         }
         let count = buffer.len().min(filtered.len() - *read);
         buffer[..count].copy_from_slice(&filtered[*read..][..count]);

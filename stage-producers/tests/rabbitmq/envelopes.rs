@@ -1,7 +1,7 @@
 //! Messages that other clients can publish, and lapin can neither write nor read.
 
 use crate::{fixtures::*, proxy::frame};
-use stage_producers::rabbitmq::{Binding, RabbitMq, Value, lapin::uri::AMQPUri};
+use stage_producers::rabbitmq::{Binding, Consume, RabbitMq, Value, lapin::uri::AMQPUri};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::TcpStream,
@@ -106,4 +106,22 @@ async fn a_routing_key_can_be_any_bytes() {
     let got = take(&mut probe, 1).await.remove(0).data;
     assert_eq!((&*got.routing_key, &*got.raw["routing_key"]), ("a\u{fffd}", &b"a\xff"[..]));
     queue.delete().await;
+}
+
+#[tokio::test]
+async fn a_body_comes_whole_in_any_number_of_frames() {
+    let queue = TestQueue::new().await;
+    // A frame of 8,192 bytes holds 8,184 of a body.
+    let bodies = [0, 1, 8183, 8184, 8185, 0, 2 * 8184, 3_000_000]
+        .map(|size| String::from_iter(('a'..='w').cycle().take(size)));
+    for body in &bodies {
+        queue.publish_to("", &queue.name, body.clone(), Default::default()).await.unwrap();
+    }
+    let options = queue.options().connection(format!("{}?frame_max=8192", url()));
+    let (_stage, mut probe) =
+        probed(RabbitMq::new(options.consume(Consume::new().consumer_tag("é")))).await;
+    for ((got, body), tag) in take(&mut probe, bodies.len()).await.iter().zip(bodies).zip(1..) {
+        assert!(got.data.body == body.as_bytes(), "the body of {} bytes", body.len());
+        assert_eq!((got.data.delivery_tag, &*got.data.consumer_tag), (tag, "é"));
+    }
 }
