@@ -53,6 +53,15 @@ pub(super) fn left_to_tokio() {
     LEFT_TO_TOKIO.set(true);
 }
 
+/// Calls `wakes`, and says whether that has [left a task to tokio](left_to_tokio).
+#[inline]
+pub(super) fn leaves_any<R>(wakes: impl FnOnce() -> R) -> (R, bool) {
+    let before = LEFT_TO_TOKIO.replace(false);
+    let (result, has_left) = (wakes(), LEFT_TO_TOKIO.get());
+    LEFT_TO_TOKIO.set(before || has_left);
+    (result, has_left)
+}
+
 /// Wakes a task, of this kind or not.
 #[inline]
 pub(super) fn wake_any(waker: Option<Waker>) {
@@ -177,7 +186,7 @@ impl Inline {
     pub(super) fn wake_all(&self) {
         self.epoch.0.store(Epoch::unique(), SeqCst);
         let tasks = Vec::from_iter(self.tasks.lock().iter().filter_map(Weak::upgrade));
-        tasks.iter().for_each(|task| task.own.wake());
+        tasks.iter().for_each(|task| task.wake_own());
     }
 }
 

@@ -210,6 +210,33 @@ async fn whichever_of_several_quick_steps_blocks_the_others_go_on() {
     }
 }
 
+/// Taking a run can wake another worker. One handler blocks at a time, at many places in a run.
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_worker_that_is_woken_as_a_run_begins_does_not_wait_for_that_run() {
+    for blocking in 0..2 {
+        let (source, turn) = (Recorder::new(), std::sync::Arc::new(std::sync::Mutex::new(())));
+        let step = |index| {
+            let (told, turn) = (source.told.clone(), turn.clone());
+            async move |message: &mut Message<u64>| {
+                let number = message.data;
+                if index == blocking
+                    && number % 211 == 0
+                    && number < 30_000
+                    && let Ok(_turn) = turn.try_lock()
+                {
+                    assert!(block_until(|| told.len() as u64 >= number + 100));
+                }
+                Ok(number)
+            }
+        };
+        let concurrency = |index| if index == blocking { 2 } else { 1 };
+        let builder = source.pipeline(0..31_000).process(step(0)).concurrency(concurrency(0));
+        let builder = builder.then("b", step(1)).concurrency(concurrency(1));
+        let builder = builder.then("c", step(2)).concurrency(1);
+        assert_eq!(builder.start().await.unwrap().join().await.unwrap().failed, 0);
+    }
+}
+
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn a_wave_of_handlers_is_acked_in_key_order_while_others_still_wait() {
     let source = Recorder::new();

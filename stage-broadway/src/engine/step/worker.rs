@@ -11,7 +11,13 @@ use super::{
 };
 use crate::{
     Failure, Outcome,
-    engine::{exit::Standing, inline::left_to_tokio, job::discard, output::Route, wiring::Wiring},
+    engine::{
+        exit::Standing,
+        inline::{leaves_any, left_to_tokio},
+        job::discard,
+        output::Route,
+        wiring::Wiring,
+    },
 };
 use stage_core::host::{Receipt, catch_sync, requeue_task};
 use std::{
@@ -54,10 +60,17 @@ impl<I: Item, H: RunProcessor<I::Data>> Worker<'_, I, H> {
             Worker { step: &step, reporter: Reporter::new(&step, id, waker), current: None };
         let (threads, mut slice) = (step.wiring.threads, Slice::default());
         loop {
-            let (now, mut ran_for) = (slice.now(), Duration::ZERO);
-            let turn = match step.queue.take(&mut worker.reporter.report, &mut worker.current, now)
-            {
+            let (mut now, mut ran_for) = (slice.now(), Duration::ZERO);
+            let (report, first) = (&mut worker.reporter.report, &mut worker.current);
+            let (turn, has_woken) = leaves_any(|| step.queue.take(report, first, now));
+            let turn = match turn {
                 Turn::Run { length, stride, watched } => {
+                    if has_woken && threads.are_several() {
+                        // Taking the run has called for another task, which must not wait for it.
+                        slice.end();
+                        requeue_task().await;
+                        now = slice.now();
+                    }
                     match worker.handle_run(length, Timing::new(now, stride)).await {
                         Ending::Ran(time) if watched && slice.may_go_inline(now + time) => {
                             if worker.reporter.finish_inline(now + time) && slice.has_time_left() {
