@@ -220,7 +220,7 @@ async fn a_worker_that_is_woken_as_a_run_begins_does_not_wait_for_that_run() {
             async move |message: &mut Message<u64>| {
                 let number = message.data;
                 if index == blocking
-                    && number % 211 == 0
+                    && number.is_multiple_of(211)
                     && number < 30_000
                     && let Ok(_turn) = turn.try_lock()
                 {
