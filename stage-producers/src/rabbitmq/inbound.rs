@@ -12,7 +12,7 @@ use std::{
 };
 
 /// A delivery as it was on the wire.
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Debug, PartialEq)]
 pub(super) struct Encoded {
     pub(super) consumer_tag: String,
     pub(super) delivery_tag: u64,

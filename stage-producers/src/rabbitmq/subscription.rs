@@ -39,7 +39,6 @@ pub(super) struct Subscription {
 struct Entry {
     /// It tells only of its end, as lapin is not shown the deliveries.
     consumer: Consumer,
-    tag: ShortString,
     prefetch: u16,
     /// The last delivery tag before it began.
     after: u64,
@@ -138,8 +137,7 @@ impl Subscription {
         let consume = self.channel.basic_consume(self.queue.clone(), tag, flags, arguments);
         let consumer = client.request(consume).await?;
         self.cancel(client).await?;
-        let tag = consumer.tag();
-        self.consumers.push_back(Entry { consumer, tag, prefetch, after, is_cancelled: false });
+        self.consumers.push_back(Entry { consumer, prefetch, after, is_cancelled: false });
         Ok(())
     }
 
@@ -149,7 +147,7 @@ impl Subscription {
             return Ok(());
         };
         entry.is_cancelled = true;
-        client.request(self.channel.basic_cancel(entry.tag.clone(), Default::default())).await
+        client.request(self.channel.basic_cancel(entry.consumer.tag(), Default::default())).await
     }
 
     /// Waits for deliveries, the end of a consumer, or the loss of the channel. Cancelling it loses
