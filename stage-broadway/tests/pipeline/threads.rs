@@ -135,3 +135,27 @@ async fn quick_handlers_keep_order_budget_and_outcomes() {
         }
     }
 }
+
+/// The abort finds workers within runs, between them, and about to begin one.
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn an_abort_at_full_speed_acks_or_releases_every_message_once() {
+    for round in 0..100 {
+        let (source, reached) = (Recorder::new(), Arc::new(tokio::sync::Notify::new()));
+        let notify = reached.clone();
+        let first = source.pipeline(0..).process(async move |message| {
+            (message.data == 1000 + round * 7).then(|| notify.notify_one());
+            Ok(message.data)
+        });
+        let second = first.concurrency(2).then("b", async |it| Ok(it.data)).concurrency(1);
+        let third = second.then("c", async |it| Ok(it.data)).concurrency(1);
+        let pipeline = third.start().await.unwrap();
+        reached.notified().await;
+        pipeline.abort();
+        let report = pipeline.join().await.unwrap();
+
+        let mut told = [source.tokens(Told::Ack), source.tokens(Told::Release)].concat();
+        told.sort();
+        assert_eq!(source.told.len(), told.len(), "round {round}: {report:?}");
+        assert!(told.into_iter().eq(0..report.received), "round {round}: {report:?}");
+    }
+}

@@ -266,7 +266,7 @@ fn route<I: Item, H: RunProcessor<I::Data>>(
 }
 
 impl<I: Item, H: RunProcessor<I::Data>> Drop for Worker<'_, I, H> {
-    /// It is cancelled only at a wait, when this is all that it holds.
+    /// If it is cancelled as a run begins, the queue hands back the rest of that run when it ends.
     fn drop(&mut self) {
         self.step.wiring.exit.abandon(Vec::from_iter(self.current.take().map(I::into_job)));
     }
