@@ -136,13 +136,16 @@ async fn quick_handlers_keep_order_budget_and_outcomes() {
     }
 }
 
-/// The abort finds workers within runs, between them, and about to begin one.
+/// The abort finds workers within runs, between them, and about to begin one. It may also find
+/// the producer in a fetch.
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
-async fn an_abort_at_full_speed_acks_or_releases_every_message_once() {
+async fn an_abort_at_full_speed_settles_every_message_once() {
     for round in 0..100 {
         let (source, reached) = (Recorder::new(), Arc::new(tokio::sync::Notify::new()));
-        let notify = reached.clone();
-        let first = source.pipeline(0..).process(async move |message| {
+        let issued = Arc::new(AtomicU64::new(0));
+        let (notify, counter) = (reached.clone(), issued.clone());
+        let numbers = (0..).inspect(move |_| _ = counter.fetch_add(1, SeqCst));
+        let first = source.pipeline(numbers).process(async move |message| {
             (message.data == 1000 + round * 7).then(|| notify.notify_one());
             Ok(message.data)
         });
@@ -153,9 +156,14 @@ async fn an_abort_at_full_speed_acks_or_releases_every_message_once() {
         pipeline.abort();
         let report = pipeline.join().await.unwrap();
 
-        let mut told = [source.tokens(Told::Ack), source.tokens(Told::Release)].concat();
-        told.sort();
-        assert_eq!(source.told.len(), told.len(), "round {round}: {report:?}");
-        assert!(told.into_iter().eq(0..report.received), "round {round}: {report:?}");
+        let issued = issued.load(SeqCst);
+        assert!(block_until(|| source.told.len() as u64 >= issued), "round {round}: {report:?}");
+        for (mut told, expected) in [
+            ([Told::Ack, Told::Release].map(|it| source.tokens(it)).concat(), 0..report.received),
+            (source.tokens(Told::Requeue), report.received..issued),
+        ] {
+            told.sort();
+            assert!(told.into_iter().eq(expected), "round {round}: {report:?}");
+        }
     }
 }
