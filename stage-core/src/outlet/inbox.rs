@@ -99,7 +99,9 @@ impl<T: 'static> Inbox<T> {
 impl<T: 'static> Drop for Inbox<T> {
     fn drop(&mut self) {
         let id = self.subscription.id;
-        let mut unhandled = VecDeque::from_iter(mem::take(&mut self.fetched.events));
+        // Not `VecDeque::from_iter` or `collect`. On Rust 1.95, those make a corrupt deque of an
+        // exhausted `vec::IntoIter` (rust-lang/rust#162452).
+        let mut unhandled = VecDeque::from(Vec::from_iter(mem::take(&mut self.fetched.events)));
         if self.hub.update(|exchange| exchange.leave(id, &mut unhandled)) {
             let reason = self.subscription.cancel_reason().cloned();
             self.hub.control.notify(Notice::Left(id, reason.unwrap_or(CancelReason::Dropped)));

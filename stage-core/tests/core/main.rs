@@ -5,6 +5,7 @@ mod adapters;
 mod buffer;
 mod calls;
 mod cancelling;
+mod churn;
 mod demand;
 mod destructors;
 mod dispatchers;
