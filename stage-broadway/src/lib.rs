@@ -78,8 +78,8 @@ pub use stats::{BatcherStats, ConcurrencyBounds, FlattenStats, Health, Stats, St
 pub use topology::{Node, Topology};
 
 pub use stage_core::{
-    AckError, Acker, Acknowledger, Action, Backoff, BackoffKind, Emitter, Ending, Failure,
-    FailureKind, Flow, Lease, Message, Outcome, Outlet, PartitionStats, PendingOutcome, Producer,
-    PushError, RateLimit, Restart, SettingError, StageContext, StageError, StageStats, Status,
-    async_trait, producer,
+    AckError, Acker, Acknowledger, Action, Backoff, BackoffKind, DeadLetter, DeadLetters, Emitter,
+    Ending, Failure, FailureKind, FailurePolicy, Flow, Lease, Message, Outcome, Outlet,
+    PartitionStats, PendingOutcome, Producer, PushError, RateLimit, Restart, SettingError, Sink,
+    SinkShape, StageContext, StageError, StageStats, Status, async_trait, producer,
 };

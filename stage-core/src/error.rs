@@ -73,7 +73,11 @@ impl fmt::Display for StageError {
     }
 }
 
-impl Error for StageError {}
+impl Error for StageError {
+    fn source(&self) -> Option<&(dyn Error + 'static)> {
+        Some(self.cause.as_error())
+    }
+}
 
 /// A closure could not be run on a stage's state.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,11 +1,5 @@
 use crate::contain::Contained;
-use std::{
-    any::{Any, type_name},
-    error::Error,
-    fmt,
-    sync::Arc,
-    time::Duration,
-};
+use std::{any::Any, error::Error, fmt, sync::Arc, time::Duration};
 
 type BoxError = Box<dyn Error + Send + Sync>;
 
@@ -13,7 +7,7 @@ type BoxError = Box<dyn Error + Send + Sync>;
 ///
 /// `?` converts a string, any error that is `Send + Sync`, a `Box<dyn Error + Send + Sync>` and an
 /// `anyhow::Error` into it. A plain `Box<dyn Error>` cannot cross threads, so keep its text instead:
-/// `.map_err(|error| error.to_string())?`.
+/// `.map_err(|error| error.to_string())?`. `?` also converts a failure into an `anyhow::Error`.
 ///
 /// It is transient, which means that trying again may help, unless made with
 /// [`Failure::permanent`].
@@ -25,22 +19,34 @@ pub struct Failure(Arc<Inner>);
 
 #[derive(Clone)]
 struct Inner {
-    cause: Arc<dyn AsRef<dyn Error + Send + Sync> + Send + Sync>,
+    cause: Arc<Contained<Cause>>,
     kind: FailureKind,
-    /// The cause only wraps the user's error, which is among its sources.
-    is_report: bool,
-    permanent: bool,
-    retry_delay: Option<Duration>,
-    step: Option<Arc<str>>,
+    class: Class,
+    place: Option<Place>,
+}
+
+/// What a failure says about another try.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Class {
+    Transient,
+    Permanent,
+    RetryAfter(Duration),
+    Snooze(Duration),
+}
+
+/// Where in a pipeline a message has failed.
+#[derive(Clone)]
+struct Place {
+    /// `step` or `batcher`.
+    kind: &'static str,
+    name: Arc<str>,
 }
 
 /// The user's error, which is dropped wherever the last clone of its failure is.
-struct Cause<R>(Contained<R>);
-
-impl<R: AsRef<dyn Error + Send + Sync>> AsRef<dyn Error + Send + Sync> for Cause<R> {
-    fn as_ref(&self) -> &(dyn Error + Send + Sync + 'static) {
-        (*self.0).as_ref()
-    }
+enum Cause {
+    Boxed(BoxError),
+    /// Kept as it is, since boxing one hides its outermost error.
+    Anyhow(anyhow::Error),
 }
 
 /// How a [`Failure`] came about.
@@ -58,37 +64,25 @@ pub enum FailureKind {
 impl Failure {
     /// A failure that trying again may cure.
     pub fn transient(cause: impl Into<Failure>) -> Self {
-        cause.into().with_permanence(false)
+        cause.into().with_class(Class::Transient)
     }
 
-    /// A failure that is never retried.
+    /// A failure that trying again cannot cure. Its message goes to the dead-letter place.
     pub fn permanent(cause: impl Into<Failure>) -> Self {
-        cause.into().with_permanence(true)
+        cause.into().with_class(Class::Permanent)
     }
 
     /// A transient failure whose next try should come after `delay`, as an HTTP 429 may say.
     ///
-    /// The delay replaces a pipeline's back-off. If no try is left and the source's failure action
-    /// is to requeue, the message is requeued after the delay.
+    /// The delay replaces the back-off, and the failure never counts towards giving a message up.
     pub fn retry_after(cause: impl Into<Failure>, delay: Duration) -> Self {
-        cause.into().with(|inner| (inner.permanent, inner.retry_delay) = (false, Some(delay)))
+        cause.into().with_class(Class::RetryAfter(delay))
     }
 
-    /// A transient failure from an `anyhow::Error`, an `eyre::Report` or the like.
-    ///
-    /// `?` converts those too, but they then hide their outermost error from
-    /// [`downcast_ref`](Self::downcast_ref). After this, all their errors can be reached.
-    pub fn from_report(
-        report: impl AsRef<dyn Error + Send + Sync> + Send + Sync + 'static,
-    ) -> Self {
-        Self(Arc::new(Inner {
-            cause: Arc::new(Cause(Contained::new(report))),
-            kind: FailureKind::Error,
-            is_report: true,
-            permanent: false,
-            retry_delay: None,
-            step: None,
-        }))
+    /// Has the message come again after `delay`. That is no failure: it uses no attempt, is not
+    /// logged, and skips the failure handler.
+    pub fn snooze(delay: Duration) -> Self {
+        Self::from(format!("snoozed for {delay:?}")).with_class(Class::Snooze(delay))
     }
 
     /// The transient failure of work that did not finish within `limit`.
@@ -108,7 +102,12 @@ impl Failure {
     }
 
     pub(crate) fn new(kind: FailureKind, cause: BoxError) -> Self {
-        Self::from_report(cause).with(|inner| (inner.kind, inner.is_report) = (kind, false))
+        Self::of(kind, Cause::Boxed(cause))
+    }
+
+    fn of(kind: FailureKind, cause: Cause) -> Self {
+        let cause = Arc::new(Contained::new(cause));
+        Self(Arc::new(Inner { cause, kind, class: Class::Transient, place: None }))
     }
 
     fn with(mut self, change: impl FnOnce(&mut Inner)) -> Self {
@@ -116,30 +115,43 @@ impl Failure {
         self
     }
 
-    fn with_permanence(self, permanent: bool) -> Self {
-        self.with(|inner| (inner.permanent, inner.retry_delay) = (permanent, None))
+    fn with_class(self, class: Class) -> Self {
+        self.with(|inner| inner.class = class)
     }
 
     /// The same failure, as one of the step with this name.
     #[must_use]
     pub fn in_step(self, name: impl Into<Arc<str>>) -> Self {
-        self.with(|inner| inner.step = Some(name.into()))
+        self.with(|inner| inner.place = Some(Place { kind: "step", name: name.into() }))
     }
 
-    /// The step in which a message has failed, if its pipeline has several. The failure's text
-    /// then begins with it too.
+    /// The same failure, as one of the batcher with this name.
+    #[must_use]
+    pub fn in_batcher(self, name: impl Into<Arc<str>>) -> Self {
+        self.with(|inner| inner.place = Some(Place { kind: "batcher", name: name.into() }))
+    }
+
+    /// The step or batcher in which a message has failed. The failure's text begins with it too.
     pub fn step(&self) -> Option<&str> {
-        self.0.step.as_deref()
+        self.0.place.as_ref().map(|place| &*place.name)
     }
 
     /// Whether retrying is ruled out.
     pub fn is_permanent(&self) -> bool {
-        self.0.permanent
+        self.0.class == Class::Permanent
     }
 
-    /// The delay that [`retry_after`](Self::retry_after) was given.
+    /// Whether it was made with [`snooze`](Self::snooze).
+    pub fn is_snooze(&self) -> bool {
+        matches!(self.0.class, Class::Snooze(_))
+    }
+
+    /// The delay that [`retry_after`](Self::retry_after) or [`snooze`](Self::snooze) was given.
     pub fn retry_delay(&self) -> Option<Duration> {
-        self.0.retry_delay
+        match self.0.class {
+            Class::RetryAfter(delay) | Class::Snooze(delay) => Some(delay),
+            Class::Transient | Class::Permanent => None,
+        }
     }
 
     /// Whether this was an error, a panic or a timeout.
@@ -149,15 +161,15 @@ impl Failure {
 
     /// The error that this failure was made from.
     pub fn as_error(&self) -> &(dyn Error + Send + Sync + 'static) {
-        (*self.0.cause).as_ref()
+        match &**self.0.cause {
+            Cause::Boxed(error) => &**error,
+            Cause::Anyhow(error) => &**error,
+        }
     }
 
-    /// The original error, if it is an `E`.
-    ///
-    /// It looks through the `context` of an `anyhow::Error`. One that has no context hides its
-    /// error when `?` converts it, so use [`from_report`](Self::from_report) for that.
+    /// The original error, if it is an `E`. It looks through the `context` of an `anyhow::Error`.
     pub fn downcast_ref<E: Error + 'static>(&self) -> Option<&E> {
-        let depth = if self.0.is_report { usize::MAX } else { 1 };
+        let depth = if let Cause::Anyhow(_) = **self.0.cause { usize::MAX } else { 1 };
         self.chain().take(depth).find_map(<dyn Error>::downcast_ref)
     }
 
@@ -171,14 +183,25 @@ impl Failure {
     }
 }
 
-impl<E: Into<BoxError>> From<E> for Failure {
+impl<E: Into<BoxError> + 'static> From<E> for Failure {
     fn from(cause: E) -> Self {
-        match cause.into().downcast::<AsError>() {
+        let mut cause = Some(cause);
+        let report = (&mut cause as &mut dyn Any).downcast_mut::<Option<anyhow::Error>>();
+        if let Some(report) = report.and_then(Option::take) {
+            // A failure that has passed through `anyhow` keeps its class.
+            let class = report.downcast_ref().map_or(Class::Transient, |it: &AsError| it.0.0.class);
+            return Self::of(FailureKind::Error, Cause::Anyhow(report)).with_class(class);
+        }
+        match cause.expect("only an `anyhow::Error` is taken out").into().downcast::<AsError>() {
             Ok(wrapped) => wrapped.0,
-            // `E` may borrow, so its name is all that can be known of it.
-            Err(cause) if type_name::<E>() == "anyhow::Error" => Self::from_report(cause),
             Err(cause) => Self::new(FailureKind::Error, cause),
         }
+    }
+}
+
+impl From<Failure> for anyhow::Error {
+    fn from(failure: Failure) -> Self {
+        Self::new(AsError(failure))
     }
 }
 
@@ -213,8 +236,8 @@ impl fmt::Display for Failure {
                 text = format!("{text}: {source}");
             }
         }
-        match self.step() {
-            Some(step) => f.pad(&format!("step `{step}`: {text}")),
+        match &self.0.place {
+            Some(Place { kind, name }) => f.pad(&format!("{kind} `{name}`: {text}")),
             None => f.pad(&text),
         }
     }
@@ -225,7 +248,7 @@ impl fmt::Debug for Failure {
         f.debug_struct("Failure")
             .field("cause", &self.to_string())
             .field("kind", &self.0.kind)
-            .field("permanent", &self.0.permanent)
+            .field("permanent", &self.is_permanent())
             .finish()
     }
 }

@@ -8,6 +8,7 @@
 //! | starts a producer as a part of itself | [`Embedding`], [`Share`], [`cut_off`] |
 //! | asks it for events, and takes them in groups | [`Inbox`], [`losses`] |
 //! | reads and keeps notes on a message | [`Receipt`] |
+//! | decides what follows a failure | [`SourcePolicy`], [`Jitter`], [`Locator`] |
 //! | splits a message, and hears of its parts | [`Receipt::part`], [`Wholes`], [`PartEnd`] |
 //! | tells the sources, round after round | [`BulkSettlement`], [`Tally`] |
 //! | runs the user's code as a stage does | [`catch_sync`], [`requeue_task`], [`after`], [`LogLimit`] |
@@ -17,8 +18,9 @@ pub use crate::{
     control::Share,
     isolate::catch_sync,
     log_limit::LogLimit,
-    message::{BulkSettlement, PartEnd, Receipt, Tally, Wholes},
+    message::{BulkSettlement, Locator, PartEnd, Receipt, SourcePolicy, Tally, Wholes},
     outlet::Inbox,
+    policy::Jitter,
     stage::Embedding,
     waker::requeue_task,
 };
@@ -33,4 +35,19 @@ pub fn losses<T>(stage: &crate::Outlet<T>) -> (u64, u64) {
 /// Stops a stage as if its `shutdown_timeout` had just passed.
 pub fn cut_off<T>(stage: &crate::Outlet<T>) {
     stage.hub.control.cut_off();
+}
+
+/// Has `waker` woken whenever a stage's status, its partitions or its being exhausted change.
+pub fn watch<T>(stage: &crate::Outlet<T>, waker: std::task::Waker) {
+    stage.hub.control.add_watcher(waker);
+}
+
+/// What a stage has said with [`set_exhausted`](crate::StageContext::set_exhausted).
+pub fn is_exhausted<T>(stage: &crate::Outlet<T>) -> bool {
+    stage.hub.control.is_exhausted()
+}
+
+/// The mean of what a stage has [reported](crate::StageContext::report_message_size), or 0.
+pub fn message_size<T>(stage: &crate::Outlet<T>) -> usize {
+    stage.hub.control.message_size()
 }

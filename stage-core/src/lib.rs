@@ -39,6 +39,8 @@
 //! | control a running one | [`StageHandle`], [`Outlet`], [`Subscription`] |
 //! | choose who gets which event | [`dispatch`] |
 //! | tell a source what became of its events | [`Message`], [`Acknowledger`], [`Acker`] |
+//! | say what becomes of one that fails | [`FailurePolicy`], [`DeadLetters`] |
+//! | write batches somewhere | [`Sink`] |
 //! | run a job per event | [`WorkerPool`] |
 //! | slow down or try again | [`RateLimit`], [`Throttle`], [`Backoff`], [`Restart`] |
 //! | drop a value whose destructor may panic | [`contain`] |
@@ -51,6 +53,7 @@ mod backoff;
 mod clock;
 pub mod contain;
 mod control;
+mod dead_letters;
 pub mod dispatch;
 mod error;
 mod failure;
@@ -61,9 +64,11 @@ mod key;
 mod log_limit;
 mod message;
 mod outlet;
+mod policy;
 mod pool;
 mod rate;
 mod restart;
+mod sink;
 mod stage;
 mod subscription;
 #[cfg(feature = "testing")]
@@ -77,6 +82,7 @@ pub use adapters::{
 pub use async_trait::async_trait;
 pub use backoff::{Backoff, BackoffKind};
 pub use control::{PartitionStats, StageStats, Status};
+pub use dead_letters::{DeadLetter, DeadLetters};
 pub use dispatch::keep::Keep;
 pub use error::{CallError, PushError, SettingError, StageError};
 pub use failure::{Failure, FailureKind};
@@ -86,9 +92,11 @@ pub use message::{
     Settlement,
 };
 pub use outlet::{EventStream, Outlet};
+pub use policy::FailurePolicy;
 pub use pool::{PoolReport, WorkerPool};
 pub use rate::{RateLimit, RateLimiter};
 pub use restart::Restart;
+pub use sink::{Sink, SinkShape};
 pub use stage::{
     Consumer, Emitter, Events, Flow, Map, Producer, ProducerConsumer, Stage, StageBuilder,
     StageContext, StageHandle, consumer, consumer_from, producer, producer_consumer,

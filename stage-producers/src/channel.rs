@@ -5,7 +5,7 @@ use crate::{
     queue::{Ends, QueueSink, Shared, block_on},
 };
 use stage_core::{
-    Emitter, Ending, Failure, Flow, Message, PendingOutcome, Producer, StageContext,
+    CancelReason, Emitter, Ending, Failure, Flow, Message, PendingOutcome, Producer, StageContext,
     SubscriptionId, contain::discard_each,
 };
 use std::{fmt, sync::Arc, time::Duration};
@@ -116,7 +116,7 @@ impl<T: Send + 'static> Producer for ChannelProducer<T> {
         Ok(self.shared.emit(demand, out, &mut self.items).await)
     }
 
-    async fn handle_cancel(&mut self, _: SubscriptionId) -> Result<(), Failure> {
+    async fn handle_cancel(&mut self, _: SubscriptionId, _: &CancelReason) -> Result<(), Failure> {
         self.handle_pause().await
     }
 

@@ -58,6 +58,7 @@ pub mod publish;
 pub mod queue;
 #[cfg(feature = "rabbitmq")]
 pub mod rabbitmq;
+mod record;
 #[cfg(feature = "redis")]
 pub mod redis;
 #[cfg(feature = "sqs")]
@@ -71,9 +72,10 @@ pub use iter::{Iter, iter};
 pub use lines::{Line, LineError, LineSource, Lines, Stdin, lines};
 pub use poll::{Poller, poll};
 pub use queue::BlockingQueue;
+pub use record::Record;
 pub use stage_core::{
-    Action, Backoff, BackoffKind, Failure, FailureKind, Keep, Message, PushError, RateLimit,
-    SettingError,
+    Action, Backoff, BackoffKind, Failure, FailureKind, FailurePolicy, Keep, Message, PushError,
+    RateLimit, SettingError,
 };
 pub use stream::{FromStream, stream};
 pub use tail::tail;

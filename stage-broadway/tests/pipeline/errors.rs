@@ -39,7 +39,7 @@ async fn the_failure_handler_reaches_the_original_error_however_it_was_wrapped()
             0 => call(404)?,
             1 => call(404).map_err(Box::<dyn Error + Send + Sync>::from)?,
             2 => call(404).context("fetching").context("enriching")?,
-            3 => call(404).map_err(anyhow::Error::from).map_err(Failure::from_report)?,
+            3 => call(404).map_err(anyhow::Error::from)?,
             4 => call(404).map_err(anyhow::Error::from)?,
             _ => call(404).map_err(Box::<dyn Error>::from).map_err(|it| it.to_string())?,
         }

@@ -10,7 +10,10 @@ use std::{
     task::Waker,
     time::Duration,
 };
-use tokio::{sync::Notify, time::Instant};
+use tokio::{
+    sync::{Notify, watch},
+    time::Instant,
+};
 
 /// Past this many waiting notices, a subscriber that came and went is not announced.
 const NOTICE_BACKLOG: usize = 1024;
@@ -39,6 +42,11 @@ pub(crate) struct Control {
     /// In nanoseconds, or 0 if it was never set.
     fetch_time: AtomicU64,
     pub(crate) room_for_waiting: AtomicUsize,
+    pub(crate) waiting_share: watch::Sender<usize>,
+    message_size: AtomicUsize,
+    exhausted: AtomicBool,
+    /// Woken when the status, the partitions or `exhausted` change.
+    watchers: Mutex<Vec<Waker>>,
     pub(crate) requests: Mutex<Requests>,
     /// Wakes callbacks and helper tasks that wait in `wait_until`.
     changed: Notify,
@@ -71,6 +79,10 @@ impl Control {
             lost_leases: 0.into(),
             fetch_time: 0.into(),
             room_for_waiting: 0.into(),
+            waiting_share: watch::Sender::new(0),
+            message_size: 0.into(),
+            exhausted: false.into(),
+            watchers: Mutex::default(),
             requests: Mutex::default(),
             changed: Notify::new(),
             stats: Mutex::default(),
@@ -187,17 +199,50 @@ impl Control {
         }
     }
 
+    pub(crate) fn add_watcher(&self, waker: Waker) {
+        self.watchers.lock().push(waker);
+    }
+
+    fn tell_watchers(&self) {
+        let watchers = self.watchers.lock().clone();
+        watchers.into_iter().for_each(Waker::wake);
+    }
+
     pub(crate) fn set_status(&self, status: Status) {
         self.stats.lock().status = status;
+        self.tell_watchers();
     }
 
     pub(crate) fn change_status(&self, from: Status, to: Status) -> bool {
-        let status = &mut self.stats.lock().status;
-        let changes = *status == from;
+        let mut stats = self.stats.lock();
+        let changes = stats.status == from;
         if changes {
-            *status = to;
+            stats.status = to;
+            drop(stats);
+            self.tell_watchers();
         }
         changes
+    }
+
+    pub(crate) fn set_exhausted(&self, exhausted: bool) {
+        if self.is_exhausted() != exhausted {
+            self.exhausted.store(exhausted, Ordering::SeqCst);
+            self.tell_watchers();
+        }
+    }
+
+    pub(crate) fn is_exhausted(&self) -> bool {
+        self.exhausted.load(Ordering::SeqCst)
+    }
+
+    /// The mean follows larger messages at once, and smaller ones slowly.
+    pub(crate) fn record_message_size(&self, bytes: usize) {
+        let mean = self.message_size();
+        self.message_size.store(bytes.max(mean - mean / 64), Ordering::Relaxed);
+    }
+
+    pub(crate) fn message_size(&self) -> usize {
+        self.message_size.load(Ordering::Relaxed)
     }
 
     pub(crate) fn record_error(&self, failure: &Failure) {
@@ -209,6 +254,8 @@ impl Control {
         stats.last_error = Some(text);
         if matches!(stats.status, Status::Starting | Status::Running) {
             stats.status = Status::Recovering;
+            drop(stats);
+            self.tell_watchers();
         }
     }
 
@@ -254,7 +301,10 @@ impl Control {
     }
 
     pub(crate) fn set_partitions(&self, partitions: Vec<PartitionStats>) {
-        self.stats.lock().partitions = partitions;
+        let before = std::mem::replace(&mut self.stats.lock().partitions, partitions.clone());
+        if before != partitions {
+            self.tell_watchers();
+        }
     }
 
     pub(crate) fn record_restart(&self) {

@@ -3,13 +3,15 @@ use super::{
     action::Call,
     congestion,
     ledger::{Claim, Ledger, Port},
+    marks::Marks,
+    original::copier,
 };
-use crate::{Failure, contain::discard_each};
+use crate::{Failure, FailurePolicy, contain::discard_each, isolate::catch_sync};
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
 use slab::Slab;
 use std::{
-    any::Any,
+    any::{Any, TypeId},
     fmt, iter,
     sync::{
         Arc,
@@ -31,7 +33,7 @@ struct TokenStore<A: Acknowledger> {
 }
 
 impl<A: Acknowledger> Acker<A> {
-    /// Success acks and failure rejects, until changed.
+    /// Success acks and failure follows the default [`FailurePolicy`], until changed.
     pub fn new(acknowledger: A) -> Self {
         let (overlaps, ordered) = (acknowledger.calls_may_overlap(), acknowledger.restores_order());
         let store = Arc::new(TokenStore { acknowledger, tokens: Mutex::default() });
@@ -46,10 +48,37 @@ impl<A: Acknowledger> Acker<A> {
         self
     }
 
-    /// What the source is told about a message that failed.
+    /// What the source is told about a message that failed, whatever the failure.
     #[must_use]
     pub fn on_failure(self, action: Action) -> Self {
-        self.ledger.on_failure.set(action);
+        self.ledger.policy.lock().on_failure = Some(action);
+        self
+    }
+
+    /// Sets what becomes of a message that fails. An earlier [`on_failure`](Self::on_failure) stays,
+    /// unless the policy has its own.
+    #[must_use]
+    pub fn with_failure_policy(self, policy: FailurePolicy) -> Self {
+        let mut own = self.ledger.policy.lock();
+        let on_failure = policy.on_failure.or(own.on_failure);
+        *own = policy;
+        own.on_failure = on_failure;
+        drop(own);
+        self
+    }
+
+    /// The policy in force.
+    pub fn failure_policy(&self) -> FailurePolicy {
+        *self.ledger.policy.lock()
+    }
+
+    /// Lets a pipeline keep a clone of each message's data, which is a `T`.
+    ///
+    /// Call it if a handler can change the data, as by taking its body. A message that waits for
+    /// its next delivery in the pipeline then gets its data back, and so does a dead letter.
+    #[must_use]
+    pub fn keep_originals<T: Clone + Send + 'static>(self) -> Self {
+        self.ledger.copier.get_or_init(copier::<T>);
         self
     }
 
@@ -65,7 +94,7 @@ impl<A: Acknowledger> Acker<A> {
         }
         self.ledger.remember_runtime();
         let mut receipt = Receipt::new(Some(Claim::clone(&self.ledger)), ticket);
-        receipt.set_position(FetchMark::now().0 as usize);
+        receipt.marks = Marks::new(self.ledger.number, FetchMark::now().0);
         receipt.attach(data)
     }
 
@@ -117,12 +146,25 @@ impl<A: Acknowledger> Port for TokenStore<A> {
                 self.acknowledger.reject_with(tokens.into_iter().zip(reasons).collect())
             }
             Call::Requeue(delay) => self.acknowledger.requeue(tokens, delay),
+            Call::RequeueUncounted | Call::Dropped(_) => unreachable!("it has been given a delay"),
             Call::Release => self.acknowledger.release(tokens),
             Call::Forget => {
                 discard_each(tokens);
                 Box::pin(async { Ok(()) })
             }
         }
+    }
+
+    fn origin(&self, ticket: u64) -> Option<String> {
+        let origin = || match (&ticket as &dyn Any).downcast_ref() {
+            Some(token) => self.acknowledger.origin(token),
+            None => self.acknowledger.origin(self.tokens.lock().get(ticket as usize)?),
+        };
+        catch_sync(origin).ok()?
+    }
+
+    fn has_plain_tokens(&self) -> bool {
+        TypeId::of::<A::Token>() == TypeId::of::<u64>()
     }
 }
 

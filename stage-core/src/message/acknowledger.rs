@@ -17,7 +17,9 @@ pub trait Acknowledger: Send + Sync + 'static {
     /// These messages are done with.
     async fn ack(&self, tokens: Vec<Self::Token>) -> Result<(), AckError>;
 
-    /// These messages failed and must not come again.
+    /// These messages are given up. Keep them as dead letters, and do not deliver them again.
+    ///
+    /// If the source has no place for them, [say so](crate::FailurePolicy::has_dead_letters).
     async fn reject(&self, tokens: Vec<Self::Token>) -> Result<(), AckError>;
 
     /// Like [`reject`](Self::reject), with why each message failed where that is known. By default
@@ -36,6 +38,17 @@ pub trait Acknowledger: Send + Sync + 'static {
     /// shutdown cut them off. Override it if the source counts failed deliveries.
     async fn release(&self, tokens: Vec<Self::Token>) -> Result<(), AckError> {
         self.requeue(tokens, Duration::ZERO).await
+    }
+
+    /// Names a message that is not yet settled, such as `orders/3@1207`. `None` by default.
+    ///
+    /// It is called only when someone reads the origin. Every delivery of a message must get the
+    /// same name, as a pipeline knows a failing message again by it. One that has no name waits
+    /// for its next try in the pipeline. Unless the token is a `u64`, this must take no lock that
+    /// is held while a message is made.
+    fn origin(&self, token: &Self::Token) -> Option<String> {
+        let _ = token;
+        None
     }
 
     /// Whether a call may begin before the last has returned. Asked once, and false by default.

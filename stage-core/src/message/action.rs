@@ -10,7 +10,7 @@ pub enum Action {
     Ack,
     /// It cannot be handled: dead-letter or remove it.
     Reject,
-    /// Deliver it again.
+    /// Deliver it again, after a delay that grows each time.
     Requeue,
     /// Deliver it again, unless it is a redelivery: then reject it.
     RequeueOnce,
@@ -24,23 +24,16 @@ pub(super) enum Call {
     Ack,
     Reject,
     Requeue(Duration),
+    /// A requeue of a message whose deliveries are not counted. Its source's streak gives the delay.
+    RequeueUncounted,
+    /// A requeue of a message that was dropped, with its delay if its deliveries are counted.
+    Dropped(Option<Duration>),
     Release,
     /// The lease is lost: the token is dropped and the source hears nothing.
     Forget,
 }
 
 impl Action {
-    #[inline]
-    pub(super) fn call(self, redelivered: bool) -> Call {
-        match self {
-            Self::Ack => Call::Ack,
-            Self::Reject => Call::Reject,
-            Self::RequeueOnce if redelivered => Call::Reject,
-            Self::Requeue | Self::RequeueOnce => Call::Requeue(Duration::ZERO),
-            Self::RequeueAfter(delay) => Call::Requeue(delay),
-        }
-    }
-
     /// Packs the action so that it fits an atomic. Delays are cut at five centuries.
     pub(super) fn to_bits(self) -> u64 {
         match self {
@@ -67,6 +60,6 @@ impl Action {
 impl Call {
     #[inline]
     pub(super) fn goes_back(self) -> bool {
-        matches!(self, Self::Requeue(_) | Self::Release | Self::Forget)
+        !matches!(self, Self::Ack | Self::Reject)
     }
 }

@@ -52,8 +52,8 @@ impl BulkSettlement {
     pub fn add(&mut self, receipt: &mut Receipt, outcome: Outcome) {
         *match outcome {
             Outcome::Succeeded => &mut self.tally.succeeded,
-            Outcome::Failed(_) => &mut self.tally.failed,
-            Outcome::Released => &mut self.tally.released,
+            Outcome::Failed(ref failure) if !failure.is_snooze() => &mut self.tally.failed,
+            Outcome::Failed(_) | Outcome::Released => &mut self.tally.released,
         } += 1;
         match receipt.marks.state() {
             State::Open => {

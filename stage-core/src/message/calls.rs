@@ -60,6 +60,7 @@ impl Calls {
         let mut failed: Option<(u64, AckError)> = None;
         for (call, tickets) in calls.filter(|(_, tickets)| !tickets.is_empty()) {
             let sent = tickets.len();
+            let call = ledger.resolve(call, sent);
             let reasons = if call == Call::Reject { mem::take(&mut reasons) } else { Vec::new() };
             let result = catch(async { Ok(ledger.port.call(call, tickets, reasons).await) }).await;
             let Err(error) = result.unwrap_or_else(|panic| Err(AckError::new(panic))) else {
@@ -74,6 +75,27 @@ impl Calls {
             failed.get_or_insert((0, error)).0 += count;
         }
         failed
+    }
+}
+
+impl Ledger {
+    /// Gives a requeue of so many messages its delay, if it has none yet.
+    fn resolve(&self, call: Call, count: usize) -> Call {
+        let of_streak =
+            |is_free| self.streak.lock().delay(&self.policy.lock(), self.jitter, is_free);
+        match call {
+            Call::RequeueUncounted => Call::Requeue(of_streak(false)),
+            Call::Dropped(delay) => {
+                let delay = delay.unwrap_or_else(|| of_streak(true));
+                if let Some(suppressed) = self.log.admit() {
+                    let text = "messages were dropped unsettled, so they are requeued; \
+                                `ack` each, or leave it out with `filter_map`";
+                    tracing::warn!(count, ?delay, suppressed, "{text}");
+                }
+                Call::Requeue(delay)
+            }
+            call => call,
+        }
     }
 }
 

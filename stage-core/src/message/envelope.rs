@@ -41,6 +41,16 @@ impl<T> Message<T> {
         self
     }
 
+    /// Says how often the source has delivered this message, counted from 1. Its delays then grow
+    /// with that.
+    #[must_use]
+    #[inline]
+    pub fn with_deliveries(mut self, count: u32) -> Self {
+        self.receipt.set_deliveries(count);
+        self.receipt.marks.set(Flag::Counted, true);
+        self
+    }
+
     /// Puts the message under a lease, which the source can mark as lost.
     #[must_use]
     pub fn with_lease(mut self, lease: Lease) -> Self {
@@ -62,6 +72,18 @@ impl<T> Message<T> {
         self.receipt.marks.has(Flag::Redelivered)
     }
 
+    /// How often this message has been delivered, counted from 1: by its source, and by a pipeline
+    /// in which it has waited since.
+    pub fn deliveries(&self) -> u32 {
+        self.receipt.deliveries()
+    }
+
+    /// Where this message is in its source, such as `orders/3@1207`. `None` if the source has no
+    /// [name](crate::Acknowledger::origin) for it, or once it is settled.
+    pub fn origin(&self) -> Option<String> {
+        self.receipt.locator().origin()
+    }
+
     /// Whether the source has taken this message back, so that work on it is wasted.
     #[inline]
     pub fn is_lost(&self) -> bool {
@@ -69,8 +91,9 @@ impl<T> Message<T> {
     }
 
     /// Which try this is in a pipeline's current step, counted from 1.
+    #[inline]
     pub fn attempt(&self) -> u32 {
-        self.receipt.marks.retries().saturating_add(1)
+        self.receipt.attempt()
     }
 
     /// Overrides what the source is told if this message succeeds.
@@ -81,6 +104,12 @@ impl<T> Message<T> {
     /// Overrides what the source is told if this message fails.
     pub fn on_failure(&mut self, action: Action) {
         self.receipt.extra().on_failure = Some(action);
+    }
+
+    /// What [`on_failure`](Self::on_failure) has set. In a pipeline's failure handler it is what
+    /// will be done, unless the message has no source. `Reject` stands for a dead letter.
+    pub fn failure_action(&self) -> Option<Action> {
+        self.receipt.on_failure()
     }
 
     /// In a pipeline, closes this message's batch as soon as the message is in it.

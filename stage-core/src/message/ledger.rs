@@ -1,5 +1,5 @@
-use super::{AckError, Action, action::Call};
-use crate::{Failure, log_limit::LogLimit};
+use super::{AckError, Action, action::Call, locator, original::Copier, requeues::Streak};
+use crate::{Failure, FailurePolicy, log_limit::LogLimit, policy::Jitter};
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
 use std::sync::{
@@ -17,13 +17,24 @@ pub(super) trait Port: Send + Sync {
         tickets: Vec<u64>,
         reasons: Vec<Option<Failure>>,
     ) -> BoxFuture<'_, Result<(), AckError>>;
+
+    fn origin(&self, ticket: u64) -> Option<String>;
+
+    /// Whether a ticket is the token itself.
+    fn has_plain_tokens(&self) -> bool;
 }
 
 /// What the messages of one `Acker` share: the way to its acknowledger, and the count it is owed.
 pub(super) struct Ledger {
     pub(super) port: Arc<dyn Port>,
     pub(super) on_success: SharedAction,
-    pub(super) on_failure: SharedAction,
+    pub(super) policy: Mutex<FailurePolicy>,
+    /// Stands for it in a [`Locator`](super::Locator).
+    pub(super) number: u32,
+    /// One for all its delays, so that messages which fail together go back in one call.
+    pub(super) jitter: Jitter,
+    pub(super) streak: Mutex<Streak>,
+    pub(super) copier: OnceLock<Copier>,
     /// Tickets that have left their messages, and whose call has not returned.
     pub(super) owed: AtomicUsize,
     pub(super) congested: AtomicBool,
@@ -52,10 +63,14 @@ pub(super) struct Dropped {
 
 impl Ledger {
     pub(super) fn new(port: Arc<dyn Port>, overlaps: bool, restores_order: bool) -> Arc<Self> {
-        Arc::new(Self {
+        Arc::new_cyclic(|ledger| Self {
             port,
             on_success: SharedAction::new(Action::Ack),
-            on_failure: SharedAction::new(Action::Reject),
+            policy: Mutex::default(),
+            number: locator::register(ledger),
+            jitter: Jitter::random(),
+            streak: Mutex::default(),
+            copier: OnceLock::new(),
             owed: AtomicUsize::new(0),
             congested: AtomicBool::new(false),
             overlaps,
@@ -103,6 +118,12 @@ impl Ledger {
             }
             progress.await;
         }
+    }
+}
+
+impl Drop for Ledger {
+    fn drop(&mut self) {
+        locator::unregister(self.number);
     }
 }
 

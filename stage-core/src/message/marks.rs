@@ -17,10 +17,10 @@ pub(super) enum Flag {
     ExactFetchMark = 1 << 3,
     /// It is a part of another message, which has the source.
     Part = 1 << 4,
-    /// That source delivers the whole again if it is released.
-    Returnable = 1 << 5,
-    /// It also does if it fails.
-    FailureReturns = 1 << 6,
+    /// It reports to a whole that someone else keeps, or is a part of such a message.
+    Linked = 1 << 5,
+    /// It must be alone in its batch.
+    Alone = 1 << 6,
     /// A part of it was dropped unsettled, so it is requeued rather than released.
     Dropped = 1 << 7,
     /// Its source has delivered it before.
@@ -31,13 +31,15 @@ pub(super) enum Flag {
     Unbatched = 1 << 10,
     /// It was failed or released early, so it cannot succeed any more.
     GivenUp = 1 << 11,
+    /// Its source has said how often it has delivered it.
+    Counted = 1 << 12,
 }
 
 const STATE: u64 = 0x07;
-const POSITION: u64 = 1 << 12;
-const RETRY: u64 = 1 << 32;
+const POSITION: u64 = 1 << 13;
+const LEDGER: u64 = 1 << 33;
 
-/// A message's state, flags and count of retries, in one word.
+/// A message's state, flags, position and the number of its ledger, in one word.
 ///
 /// As separate fields they would hold the tag of an `Option` around the message. Each move would
 /// then be split at odd offsets, which the processor cannot forward to the next move.
@@ -45,6 +47,11 @@ const RETRY: u64 = 1 << 32;
 pub(super) struct Marks(u64);
 
 impl Marks {
+    #[inline]
+    pub(super) fn new(ledger: u32, position: u32) -> Self {
+        Self(u64::from(ledger) * LEDGER + u64::from(position) * POSITION)
+    }
+
     #[inline]
     pub(super) fn state(self) -> State {
         match self.0 & STATE {
@@ -76,35 +83,32 @@ impl Marks {
     /// The marks of a part of this message: what it says of its delivery and of batches.
     #[inline]
     pub(super) fn of_part(self) -> Self {
-        let inherited = Flag::Redelivered as u64 | Flag::Flush as u64 | Flag::Unbatched as u64;
-        let of_whole = Flag::Returnable as u64 | Flag::FailureReturns as u64 | (RETRY - POSITION);
-        Self(self.0 & (inherited | of_whole) | Flag::Part as u64)
+        const INHERITED: u64 = Flag::Redelivered as u64
+            | Flag::Counted as u64
+            | Flag::Linked as u64
+            | Flag::Alone as u64
+            | Flag::Flush as u64
+            | Flag::Unbatched as u64;
+        // A message that is settled has no source any more.
+        let numbers = if self.state() == State::Open { !(POSITION - 1) } else { 0 };
+        Self(self.0 & (INHERITED | numbers) | Flag::Part as u64)
     }
 
     /// Its position in a group that user code may reorder, and before that its fetch mark. Up to 2²⁰.
     #[inline]
     pub(super) fn position(self) -> usize {
-        (self.0 % RETRY / POSITION) as usize
+        (self.0 % LEDGER / POSITION) as usize
     }
 
     /// Sets that position.
     #[inline]
     pub(super) fn set_position(&mut self, position: usize) {
-        self.0 = self.0 - self.position() as u64 * POSITION + position as u64 * POSITION % RETRY;
+        self.0 = self.0 - self.position() as u64 * POSITION + position as u64 * POSITION % LEDGER;
     }
 
-    /// How often the message has been queued for another try.
+    /// The number of its ledger, or of its whole's. 0 if it has no source, or is settled.
     #[inline]
-    pub(super) fn retries(self) -> u32 {
-        (self.0 / RETRY) as u32
-    }
-
-    /// Sets that count.
-    #[inline]
-    pub(super) fn set_retries(&mut self, retries: u32) {
-        // A store to part of the word would stall the next move of the message.
-        if self.retries() != retries {
-            self.0 = self.0 % RETRY + u64::from(retries) * RETRY;
-        }
+    pub(super) fn ledger(self) -> u32 {
+        if self.state() == State::Open { (self.0 / LEDGER) as u32 } else { 0 }
     }
 }

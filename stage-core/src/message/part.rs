@@ -2,7 +2,7 @@
 
 use super::{
     Action, BulkSettlement, Outcome, Receipt,
-    marks::{Flag, Marks, State},
+    marks::{Flag, State},
     receipt::Extra,
 };
 use std::{mem::ManuallyDrop, sync::Arc};
@@ -79,32 +79,21 @@ impl Drop for Link {
 }
 
 impl Receipt {
-    /// A receipt for a part of this message. It shares the lease and the span, and reports to
-    /// nobody unless it is [linked](Self::link).
+    /// A receipt for a part of this message. It shares the origin, the lease and the span, and
+    /// reports to nobody unless it is [linked](Self::link).
     #[inline(always)]
     pub fn part(&self) -> Self {
-        let (marks, extra) = match self.marks.has(Flag::Part) && self.is_plain() {
-            true => (self.marks.of_part(), None),
-            false => self.details_for_part(),
-        };
+        let (marks, extra) = (self.marks.of_part(), self.extra.as_deref().and_then(Extra::of_part));
         let (lease, extra) = (self.lease.clone(), ManuallyDrop::new(extra));
-        Self { ledger: None, ticket: 0, lease, extra, marks }
-    }
-
-    fn details_for_part(&self) -> (Marks, Option<Box<Extra>>) {
-        let (mut marks, mut extra) = (self.marks.of_part(), None::<Box<Extra>>);
-        marks.set(Flag::Returnable, self.goes_back(&Outcome::Released));
-        marks.set(Flag::FailureReturns, self.failure_returns());
-        if let Some(span) = self.span() {
-            extra.get_or_insert_default().span = Some(span.clone());
-        }
-        (marks, extra)
+        Self { ledger: None, ticket: self.ticket, lease, extra, marks }
     }
 
     /// Has a part report to `wholes` when it is settled or dropped.
     pub fn link(&mut self, wholes: Arc<dyn Wholes>, ticket: u64) {
         self.marks.set(Flag::Flush, false);
+        self.marks.set(Flag::Linked, true);
         self.marks.set_state(State::Open);
+        self.clear_notes();
         self.extra().link = Some(Link { wholes: Some(wholes), ticket });
     }
 
@@ -133,23 +122,5 @@ impl Receipt {
         let actions = self.extra.as_ref().map(|it| (it.on_success, it.on_failure));
         let (on_success, on_failure) = actions.unwrap_or_default();
         PartEnd { outcome, on_success, on_failure, dropped: self.marks.has(Flag::Dropped) }
-    }
-
-    #[inline]
-    fn failure_returns(&self) -> bool {
-        let action = self.extra.as_ref().and_then(|extra| extra.on_failure);
-        match action.or_else(|| Some(self.ledger.as_ref()?.on_failure.get())) {
-            Some(action) => action.call(self.marks.has(Flag::Redelivered)).goes_back(),
-            None => self.marks.has(Flag::FailureReturns),
-        }
-    }
-
-    pub(super) fn whole_goes_back(&self, outcome: &Outcome) -> bool {
-        self.marks.has(Flag::Returnable)
-            && match outcome {
-                Outcome::Succeeded => self.is_lost(),
-                Outcome::Failed(_) => self.is_lost() || self.failure_returns(),
-                Outcome::Released => true,
-            }
     }
 }

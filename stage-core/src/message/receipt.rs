@@ -1,13 +1,14 @@
 use super::{
-    Action, FetchMark, Lease, Message, Outcome,
+    Action, FetchMark, Lease, Locator, Message, Outcome,
     action::Call,
     ledger::{Claim, Ledger},
     marks::{Flag, Marks, State},
+    original::Original,
     outcome::Watcher,
     part::Link,
 };
 use crate::Failure;
-use std::{fmt, mem::ManuallyDrop, sync::Arc, time::Duration};
+use std::{any::Any, fmt, mem::ManuallyDrop, sync::Arc, time::Duration};
 use tracing::Span;
 
 /// Everything of a [`Message`] but its data. Dropping it unsettled requeues the message.
@@ -33,7 +34,26 @@ pub(super) struct Extra {
     /// The way to its whole, for a part that its holder settles.
     pub(super) link: Option<Link>,
     pub(super) span: Option<Span>,
+    pub(super) original: Option<Original>,
     failure: Option<Failure>,
+    /// How often it has been queued for another try.
+    retries: u32,
+    /// 0 unless it is known to be above 1.
+    deliveries: u32,
+    /// Its host has held it for its delay, so a requeue has none.
+    has_waited: bool,
+    notes: Option<Box<dyn Any + Send + Sync>>,
+}
+
+impl Extra {
+    /// What a part inherits, if anything.
+    #[inline]
+    pub(super) fn of_part(&self) -> Option<Box<Self>> {
+        let &Self { on_failure, deliveries, ref span, .. } = self;
+        (on_failure.is_some() || deliveries > 0 || span.is_some()).then(|| {
+            Box::new(Self { on_failure, deliveries, span: span.clone(), ..Self::default() })
+        })
+    }
 }
 
 impl Receipt {
@@ -124,9 +144,10 @@ impl Receipt {
     /// Whether this is that attempt, its lease is held, and it has no failure and no span.
     #[inline]
     pub fn is_routine(&self, attempt: u32) -> bool {
-        self.marks.retries() == attempt.wrapping_sub(1)
-            && !self.is_lost()
-            && self.extra.as_ref().is_none_or(|it| it.failure.is_none() && it.span.is_none())
+        !self.is_lost()
+            && self.extra.as_ref().map_or(attempt == 1, |it| {
+                it.retries == attempt.wrapping_sub(1) && it.failure.is_none() && it.span.is_none()
+            })
     }
 
     /// Whether its lease is held, it is no redelivery, and it has no span.
@@ -139,7 +160,18 @@ impl Receipt {
     #[inline]
     pub fn goes_back(&self, outcome: &Outcome) -> bool {
         match self.marks.state() {
-            State::Open if self.marks.has(Flag::Part) => self.whole_goes_back(outcome),
+            State::Open if self.marks.has(Flag::Part) => match outcome {
+                _ if !self.has_source() => false,
+                Outcome::Succeeded => self.is_lost(),
+                Outcome::Failed(_) => {
+                    self.is_lost()
+                        || self
+                            .locator()
+                            .ledger()
+                            .is_some_and(|it| self.call_of(&it, outcome).goes_back())
+                }
+                Outcome::Released => true,
+            },
             State::Open => self.ledger.is_some() && self.call(outcome).goes_back(),
             state => state == State::WentBack,
         }
@@ -155,7 +187,95 @@ impl Receipt {
     /// Sets what [`Message::attempt`] gives.
     #[inline]
     pub fn set_attempt(&mut self, attempt: u32) {
-        self.marks.set_retries(attempt.saturating_sub(1));
+        if attempt > 1 || self.extra.is_some() {
+            self.extra().retries = attempt.saturating_sub(1);
+        }
+    }
+
+    /// What [`Message::attempt`] gives.
+    #[inline]
+    pub fn attempt(&self) -> u32 {
+        self.extra.as_ref().map_or(1, |extra| extra.retries.saturating_add(1))
+    }
+
+    /// What [`Message::deliveries`] gives.
+    pub fn deliveries(&self) -> u32 {
+        let least = 1 + u32::from(self.marks.has(Flag::Redelivered));
+        self.extra.as_ref().map_or(0, |extra| extra.deliveries).max(least)
+    }
+
+    /// Sets that, and with it whether it is a redelivery.
+    #[inline]
+    pub fn set_deliveries(&mut self, count: u32) {
+        self.marks.set(Flag::Redelivered, count > 1);
+        if count > 1 || self.extra.is_some() {
+            self.extra().deliveries = if count > 1 { count } else { 0 };
+        }
+    }
+
+    /// Whether its source has said how often it has delivered it.
+    pub fn is_counted(&self) -> bool {
+        self.marks.has(Flag::Counted)
+    }
+
+    /// Whether it, or its whole, has a source that has yet to be told of it.
+    #[inline]
+    pub fn has_source(&self) -> bool {
+        self.marks.ledger() != 0
+    }
+
+    /// The way to its origin.
+    #[inline]
+    pub fn locator(&self) -> Locator {
+        Locator { ledger: self.marks.ledger(), ticket: self.ticket }
+    }
+
+    /// What [`Message::on_failure`] has set.
+    pub fn on_failure(&self) -> Option<Action> {
+        self.extra.as_ref()?.on_failure
+    }
+
+    /// Sets or clears that.
+    pub fn set_on_failure(&mut self, action: Option<Action>) {
+        self.extra().on_failure = action;
+    }
+
+    /// Says that it has been held for its delay, so that a requeue has none.
+    pub fn set_has_waited(&mut self) {
+        self.extra().has_waited = true;
+    }
+
+    /// Whether a part of it was dropped unsettled.
+    pub fn has_dropped_part(&self) -> bool {
+        self.marks.has(Flag::Dropped)
+    }
+
+    /// Whether it must be alone in its batch.
+    #[inline]
+    pub fn is_alone(&self) -> bool {
+        self.marks.has(Flag::Alone)
+    }
+
+    /// Has it and its parts be alone in their batches.
+    pub fn set_alone(&mut self) {
+        self.marks.set(Flag::Alone, true);
+    }
+
+    /// What its host has noted on it, if that is an `N`.
+    pub fn notes<N: Any>(&self) -> Option<&N> {
+        self.extra.as_ref()?.notes.as_ref()?.downcast_ref()
+    }
+
+    /// Replaces those notes. They are dropped with the receipt.
+    pub fn set_notes(&mut self, notes: impl Any + Send + Sync) {
+        self.extra().notes = Some(Box::new(notes));
+    }
+
+    /// Drops them now.
+    pub fn clear_notes(&mut self) {
+        if let Some(extra) = &mut *self.extra {
+            extra.notes = None;
+        }
     }
 
     /// Notes a failure, to be dealt with later. [`Message::fail`] notes its reason here too.
@@ -207,26 +327,55 @@ impl Receipt {
 
     #[inline]
     pub(super) fn call(&self, outcome: &Outcome) -> Call {
-        let Some(ledger) = self.ledger.as_ref().filter(|_| !self.is_void()) else {
-            return Call::Forget;
-        };
-        let extra = self.extra.as_deref();
+        match &self.ledger {
+            Some(ledger) if !self.is_void() => self.call_of(ledger, outcome),
+            _ => Call::Forget,
+        }
+    }
+
+    #[inline]
+    fn call_of(&self, ledger: &Ledger, outcome: &Outcome) -> Call {
+        let is_redelivered = self.marks.has(Flag::Redelivered);
         let action = match outcome {
             Outcome::Succeeded => {
-                extra.and_then(|it| it.on_success).unwrap_or_else(|| ledger.on_success.get())
+                let own = self.extra.as_ref().and_then(|it| it.on_success);
+                own.unwrap_or_else(|| ledger.on_success.get())
             }
-            Outcome::Failed(failure) => {
-                extra.and_then(|it| it.on_failure).unwrap_or_else(|| {
-                    match (ledger.on_failure.get(), failure.retry_delay()) {
-                        (Action::Requeue, Some(delay)) => Action::RequeueAfter(delay),
-                        (action, _) => action,
-                    }
-                })
-            }
-            Outcome::Released if self.marks.has(Flag::Dropped) => Action::Requeue,
+            Outcome::Failed(failure) => ledger.policy.lock().action(
+                self.on_failure(),
+                failure,
+                is_redelivered,
+                ledger.jitter,
+            ),
+            Outcome::Released if self.has_dropped_part() => return self.call_when_dropped(ledger),
             Outcome::Released => return Call::Release,
         };
-        action.call(self.marks.has(Flag::Redelivered))
+        match action {
+            Action::Ack => Call::Ack,
+            Action::Reject => Call::Reject,
+            Action::RequeueOnce if is_redelivered => Call::Reject,
+            _ if self.has_waited() => Call::Requeue(Duration::ZERO),
+            Action::RequeueAfter(delay) => Call::Requeue(delay),
+            Action::Requeue | Action::RequeueOnce if self.is_counted() => {
+                Call::Requeue(ledger.policy.lock().delay(self.deliveries(), ledger.jitter))
+            }
+            Action::Requeue | Action::RequeueOnce => Call::RequeueUncounted,
+        }
+    }
+
+    /// A first drop may be an accident, as when a task is cancelled, so it has no delay.
+    #[cold]
+    fn call_when_dropped(&self, ledger: &Ledger) -> Call {
+        Call::Dropped(match self.deliveries() - 1 {
+            _ if self.has_waited() => Some(Duration::ZERO),
+            _ if !self.is_counted() => None,
+            0 => Some(Duration::ZERO),
+            earlier => Some(ledger.policy.lock().delay(earlier, ledger.jitter)),
+        })
+    }
+
+    fn has_waited(&self) -> bool {
+        self.extra.as_ref().is_some_and(|extra| extra.has_waited)
     }
 
     /// Has the ledger count the ticket as due a call, which the caller must see to.
@@ -239,9 +388,12 @@ impl Receipt {
 
     #[cold]
     fn clean_up(&mut self) {
+        let call = match &self.ledger {
+            Some(ledger) if !self.is_void() => self.call_when_dropped(ledger),
+            _ => Call::Forget,
+        };
         *self.extra = None;
         if let Some(ledger) = self.take_ticket() {
-            let call = if self.is_void() { Call::Forget } else { Call::Requeue(Duration::ZERO) };
             ledger.adopt(call, self.ticket);
         }
     }

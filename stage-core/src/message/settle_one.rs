@@ -13,7 +13,8 @@ impl<T> Message<T> {
         settle(&mut self.receipt, Outcome::Succeeded)
     }
 
-    /// Settles the message now as a failure, which rejects it unless `on_failure` says otherwise.
+    /// Settles the message now as a failure, which follows its source's
+    /// [`FailurePolicy`](crate::FailurePolicy) unless `on_failure` says otherwise.
     ///
     /// A pipeline's handler returns an error instead, so that retries and the failure handler
     /// apply; after this, or a release, its output is dropped. If cancelled, the call finishes in

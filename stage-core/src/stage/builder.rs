@@ -6,7 +6,7 @@ use super::{
     supervise::{Factory, Supervisor},
 };
 use crate::{
-    Backoff, Keep, Outlet, Restart, SettingError, StageError, SubscribeOptions,
+    Backoff, FailurePolicy, Keep, Outlet, Restart, SettingError, StageError, SubscribeOptions,
     contain::Contained,
     control::{Control, Share},
     dispatch::Dispatcher,
@@ -126,6 +126,10 @@ impl<R: Role> StageBuilder<R> {
         rename: impl FnOnce(&str) -> String,
     ) -> Self {
         (self.name, self.embedding) = (rename(&self.name), Some(embedding));
+        // One that has a factory is restarted instead.
+        if let Origin::Value(_) = self.origin {
+            self.backoff.get_or_insert_default();
+        }
         self
     }
 
@@ -204,6 +208,15 @@ impl<P: Producer> StageBuilder<Producing<P>> {
     pub fn poll_interval(mut self, interval: Duration) -> Self {
         self.poll_interval = interval;
         self
+    }
+
+    /// For a host: that of its producer. A factory is called for it.
+    #[doc(hidden)]
+    pub fn failure_policy(&mut self) -> FailurePolicy {
+        match &mut self.origin {
+            Origin::Value(producer) => producer.failure_policy(),
+            Origin::Factory(factory) => factory().failure_policy(),
+        }
     }
 }
 

@@ -4,7 +4,7 @@ use std::{
     sync::{Arc, atomic::Ordering},
     time::Duration,
 };
-use tokio::time::Instant;
+use tokio::{sync::watch, time::Instant};
 
 /// A stage's view of itself, given to `init`. Clone it to use it later or in another task.
 #[derive(Clone)]
@@ -46,9 +46,31 @@ impl StageContext {
     /// In `init`, asks a pipeline for room for this many messages that wait for their order key, so
     /// that they keep no others out.
     ///
-    /// It becomes the default of `max_waiting`, unless the pipeline sets `max_in_flight`.
+    /// Without that, the room is there only while some message is failing. A pipeline that sets
+    /// `max_in_flight` or `max_waiting` ignores the request.
     pub fn request_room_for_waiting(&self, count: usize) {
         self.control.room_for_waiting.store(count, Ordering::Relaxed);
+    }
+
+    /// How many messages a pipeline may hold at present beyond its [share](Self::budget_share),
+    /// since others wait for another try. A limit on unsettled messages should follow it.
+    pub fn waiting_share(&self) -> watch::Receiver<usize> {
+        self.control.waiting_share.subscribe()
+    }
+
+    /// Says how many bytes a message has, or the messages of a fetch on average. A pipeline then
+    /// keeps those that wait for another try to about 64 MiB.
+    pub fn report_message_size(&self, bytes: usize) {
+        self.control.record_message_size(bytes);
+    }
+
+    /// Says whether the producer has nothing more to emit, apart from messages that it has emitted
+    /// before, and would end if those were settled.
+    ///
+    /// A producer that returns [`Flow::Done`](crate::Flow::Done) only when all is settled calls
+    /// this, so that its pipeline can end while some messages keep failing.
+    pub fn set_exhausted(&self, exhausted: bool) {
+        self.control.set_exhausted(exhausted);
     }
 
     /// Has `handle_timer` called once, after `delay`. Replaces a timer that is set.

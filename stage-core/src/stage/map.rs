@@ -1,6 +1,6 @@
 use super::{Emitter, Flow, Producer, StageContext, emitter::Sink};
 use crate::{
-    CancelReason, Ending, Failure, SubscriptionId,
+    CancelReason, Ending, Failure, FailurePolicy, SubscriptionId,
     contain::Contained,
     control::Control,
     isolate::{catch, catch_sync},
@@ -123,16 +123,16 @@ where
         self.producer.handle_subscribe(subscriber).await
     }
 
-    async fn handle_cancel(&mut self, subscriber: SubscriptionId) -> Result<(), Failure> {
-        self.producer.handle_cancel(subscriber).await
-    }
-
-    async fn handle_cancel_with(
+    async fn handle_cancel(
         &mut self,
         subscriber: SubscriptionId,
         reason: &CancelReason,
     ) -> Result<(), Failure> {
-        self.producer.handle_cancel_with(subscriber, reason).await
+        self.producer.handle_cancel(subscriber, reason).await
+    }
+
+    fn failure_policy(&self) -> FailurePolicy {
+        self.producer.failure_policy()
     }
 
     async fn handle_pause(&mut self) -> Result<(), Failure> {

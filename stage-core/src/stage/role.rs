@@ -97,7 +97,7 @@ impl<P: Producer> Callbacks<P, Infallible, P::Event> for Producing<P> {
         match hook {
             Hook::Init(context) => state.init(&context).await,
             Hook::Joined(id) => state.handle_subscribe(id).await,
-            Hook::Left(id, reason) => state.handle_cancel_with(id, &reason).await,
+            Hook::Left(id, reason) => state.handle_cancel(id, &reason).await,
             Hook::Timer => state.handle_timer(out).await,
             Hook::Paused => state.handle_pause().await,
             Hook::Resumed => state.handle_resume().await,

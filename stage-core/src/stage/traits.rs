@@ -1,5 +1,5 @@
 use super::{Emitter, Events, StageContext};
-use crate::{CancelReason, Ending, Failure, Map, Subscription, SubscriptionId};
+use crate::{CancelReason, Ending, Failure, FailurePolicy, Map, Subscription, SubscriptionId};
 
 /// Whether a producer may have more events.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,7 +26,7 @@ macro_rules! hook {
 ///
 /// Callbacks run one at a time, and none is cancelled before the shutdown deadline. An error or a
 /// panic in one ends the stage, unless it has a [back-off](crate::StageBuilder::backoff) or was
-/// made [from a factory](crate::producer_from).
+/// made [from a factory](crate::producer_from). In a pipeline it has a back-off by default.
 pub trait Producer: Send + 'static {
     /// What it emits.
     type Event: Send + 'static;
@@ -52,18 +52,8 @@ pub trait Producer: Send + 'static {
         handle_subscribe(subscriber: SubscriptionId)
     }
     hook! {
-        /// A consumer has cancelled or gone.
-        handle_cancel(subscriber: SubscriptionId)
-    }
-
-    /// Like [`handle_cancel`](Self::handle_cancel), with the reason. By default it calls that.
-    fn handle_cancel_with(
-        &mut self,
-        subscriber: SubscriptionId,
-        reason: &CancelReason,
-    ) -> impl Future<Output = Result<(), Failure>> + Send {
-        let _ = reason;
-        self.handle_cancel(subscriber)
+        /// A consumer has cancelled or gone, for this reason.
+        handle_cancel(subscriber: SubscriptionId, reason: &CancelReason)
     }
 
     hook! {
@@ -86,6 +76,12 @@ pub trait Producer: Send + 'static {
         /// Runs last, if `init` succeeded. In a pipeline, every message is settled by then unless
         /// the producer is being restarted.
         terminate(ending: &Ending)
+    }
+
+    /// The policy that it gives its [`Acker`](crate::Acker), so that a pipeline's test can apply
+    /// it without starting the producer.
+    fn failure_policy(&self) -> FailurePolicy {
+        FailurePolicy::new()
     }
 
     /// Turns each event into another. `.map(Message::new)` lets any producer feed a pipeline.

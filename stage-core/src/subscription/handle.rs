@@ -96,7 +96,7 @@ impl Subscription {
 
     /// [Cancels](Self::cancel), and says why. Only the first cancel's reason counts.
     ///
-    /// The producer gets it in [`handle_cancel_with`](crate::Producer::handle_cancel_with).
+    /// The producer gets it in [`handle_cancel`](crate::Producer::handle_cancel).
     pub fn cancel_with(&self, reason: impl Into<Arc<str>>) {
         let reason = CancelReason::Given(reason.into());
         self.link.cancel(self.id, self.reason.get_or_init(|| reason));

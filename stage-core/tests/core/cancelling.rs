@@ -17,7 +17,7 @@ impl Producer for Reasons {
         Ok(Flow::Continue)
     }
 
-    async fn handle_cancel_with(
+    async fn handle_cancel(
         &mut self,
         _: SubscriptionId,
         reason: &CancelReason,

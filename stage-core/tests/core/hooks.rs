@@ -1,7 +1,7 @@
 use crate::fixtures::*;
 use stage_core::{
-    Demand, Emitter, Ending, Events, Failure, Flow, Producer, ProducerConsumer, StageContext,
-    Subscription, SubscriptionId, producer, producer_consumer,
+    CancelReason, Demand, Emitter, Ending, Events, Failure, Flow, Producer, ProducerConsumer,
+    StageContext, Subscription, SubscriptionId, producer, producer_consumer,
     testing::{ConsumerProbe, ProducerProbe},
 };
 use tokio::time::Instant;
@@ -29,7 +29,7 @@ impl Producer for Noting {
     async fn handle_subscribe(&mut self, _: SubscriptionId) -> Result<(), Failure> {
         self.note("subscribe")
     }
-    async fn handle_cancel(&mut self, _: SubscriptionId) -> Result<(), Failure> {
+    async fn handle_cancel(&mut self, _: SubscriptionId, _: &CancelReason) -> Result<(), Failure> {
         self.note("cancel")
     }
     async fn handle_timer(&mut self, out: &mut Emitter<u8>) -> Result<(), Failure> {

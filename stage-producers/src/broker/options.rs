@@ -1,6 +1,6 @@
 //! What the options of the broker producers have in common.
 
-use stage_core::{Backoff, BackoffKind, SettingError};
+use stage_core::{Action, Backoff, BackoffKind, FailurePolicy, SettingError};
 use std::time::Duration;
 
 /// Declares a method for each optional field, which sets it.
@@ -45,6 +45,21 @@ pub(crate) fn requeue(
     let min = min.unwrap_or(max.map_or(usual_min, |max| max.min(usual_min)));
     let backoff = Backoff::exponential(min, max.unwrap_or(usual_max.max(min)));
     backoff.check("requeue_min").map(|()| backoff)
+}
+
+/// The policy that the options of these names describe, checked.
+pub(crate) fn failure_policy(
+    (requeue_min, requeue_max): (Option<Duration>, Option<Duration>),
+    (max_failures, give_up_after): (Option<u32>, Option<Duration>),
+    on_failure: Option<Action>,
+) -> Result<FailurePolicy, SettingError> {
+    let mut policy = FailurePolicy::new();
+    policy = requeue_min.map_or(policy, |it| policy.requeue_min(it));
+    policy = requeue_max.map_or(policy, |it| policy.requeue_max(it));
+    policy = max_failures.map_or(policy, |it| policy.max_failures(it));
+    policy = give_up_after.map_or(policy, |it| policy.give_up_after(it));
+    policy = on_failure.map_or(policy, |it| policy.on_failure(it));
+    policy.check().map(|()| policy)
 }
 
 /// Checks that a duration is whole seconds, from `min` to `max`, as brokers count them.

@@ -1,5 +1,7 @@
 use super::{Delivery, Options, inbox::Inbox, plan::Plan, receiver::Receiver};
-use stage_core::{Emitter, Ending, Failure, Flow, Message, Producer, StageContext, SubscriptionId};
+use stage_core::{
+    CancelReason, Emitter, Ending, Failure, Flow, Message, Producer, StageContext, SubscriptionId,
+};
 use std::{collections::HashSet, fmt, sync::Arc};
 use tokio::{sync::oneshot, task::JoinHandle};
 
@@ -85,7 +87,11 @@ impl Producer for Nats {
         Ok(())
     }
 
-    async fn handle_cancel(&mut self, subscriber: SubscriptionId) -> Result<(), Failure> {
+    async fn handle_cancel(
+        &mut self,
+        subscriber: SubscriptionId,
+        _: &CancelReason,
+    ) -> Result<(), Failure> {
         self.subscribers.remove(&subscriber);
         if self.subscribers.is_empty() {
             self.inbox.pause();

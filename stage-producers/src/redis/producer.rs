@@ -1,5 +1,7 @@
 use super::{Delivery, Options, plan::Plan, reader::Reader};
-use stage_core::{Emitter, Ending, Failure, Flow, Message, Producer, StageContext, SubscriptionId};
+use stage_core::{
+    CancelReason, Emitter, Ending, Failure, Flow, Message, Producer, StageContext, SubscriptionId,
+};
 use std::{collections::HashSet, fmt};
 
 /// A producer of the entries of a Redis stream, as one consumer of a group.
@@ -60,7 +62,11 @@ impl Producer for Redis {
         Ok(())
     }
 
-    async fn handle_cancel(&mut self, subscriber: SubscriptionId) -> Result<(), Failure> {
+    async fn handle_cancel(
+        &mut self,
+        subscriber: SubscriptionId,
+        _: &CancelReason,
+    ) -> Result<(), Failure> {
         self.subscribers.remove(&subscriber);
         if self.subscribers.is_empty() {
             self.reader.iter_mut().for_each(Reader::hand_back);

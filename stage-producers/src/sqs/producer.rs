@@ -1,7 +1,9 @@
 use super::{Delivery, Options, clients::Clients, plan::Plan, receiver::Receiver};
 use crate::broker::{round_trip::RoundTrip, status::Status};
 use aws_sdk_sqs::Client;
-use stage_core::{Emitter, Ending, Failure, Flow, Message, Producer, StageContext, SubscriptionId};
+use stage_core::{
+    CancelReason, Emitter, Ending, Failure, Flow, Message, Producer, StageContext, SubscriptionId,
+};
 use std::{collections::HashSet, fmt};
 
 /// A producer of the messages of an SQS queue.
@@ -74,7 +76,11 @@ impl Producer for Sqs {
         Ok(())
     }
 
-    async fn handle_cancel(&mut self, subscriber: SubscriptionId) -> Result<(), Failure> {
+    async fn handle_cancel(
+        &mut self,
+        subscriber: SubscriptionId,
+        _: &CancelReason,
+    ) -> Result<(), Failure> {
         self.subscribers.remove(&subscriber);
         if self.subscribers.is_empty() {
             self.receiver.iter_mut().for_each(Receiver::hand_back);
