@@ -6,7 +6,7 @@ use super::{
 };
 use crate::publish::{Outgoing, Publisher, Transport};
 use rdkafka::error::RDKafkaErrorCode as Code;
-use stage_core::{Failure, SettingError, async_trait};
+use stage_core::{Failure, SettingError, SinkShape, async_trait};
 use std::{collections::HashSet, fmt, time::Duration};
 
 /// A publisher to the one `topic` of these options. It needs no `group`.
@@ -108,8 +108,8 @@ impl Records {
             let failure = Failure::permanent(SettingError::new("destination", NAMING));
             return Err(WriteError { code: None, failure });
         }
-        let id = message.id().map(|id| ("message_id", id.as_bytes()));
-        let headers = message.headers().chain(id).map(|(name, value)| (name, Some(value)));
+        let id = message.id().map(|id| ("message_id", Some(id.as_bytes())));
+        let headers = message.nullable_headers().chain(id);
         let payload = (!message.is_tombstone()).then(|| message.body());
         writer.write(topic, (message.key(), payload), headers)
     }
@@ -133,6 +133,16 @@ impl Transport for Records {
     fn keeps_order(&self) -> bool {
         true
     }
+
+    fn may_deduplicate(&self) -> bool {
+        false
+    }
+
+    /// A record may be sent three times, each with the whole timeout.
+    fn shape(&self) -> SinkShape {
+        let usual = SinkShape::new();
+        usual.timeout(usual.timeout.max(self.timeout * 4))
+    }
 }
 
 impl fmt::Debug for Records {
@@ -141,18 +151,10 @@ impl fmt::Debug for Records {
     }
 }
 
-/// It keeps its key, headers and payload. A header that is null becomes empty.
+/// It keeps its key, headers and payload.
 impl From<&Delivery> for Outgoing {
     fn from(delivery: &Delivery) -> Self {
-        let message = match (delivery.key(), delivery.payload()) {
-            (Some(key), None) => Self::tombstone(key),
-            (key, payload) => {
-                key.into_iter().fold(Self::new(payload.unwrap_or_default()), Self::with_key)
-            }
-        };
-        delivery
-            .headers()
-            .fold(message, |it, (name, value)| it.with_header(name, value.unwrap_or_default()))
+        Self::nullable(delivery.key(), delivery.payload(), delivery.headers())
     }
 }
 

@@ -1,4 +1,6 @@
 use bytes::Bytes;
+use serde::Serialize;
+use stage_core::Failure;
 use std::sync::Arc;
 
 /// A message to publish. Bytes and text convert into one, and so does each broker's `Delivery`.
@@ -23,7 +25,8 @@ struct Details {
     key: Option<Vec<u8>>,
     id: Option<String>,
     destination: Option<String>,
-    headers: Vec<(String, Vec<u8>)>,
+    /// Only Kafka has null values.
+    headers: Vec<(String, Option<Vec<u8>>)>,
     #[cfg(feature = "rabbitmq")]
     amqp: Option<lapin::BasicProperties>,
 }
@@ -32,6 +35,22 @@ impl Outgoing {
     /// A message with this body and nothing else.
     pub fn new(body: impl Into<Vec<u8>>) -> Self {
         Self { body: Some(body.into().into()), details: None }
+    }
+
+    /// A message whose body is this value as JSON. A value that JSON cannot hold is a permanent
+    /// failure.
+    ///
+    /// ```
+    /// use stage_producers::publish::Outgoing;
+    /// use std::collections::BTreeMap;
+    ///
+    /// assert_eq!(Outgoing::json(&[1, 2]).unwrap().body(), b"[1,2]");
+    /// assert!(Outgoing::json(&BTreeMap::from([((1, 2), 3)])).unwrap_err().is_permanent());
+    /// ```
+    pub fn json(value: &(impl Serialize + ?Sized)) -> Result<Self, Failure> {
+        serde_json::to_vec(value).map(Self::new).map_err(|error| {
+            Failure::permanent(format!("the value cannot be written as JSON: {error}"))
+        })
     }
 
     /// A Kafka tombstone for this key. Other brokers get an empty body.
@@ -69,7 +88,7 @@ impl Outgoing {
     /// Adds a header. That is a message attribute in SQS, and a field in Redis.
     #[must_use]
     pub fn with_header(self, name: impl Into<String>, value: impl Into<Vec<u8>>) -> Self {
-        self.with(|details| details.headers.push((name.into(), value.into())))
+        self.with(|details| details.headers.push((name.into(), Some(value.into()))))
     }
 
     /// Sets the properties that only RabbitMQ has, such as `priority`. The id and the headers are
@@ -107,7 +126,37 @@ impl Outgoing {
 
     /// The headers, in the order in which they were added.
     pub fn headers(&self) -> impl Iterator<Item = (&str, &[u8])> {
-        self.details.iter().flat_map(|it| &it.headers).map(|(name, value)| (&**name, &**value))
+        self.nullable_headers().map(|(name, value)| (name, value.unwrap_or_default()))
+    }
+
+    pub(crate) fn nullable_headers(&self) -> impl Iterator<Item = (&str, Option<&[u8]>)> {
+        let headers = self.details.iter().flat_map(|it| &it.headers);
+        headers.map(|(name, value)| (&**name, value.as_deref()))
+    }
+
+    /// A Kafka record, of which any part can be null.
+    #[cfg(feature = "kafka")]
+    pub(crate) fn nullable<'a>(
+        key: Option<&[u8]>,
+        body: Option<&[u8]>,
+        headers: impl Iterator<Item = (&'a str, Option<&'a [u8]>)>,
+    ) -> Self {
+        let headers =
+            Vec::from_iter(headers.map(|(name, value)| (name.into(), value.map(Vec::from))));
+        let has_details = key.is_some() || !headers.is_empty();
+        let details = Details { key: key.map(Vec::from), headers, ..Details::default() };
+        Self {
+            body: body.map(Bytes::copy_from_slice),
+            details: has_details.then(|| details.into()),
+        }
+    }
+
+    pub(super) fn with_body(self, body: Vec<u8>) -> Self {
+        Self { body: Some(body.into()), ..self }
+    }
+
+    pub(super) fn without_headers(self, is_unwanted: impl Fn(&str) -> bool) -> Self {
+        self.with(|details| details.headers.retain(|header| !is_unwanted(&header.0)))
     }
 
     /// The body, with no copy.

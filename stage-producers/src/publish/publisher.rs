@@ -1,6 +1,6 @@
 use super::{Outgoing, rounds::Rounds};
 use futures::future::BoxFuture;
-use stage_core::{Failure, async_trait};
+use stage_core::{Failure, SinkShape, async_trait};
 use std::{fmt, sync::Arc};
 
 /// How messages get to one kind of broker. Its `Debug` shows no secret.
@@ -15,6 +15,16 @@ pub(crate) trait Transport: fmt::Debug + Send + Sync + 'static {
     /// Whether no message can arrive after an earlier one of its key has failed for now.
     fn keeps_order(&self) -> bool {
         false
+    }
+
+    /// Whether the broker may drop a message whose id it has seen before.
+    fn may_deduplicate(&self) -> bool {
+        true
+    }
+
+    /// How a pipeline should call it. Two writes in flight could swap the messages of a key.
+    fn shape(&self) -> SinkShape {
+        SinkShape::new()
     }
 }
 
@@ -43,6 +53,10 @@ impl Publisher {
     #[allow(dead_code, reason = "only the features of the brokers make one")]
     pub(crate) fn new(transport: impl Transport) -> Self {
         Self(Arc::new(transport))
+    }
+
+    pub(super) fn transport(&self) -> &dyn Transport {
+        &*self.0
     }
 
     /// Publishes one message. If this is cancelled, the message may or may not arrive.

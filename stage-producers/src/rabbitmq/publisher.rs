@@ -259,6 +259,10 @@ impl Transport for Amqp {
         }
         results
     }
+
+    fn may_deduplicate(&self) -> bool {
+        false
+    }
 }
 
 impl fmt::Debug for Amqp {
