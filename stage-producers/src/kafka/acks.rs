@@ -1,5 +1,5 @@
 use super::{assignment::Assignment, dead_letters::DeadLetters, partition::Partition};
-use stage_core::{AckError, Acknowledger, Backoff, Failure, async_trait};
+use stage_core::{AckError, Acknowledger, Failure, async_trait};
 use std::{sync::Arc, time::Duration};
 use tokio::time::Instant;
 
@@ -10,7 +10,8 @@ const LONGEST_DELAY: Duration = Duration::from_secs(100 * 365 * 86_400);
 pub(super) struct Acks {
     pub(super) assignment: Arc<Assignment>,
     pub(super) dead_letters: Option<Arc<DeadLetters>>,
-    pub(super) requeue: Backoff,
+    /// For a reject that has no place to go.
+    pub(super) requeue_max: Duration,
     pub(super) is_ordered: bool,
 }
 
@@ -37,7 +38,7 @@ impl Acknowledger for Acks {
     /// The dead letters are written in the background, so that acks need not wait for them.
     async fn reject_with(&self, rejected: Vec<(u64, Option<Failure>)>) -> Result<(), AckError> {
         let Some(dead_letters) = &self.dead_letters else {
-            self.requeue(rejected.into_iter().map(|it| it.0).collect(), Duration::ZERO).await?;
+            self.requeue(rejected.into_iter().map(|it| it.0).collect(), self.requeue_max).await?;
             return Err(AckError::new(
                 "a record was requeued, as a reject needs a `dead_letter_topic`; set it, or skip \
                  the record with the action `Ack`",
@@ -63,14 +64,16 @@ impl Acknowledger for Acks {
     }
 
     async fn requeue(&self, tokens: Vec<u64>, delay: Duration) -> Result<(), AckError> {
-        let now = Instant::now();
-        let delay =
-            |failures| self.requeue.delay(failures).filter(|_| delay.is_zero()).unwrap_or(delay);
-        self.each(tokens, |it, serial| it.requeue(serial, |n| now + delay(n).min(LONGEST_DELAY)))
+        let due = Instant::now() + delay.min(LONGEST_DELAY);
+        self.each(tokens, |partition, serial| partition.requeue(serial, due))
     }
 
     async fn release(&self, tokens: Vec<u64>) -> Result<(), AckError> {
         self.each(tokens, Partition::release)
+    }
+
+    fn origin(&self, token: &u64) -> Option<String> {
+        self.assignment.record(*token).map(|record| record.origin())
     }
 
     fn restores_order(&self) -> bool {

@@ -193,11 +193,10 @@ impl Assignment {
         let partitions = &mut self.state.lock().partitions;
         let (mut may_emit, mut is_wound_down) = (false, false);
         for (token, extra) in tokens {
-            let id = (token >> SERIAL_BITS) as u32;
-            let Ok(index) = partitions.binary_search_by_key(&id, |it| it.id) else { continue };
-            let Assigned { partition, lease, .. } = &mut partitions[index];
-            let (first, could_read) = (partition.first_serial(), partition.may_read());
-            settle(partition, first + (token.wrapping_sub(first) & SERIAL_MASK), extra);
+            let Some((assigned, serial)) = locate(partitions, token) else { continue };
+            let Assigned { partition, lease, .. } = assigned;
+            let could_read = partition.may_read();
+            settle(partition, serial, extra);
             may_emit |= !could_read || partition.has_waiting();
             is_wound_down |= !partition.is_busy() && lease.is_lost();
         }
@@ -207,6 +206,13 @@ impl Assignment {
         if is_wound_down {
             self.settled.notify_all();
         }
+    }
+
+    /// The record of a token, while it is assigned and unfinished.
+    pub(super) fn record(&self, token: u64) -> Option<Delivery> {
+        let mut partitions = self.partitions();
+        let (assigned, serial) = locate(&mut partitions, token)?;
+        assigned.partition.record(serial)
     }
 
     pub(super) fn is_assigned(&self, token: u64) -> bool {
@@ -219,6 +225,15 @@ impl Assignment {
         stats.sort_by(|a, b| (&a.topic, a.partition).cmp(&(&b.topic, b.partition)));
         stats
     }
+}
+
+/// The partition and the serial that a token stands for, if that is still assigned.
+#[inline]
+fn locate(partitions: &mut [Assigned], token: u64) -> Option<(&mut Assigned, u64)> {
+    let id = (token >> SERIAL_BITS) as u32;
+    let assigned = &mut partitions[partitions.binary_search_by_key(&id, |it| it.id).ok()?];
+    let first = assigned.partition.first_serial();
+    Some((assigned, first + (token.wrapping_sub(first) & SERIAL_MASK)))
 }
 
 impl Assigned {

@@ -1,25 +1,23 @@
-use super::{
-    Delivery,
-    plan::Plan,
-    writer::{Confirm, SharedWriter, WriteError, Writer},
+use super::{Delivery, plan::Plan, writer::SharedWriter};
+use crate::{
+    broker::status::Status,
+    publish::{Letter, Outgoing, Stamp},
 };
-use crate::broker::status::Status;
 use stage_core::{Backoff, Failure, SettingError};
 use std::{
     sync::Arc,
     time::{Duration, SystemTime},
 };
 
-/// Random, so that a letter which fails with another is not sent with it again.
 const BETWEEN_TRIES: Backoff =
     Backoff::random_exponential(Duration::from_millis(500), Duration::from_secs(10));
-
-/// A reason is cut to this many bytes.
-const LONGEST_REASON: usize = 1000;
 
 /// Writes rejected records to the dead-letter topic.
 pub(super) struct DeadLetters {
     writer: SharedWriter,
+    /// For later tries. The broker refuses a whole batch for one of its records, and no letter is to
+    /// be compressed for another's fault.
+    one_by_one: SharedWriter,
     topic: String,
     group: String,
     status: Status,
@@ -27,8 +25,9 @@ pub(super) struct DeadLetters {
 
 impl DeadLetters {
     pub(super) fn new(plan: &Plan, topic: String, status: Status) -> Result<Self, SettingError> {
-        let writer = SharedWriter::new(plan.config.clone(), plan.timeout)?;
-        Ok(Self { writer, topic, group: plan.group.clone(), status })
+        let writer = |batches| SharedWriter::new(plan.config.clone(), plan.timeout, batches);
+        let (writer, one_by_one) = (writer(true)?, writer(false)?);
+        Ok(Self { writer, one_by_one, topic, group: plan.group.clone(), status })
     }
 
     /// Tries for as long as the record `is_wanted`, and says whether the brokers have confirmed it.
@@ -40,57 +39,58 @@ impl DeadLetters {
         reason: Option<Failure>,
         is_wanted: F,
     ) -> impl Future<Output = bool> + use<F> {
-        let mut reason = reason.map_or(String::new(), |it| it.to_string());
-        reason.truncate(reason.floor_char_boundary(LONGEST_REASON));
-        let mut queued = self.queue(&delivery, &reason);
+        let letter = self.letter(&delivery, reason.as_ref());
+        let first = self.send(&self.writer, &letter.whole());
         async move {
+            let alone = || letter.write(|form| self.send(&self.one_by_one, &form));
+            let mut result = match first.await {
+                Err(refusal) if refusal.is_permanent() => alone().await,
+                result => result,
+            };
             let mut failures = 0;
-            let is_written = loop {
-                let confirmed = async {
-                    let (writer, confirm) = queued?;
-                    writer.confirmed(confirm).await
-                };
-                let Err(WriteError { failure, .. }) = confirmed.await else { break true };
-                let (offset, topic, partition) =
-                    (delivery.offset(), delivery.topic(), delivery.partition());
-                let text = format!(
-                    "offset {offset} of {topic}/{partition} cannot be dead-lettered: {failure}"
-                );
+            while let Err(failure) = &result {
+                let text = format!("{} cannot be dead-lettered: {failure}", delivery.origin());
                 self.status.note("dead letter", Some(&Failure::permanent(text)));
                 failures += 1;
                 tokio::time::sleep(BETWEEN_TRIES.delay(failures).unwrap_or_default()).await;
                 if !is_wanted() {
-                    break false;
+                    break;
                 }
-                queued = self.queue(&delivery, &reason);
-            };
+                result = alone().await;
+            }
             if failures > 0 {
                 self.status.note("dead letter", None);
             }
-            is_written
+            result.is_ok()
         }
     }
 
-    fn queue(
-        &self,
-        delivery: &Delivery,
-        reason: &str,
-    ) -> Result<(Arc<Writer>, Confirm), WriteError> {
+    fn letter(&self, delivery: &Delivery, reason: Option<&Failure>) -> Letter {
         let since_1970 =
             delivery.timestamp().and_then(|it| it.duration_since(SystemTime::UNIX_EPOCH).ok());
-        let origin = [
-            ("stage-topic", delivery.topic().to_owned()),
-            ("stage-partition", delivery.partition().to_string()),
-            ("stage-offset", delivery.offset().to_string()),
-            ("stage-timestamp", since_1970.map_or(String::new(), |it| it.as_millis().to_string())),
-            ("stage-group", self.group.clone()),
-            ("stage-reason", reason.to_owned()),
-        ];
-        // A letter that was sent back and has failed again has those of its first time.
-        let own = delivery.headers().filter(|header| origin.iter().all(|it| it.0 != header.0));
-        let origin = origin.iter().map(|(name, value)| (*name, Some(value.as_bytes())));
-        let content = (delivery.key(), delivery.payload());
-        let writer = self.writer.get();
-        writer.write(&self.topic, content, own.chain(origin)).map(|confirm| (writer, confirm))
+        let stamp = Stamp::new(reason, &delivery.origin(), delivery.receive_count())
+            .with("stage-topic", delivery.topic())
+            .with("stage-partition", delivery.partition())
+            .with("stage-offset", delivery.offset())
+            .with(
+                "stage-timestamp",
+                since_1970.map_or(String::new(), |it| it.as_millis().to_string()),
+            )
+            .with("stage-group", &self.group);
+        Letter::new(delivery.into(), stamp)
+    }
+
+    /// Queues a record now, and gives a future of its confirm.
+    fn send(
+        &self,
+        writer: &SharedWriter,
+        form: &Outgoing,
+    ) -> impl Future<Output = Result<(), Failure>> + use<> {
+        let writer = writer.get();
+        let queued = writer.write(&self.topic, form);
+        async move {
+            let confirm = queued.map_err(|error| error.failure)?;
+            writer.confirmed(confirm).await.map_err(|error| error.failure)
+        }
     }
 }

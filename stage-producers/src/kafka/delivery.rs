@@ -1,5 +1,6 @@
 use super::chunk::{Chunk, Record};
 use std::{
+    borrow::Cow,
     fmt,
     sync::Arc,
     time::{Duration, SystemTime},
@@ -141,6 +142,9 @@ impl Delivery {
     }
 
     /// 1, plus how often it has been requeued since this process read it.
+    ///
+    /// A record that waits in a pipeline for its next try is not requeued. To count those tries too,
+    /// use [`Message::deliveries`](crate::Message::deliveries).
     #[inline]
     pub fn receive_count(&self) -> u32 {
         self.receive_count
@@ -151,8 +155,36 @@ impl Delivery {
         self.record().size()
     }
 
+    /// The mean size of the records that share its memory.
+    pub(super) fn usual_size(&self) -> usize {
+        self.chunk.size() / self.chunk.len()
+    }
+
+    pub(super) fn origin(&self) -> String {
+        format!("{}/{}@{}", self.topic(), self.partition(), self.offset())
+    }
+
     pub(super) fn count_failure(&mut self) {
         self.receive_count = self.receive_count.saturating_add(1);
+    }
+}
+
+/// The id is the header `message_id`. A header that is null is empty.
+impl crate::Record for Delivery {
+    fn body(&self) -> &[u8] {
+        self.body()
+    }
+
+    fn key(&self) -> Option<&[u8]> {
+        self.key()
+    }
+
+    fn id(&self) -> Option<Cow<'_, str>> {
+        self.header("message_id").map(String::from_utf8_lossy)
+    }
+
+    fn headers(&self) -> impl Iterator<Item = (Cow<'_, str>, Cow<'_, [u8]>)> {
+        self.headers().map(|(name, value)| (name.into(), value.unwrap_or_default().into()))
     }
 }
 

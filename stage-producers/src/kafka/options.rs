@@ -79,6 +79,9 @@ pub struct Options {
     pub(super) requeue_min: Option<Duration>,
     #[serde(with = "humantime_serde")]
     pub(super) requeue_max: Option<Duration>,
+    pub(super) max_failures: Option<u32>,
+    #[serde(with = "humantime_serde")]
+    pub(super) give_up_after: Option<Duration>,
     pub(super) on_success: Option<Action>,
     pub(super) on_failure: Option<Action>,
     pub(super) properties: Properties,
@@ -139,7 +142,8 @@ impl Options {
         /// How long the start waits for the brokers, a stop for its last commit, and a write for
         /// its confirm. 10 s by default.
         timeout: Duration,
-        /// The topic for rejected records. Without one, nothing can be rejected.
+        /// The topic for records that are given up, unless the pipeline has its own `dead_letters`.
+        /// With neither, they are kept.
         dead_letter_topic: impl Into<String>,
         /// How often to commit. 1 s by default.
         commit_interval: Duration,
@@ -148,13 +152,19 @@ impl Options {
         /// How many records a partition may be read past its oldest unfinished one. 100,000 by
         /// default.
         max_ahead: usize,
-        /// The delay of a first requeue. 1 s by default. It doubles with each further one.
+        /// The delay after a record's first failure. 1 s by default. It doubles with each further one.
         requeue_min: Duration,
         /// The longest such delay. 1 minute by default.
         requeue_max: Duration,
+        /// A record is given up when it has failed this often while others succeed. 10 by default.
+        max_failures: u32,
+        /// It is also given up when it has failed for this long while others succeed, however many
+        /// fail with it. 1 day by default.
+        give_up_after: Duration,
         /// What becomes of a record that succeeded. By default it is acked.
         on_success: Action,
-        /// What becomes of a record that failed. By default it is requeued. `Ack` skips it.
+        /// What becomes of every record that fails, in place of the
+        /// [policy](crate::FailurePolicy). `Ack` skips it.
         on_failure: Action,
     }
 
@@ -166,7 +176,7 @@ impl Options {
         merged! { self, over:
             brokers group topics pattern start order tls ca_file cert_file key_file sasl_mechanism
             username password timeout dead_letter_topic commit_interval revoke_timeout max_ahead
-            requeue_min requeue_max on_success on_failure;
+            requeue_min requeue_max max_failures give_up_after on_success on_failure;
             properties: Properties(self.properties.0.into_iter().chain(over.properties.0).collect()),
         }
     }

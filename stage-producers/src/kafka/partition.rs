@@ -92,6 +92,11 @@ impl Partition {
         self.offsets.first_serial()
     }
 
+    /// A record that is unfinished.
+    pub(super) fn record(&mut self, serial: u64) -> Option<Delivery> {
+        self.offsets.get_mut(serial).map(|held| held.delivery.clone())
+    }
+
     pub(super) fn oldest_read_at(&self) -> Option<Instant> {
         self.offsets.oldest().map(|held| held.read_at)
     }
@@ -240,10 +245,8 @@ impl Partition {
         self.settle(serial, State::Waiting);
     }
 
-    /// `due` is given how often the record has failed, this time included.
-    pub(super) fn requeue(&mut self, serial: u64, due: impl FnOnce(u32) -> Instant) {
+    pub(super) fn requeue(&mut self, serial: u64, due: Instant) {
         let Some(held) = self.settle(serial, State::Delayed) else { return };
-        let due = due(held.delivery.receive_count());
         held.delivery.count_failure();
         self.delayed.insert((due, serial));
     }
@@ -330,7 +333,7 @@ mod tests {
                 let serial = index as u64;
                 records[index].1 = match (records[index].1, random.u8(..6)) {
                     (Model::Out, 0) => (partition.release(serial), Model::Waiting(now)).1,
-                    (Model::Out, 1) => (partition.requeue(serial, |_| due), Model::Waiting(due)).1,
+                    (Model::Out, 1) => (partition.requeue(serial, due), Model::Waiting(due)).1,
                     (Model::Out, 2) => (partition.reject(serial).unwrap(), Model::Rejected).1,
                     (Model::Out, _) => (partition.ack(serial), Model::Finished).1,
                     (Model::Rejected, _) => (partition.written(serial), Model::Finished).1,

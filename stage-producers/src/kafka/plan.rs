@@ -1,6 +1,6 @@
 use super::{Options, Order, Start, config::Config};
-use crate::broker::options::requeue;
-use stage_core::{Action, Backoff, SettingError};
+use crate::broker::options::failure_policy;
+use stage_core::{Action, FailurePolicy, SettingError};
 use std::time::Duration;
 
 pub(super) const NAMING: &str =
@@ -15,6 +15,13 @@ pub(super) fn timeout(options: &Options) -> Result<Duration, SettingError> {
     let timeout = options.timeout.unwrap_or(Duration::from_secs(10));
     SettingError::check_duration("timeout", timeout)
         .map(|()| timeout.min(Duration::from_secs(3600)))
+}
+
+pub(super) fn policy(options: &Options) -> Result<FailurePolicy, SettingError> {
+    let delays = (options.requeue_min, options.requeue_max);
+    let limits = (options.max_failures, options.give_up_after);
+    let policy = failure_policy(delays, limits, options.on_failure)?;
+    Ok(policy.has_dead_letters(options.dead_letter_topic.is_some()))
 }
 
 /// Options that are checked, with every default filled in.
@@ -33,9 +40,9 @@ pub(super) struct Plan {
     pub(super) commit_interval: Duration,
     pub(super) revoke_timeout: Duration,
     pub(super) max_ahead: usize,
-    pub(super) requeue: Backoff,
+    pub(super) policy: FailurePolicy,
+    pub(super) requeue_max: Duration,
     pub(super) on_success: Action,
-    pub(super) on_failure: Action,
 }
 
 impl Plan {
@@ -61,9 +68,9 @@ impl Plan {
             commit_interval: options.commit_interval.unwrap_or(second),
             revoke_timeout: options.revoke_timeout.unwrap_or(longest_revoke.min(second * 10)),
             max_ahead: options.max_ahead.unwrap_or(100_000),
-            requeue: requeue(options.requeue_min, options.requeue_max)?,
+            policy: policy(options)?,
+            requeue_max: options.requeue_max.unwrap_or(second * 60),
             on_success: options.on_success.unwrap_or(Action::Ack),
-            on_failure: options.on_failure.unwrap_or(Action::Requeue),
         };
         SettingError::check_duration("commit_interval", plan.commit_interval)?;
         SettingError::check_count("max_ahead", plan.max_ahead, 100_000_000)?;
@@ -72,10 +79,10 @@ impl Plan {
                 "is over half of `max.poll.interval.ms`; lower it, or raise that property";
             return Err(SettingError::new("revoke_timeout", problem));
         }
-        plan.check_topics().map(|()| plan)
+        plan.check_topics(options.on_failure).map(|()| plan)
     }
 
-    fn check_topics(&self) -> Result<(), SettingError> {
+    fn check_topics(&self, on_failure: Option<Action>) -> Result<(), SettingError> {
         let refuse = |setting, problem: &str| Err(SettingError::new(setting, problem));
         let rejects = |it| matches!(it, Action::Reject | Action::RequeueOnce);
         match (&self.pattern, &self.dead_letter_topic) {
@@ -90,7 +97,7 @@ impl Plan {
             (_, Some(topic)) if self.topics.contains(topic) => {
                 refuse("dead_letter_topic", "is one of the `topics`; name another")
             }
-            (_, None) if rejects(self.on_success) || rejects(self.on_failure) => refuse(
+            (_, None) if rejects(self.on_success) || on_failure.is_some_and(rejects) => refuse(
                 "dead_letter_topic",
                 "is needed to reject records; set it, or skip failures with the action `Ack`",
             ),

@@ -3,11 +3,13 @@ use super::{
     acks::Acks,
     assignment::{Assignment, Emitted},
     group::{self, Signals},
-    plan::Plan,
+    plan::{self, Plan},
 };
 use futures::future::OptionFuture;
-use stage_core::{Acker, Emitter, Ending, Failure, Flow, Message, Producer, StageContext};
-use std::{fmt, sync::Arc, thread, time::Duration};
+use stage_core::{
+    Acker, Emitter, Ending, Failure, FailurePolicy, Flow, Message, Producer, StageContext,
+};
+use std::{fmt, mem, sync::Arc, thread, time::Duration};
 use tokio::{
     sync::oneshot,
     time::{sleep_until, timeout},
@@ -42,6 +44,7 @@ pub struct Kafka {
 
 struct Started {
     acker: Acker<Acks>,
+    context: StageContext,
     /// The group's thread closes the client when this is dropped.
     running: oneshot::Receiver<()>,
     /// That thread's result, unless it has been taken.
@@ -66,18 +69,19 @@ impl Producer for Kafka {
             (oneshot::channel(), oneshot::channel());
         let (end, ended) = oneshot::channel();
         let signals = Signals { started, running: still_running };
-        let (own_plan, context, shared) = (plan.clone(), context.clone(), assignment.clone());
+        let (own_plan, own_context, shared) = (plan.clone(), context.clone(), assignment.clone());
         let logs = tracing::dispatcher::get_default(Clone::clone);
         thread::Builder::new().name("stage-kafka".into()).spawn(move || {
-            let run = || group::run(own_plan, context, shared, signals);
+            let run = || group::run(own_plan, own_context, shared, signals);
             let _ = end.send(tracing::dispatcher::with_default(&logs, run));
         })?;
         let Ok(dead_letters) = has_started.await else { return ended.await? };
 
         let is_ordered = plan.order != Order::None;
-        let acks = Acks { assignment, dead_letters, requeue: plan.requeue, is_ordered };
-        let acker = Acker::new(acks).on_success(plan.on_success).on_failure(plan.on_failure);
-        self.started = Some(Started { acker, running, ended: Some(ended), timeout: plan.timeout });
+        let acks = Acks { assignment, dead_letters, requeue_max: plan.requeue_max, is_ordered };
+        let acker = Acker::new(acks).on_success(plan.on_success).with_failure_policy(plan.policy);
+        let (context, ended) = (context.clone(), Some(ended));
+        self.started = Some(Started { acker, context, running, ended, timeout: plan.timeout });
         Ok(())
     }
 
@@ -86,12 +90,17 @@ impl Producer for Kafka {
         demand: usize,
         out: &mut Emitter<Self::Event>,
     ) -> Result<Flow, Failure> {
-        let Started { acker, ended, .. } = self.started.as_mut().ok_or("`init` was not called")?;
+        let Started { acker, context, ended, .. } =
+            self.started.as_mut().ok_or_else(|| Failure::permanent("`init` was not called"))?;
         let assignment = &acker.acknowledger().assignment;
         while let Some(thread) = ended {
+            let mut is_first = true;
             let emit = |Emitted { delivery, token, key, lease, mark }: Emitted<'_>| {
-                let is_again = delivery.receive_count() > 1;
-                let message = acker.message(delivery, token).with_redelivered(is_again);
+                if mem::take(&mut is_first) {
+                    context.report_message_size(delivery.usual_size());
+                }
+                let deliveries = delivery.receive_count();
+                let message = acker.message(delivery, token).with_deliveries(deliveries);
                 let message = message.with_lease(lease.clone()).with_fetch_mark(mark);
                 out.push(key.into_iter().fold(message, Message::with_order_key));
             };
@@ -109,7 +118,8 @@ impl Producer for Kafka {
                 Some(None) => {}
                 Some(Some(result)) => {
                     *ended = None;
-                    result?.map_err(Failure::permanent)?;
+                    // The thread has ended, so another call would have nothing to try.
+                    result.map_err(Failure::permanent)?.map_err(Failure::permanent)?;
                 }
                 None => return Ok(Flow::Continue),
             }
@@ -117,8 +127,13 @@ impl Producer for Kafka {
         Ok(Flow::Done)
     }
 
+    fn failure_policy(&self) -> FailurePolicy {
+        plan::policy(&self.options).unwrap_or_default()
+    }
+
     async fn terminate(&mut self, _: &Ending) -> Result<(), Failure> {
-        let Some(Started { acker, running, ended, timeout: limit }) = self.started.take() else {
+        let Some(Started { acker, running, ended, timeout: limit, .. }) = self.started.take()
+        else {
             return Ok(());
         };
         acker.settled().await;

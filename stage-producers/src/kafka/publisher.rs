@@ -35,7 +35,7 @@ pub fn publisher(options: Options) -> Result<Publisher, SettingError> {
         }
     };
     let (config, timeout) = (Config::new(&options)?, plan::timeout(&options)?);
-    let writer = SharedWriter::new(config.clone(), timeout)?;
+    let writer = SharedWriter::new(config.clone(), timeout, true)?;
     Ok(Publisher::new(Records { topic, config, timeout, writer }))
 }
 
@@ -108,10 +108,7 @@ impl Records {
             let failure = Failure::permanent(SettingError::new("destination", NAMING));
             return Err(WriteError { code: None, failure });
         }
-        let id = message.id().map(|id| ("message_id", Some(id.as_bytes())));
-        let headers = message.nullable_headers().chain(id);
-        let payload = (!message.is_tombstone()).then(|| message.body());
-        writer.write(topic, (message.key(), payload), headers)
+        writer.write(topic, message)
     }
 }
 

@@ -2,6 +2,7 @@ use super::{
     config::{Config, refusal},
     status::log,
 };
+use crate::publish::Outgoing;
 use parking_lot::Mutex;
 use rdkafka::{
     ClientContext, Message,
@@ -20,23 +21,28 @@ pub(super) struct Writer {
     last_error: LastError,
 }
 
-/// A writer that batches, and is replaced when an error has left it of no more use.
+/// A writer that is replaced when an error has left it of no more use.
 pub(super) struct SharedWriter {
     config: Config,
     timeout: Duration,
+    batches: bool,
     current: Mutex<Arc<Writer>>,
 }
 
 impl SharedWriter {
-    pub(super) fn new(config: Config, timeout: Duration) -> Result<Self, SettingError> {
-        let current = Mutex::new(Arc::new(Writer::new(&config, timeout, true)?));
-        Ok(Self { config, timeout, current })
+    pub(super) fn new(
+        config: Config,
+        timeout: Duration,
+        batches: bool,
+    ) -> Result<Self, SettingError> {
+        let current = Mutex::new(Arc::new(Writer::new(&config, timeout, batches)?));
+        Ok(Self { config, timeout, batches, current })
     }
 
     pub(super) fn get(&self) -> Arc<Writer> {
         let mut writer = self.current.lock();
         if writer.is_broken()
-            && let Ok(new) = Writer::new(&self.config, self.timeout, true)
+            && let Ok(new) = Writer::new(&self.config, self.timeout, self.batches)
         {
             *writer = Arc::new(new);
         }
@@ -103,14 +109,12 @@ impl Writer {
     }
 
     /// Queues a record, or fails at once.
-    pub(super) fn write<'a>(
-        &self,
-        topic: &str,
-        (key, payload): (Option<&[u8]>, Option<&[u8]>),
-        headers: impl Iterator<Item = (&'a str, Option<&'a [u8]>)>,
-    ) -> Result<Confirm, WriteError> {
+    pub(super) fn write(&self, topic: &str, message: &Outgoing) -> Result<Confirm, WriteError> {
         let mut record = FutureRecord::to(topic);
-        (record.key, record.payload) = (key, payload);
+        record.key = message.key();
+        record.payload = (!message.is_tombstone()).then(|| message.body());
+        let id = message.id().map(|id| ("message_id", Some(id.as_bytes())));
+        let headers = message.nullable_headers().chain(id);
         record.headers = headers.fold(None, |all: Option<OwnedHeaders>, (key, value)| {
             Some(all.unwrap_or_default().insert(Header { key, value }))
         });

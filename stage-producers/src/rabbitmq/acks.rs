@@ -9,21 +9,9 @@ use lapin::{
     options::{BasicAckOptions, BasicNackOptions, BasicRejectOptions},
 };
 use parking_lot::{Mutex, MutexGuard};
-use stage_core::{AckError, Acknowledger, Backoff, async_trait};
+use stage_core::{AckError, Acknowledger, async_trait};
 use std::{collections::HashMap, mem, sync::Arc, time::Duration};
 use tokio::sync::{Notify, watch};
-
-/// A requeued message comes back at once, so one that always fails would spin without this.
-const LEAST_HOLD: Duration = Duration::from_millis(250);
-
-const LONGEST_HOLD: Duration = Duration::from_secs(30);
-
-/// A quorum queue counts deliveries, and gives up at a limit: 20 by default, from RabbitMQ 4. With
-/// a hold that doubles each time, an outage of a few minutes does not use them up.
-pub(super) fn growing_hold(delivery: &Delivery) -> Option<Duration> {
-    let earlier = delivery.headers.get("x-delivery-count")?.as_i64()?;
-    Backoff::exponential(LEAST_HOLD, LONGEST_HOLD).delay(earlier.clamp(0, 99) as u32 + 1)
-}
 
 /// Settles the messages of one channel. Its tags mean nothing on any other.
 ///
@@ -34,6 +22,8 @@ pub(super) struct Acks(Arc<Inner>);
 
 struct Inner {
     channel: Channel,
+    /// As the options name it, for origins.
+    queue: String,
     tags: Mutex<Tags>,
     /// Replies that are not to be sent yet, if they are being withheld.
     withheld: Mutex<Option<Replies>>,
@@ -68,10 +58,11 @@ enum Reply {
 }
 
 impl Acks {
-    pub(super) fn new(channel: Channel, position: Arc<Mutex<Position>>) -> Self {
+    pub(super) fn new(channel: Channel, queue: String, position: Arc<Mutex<Position>>) -> Self {
         let (tags, withheld, hurry, acking, replied, copies, has_returns) = Default::default();
         let inner = Inner {
             channel,
+            queue,
             tags,
             withheld,
             hurry,
@@ -207,12 +198,13 @@ impl Acknowledger for Acks {
     }
 
     async fn requeue(&self, tags: Vec<u64>, delay: Duration) -> Result<(), AckError> {
+        if delay.is_zero() {
+            return self.reply(Reply::Requeue, tags).await;
+        }
         self.check_open()?;
         let (acks, mut hurry) = (self.clone(), self.0.hurry.subscribe());
         tokio::spawn(async move {
-            let _ = tokio::time::timeout(delay.max(LEAST_HOLD), hurry.wait_for(|&now| now))
-                .await
-                .is_ok();
+            let _ = tokio::time::timeout(delay, hurry.wait_for(|&now| now)).await.is_ok();
             // If the channel has died meanwhile, the broker has requeued them by itself.
             let _ = acks.reply(Reply::Requeue, tags).await;
         });
@@ -221,6 +213,14 @@ impl Acknowledger for Acks {
 
     async fn release(&self, tags: Vec<u64>) -> Result<(), AckError> {
         self.reply(Reply::Release, tags).await
+    }
+
+    fn origin(&self, tag: &u64) -> Option<String> {
+        let offset = self.0.copies.lock().held.get(tag).map(|copy| copy.0);
+        match offset {
+            Some(offset) => Some(format!("{}@{offset}", self.0.queue)),
+            None => Some(self.tags().fingerprint(*tag)?.origin(&self.0.queue)),
+        }
     }
 
     /// A released message comes straight back, ahead of a failed one that is being held.

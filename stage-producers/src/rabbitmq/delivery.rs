@@ -1,5 +1,9 @@
-use super::{Table, Value};
-use std::collections::BTreeMap;
+use super::{Table, Value, stream::OFFSET};
+use crate::Record;
+use std::{borrow::Cow, collections::BTreeMap};
+
+/// The header in which a quorum queue counts a message's earlier deliveries.
+pub(super) const DELIVERY_COUNT: &str = "x-delivery-count";
 
 /// A message from RabbitMQ: its body, and all that AMQP says about it.
 ///
@@ -87,5 +91,46 @@ impl Delivery {
             Value::Bytes(bytes) => Some(bytes),
             _ => None,
         }
+    }
+
+    /// How often it has been delivered, unless the queue says only that this is not the first time.
+    pub(super) fn count(&self) -> Option<u32> {
+        if !self.redelivered {
+            return Some(1);
+        }
+        let earlier = u32::try_from(self.headers.get(DELIVERY_COUNT)?.as_i64()?).ok()?;
+        Some(earlier.max(1).saturating_add(1))
+    }
+}
+
+/// The id is the `message_id`, and there is no key.
+///
+/// A header that is neither text nor bytes is given as JSON. The headers are followed by the
+/// properties `content_type`, `content_encoding`, `correlation_id`, `reply_to`, `type` and `app_id`.
+/// Those that are about this delivery are left out: `CC`, `x-delivery-count` and `x-stream-offset`.
+impl Record for Delivery {
+    fn body(&self) -> &[u8] {
+        &self.body
+    }
+
+    fn id(&self) -> Option<Cow<'_, str>> {
+        self.message_id.as_deref().map(Cow::from)
+    }
+
+    fn headers(&self) -> impl Iterator<Item = (Cow<'_, str>, Cow<'_, [u8]>)> {
+        let headers = (self.headers.iter())
+            .filter(|(name, _)| !matches!(name.as_str(), "CC" | DELIVERY_COUNT | OFFSET))
+            .map(|(name, value)| (name.into(), value.to_bytes()));
+        let properties = [
+            ("content_type", &self.content_type),
+            ("content_encoding", &self.content_encoding),
+            ("correlation_id", &self.correlation_id),
+            ("reply_to", &self.reply_to),
+            ("type", &self.kind),
+            ("app_id", &self.app_id),
+        ];
+        let properties = (properties.into_iter())
+            .filter_map(|(name, text)| Some((name.into(), text.as_ref()?.as_bytes().into())));
+        headers.chain(properties)
     }
 }

@@ -18,6 +18,7 @@ mod feed;
 mod frames;
 mod inbound;
 mod options;
+mod origin;
 mod outgoing;
 mod plan;
 mod producer;

@@ -28,6 +28,14 @@ pub struct Options {
     #[serde(with = "humantime_serde")]
     pub(super) backoff_max: Option<Duration>,
     pub(super) backoff_type: Option<BackoffKind>,
+    pub(super) has_dead_letter_exchange: Option<bool>,
+    #[serde(with = "humantime_serde")]
+    pub(super) requeue_min: Option<Duration>,
+    #[serde(with = "humantime_serde")]
+    pub(super) requeue_max: Option<Duration>,
+    pub(super) max_failures: Option<u32>,
+    #[serde(with = "humantime_serde")]
+    pub(super) give_up_after: Option<Duration>,
     pub(super) on_success: Option<Action>,
     pub(super) on_failure: Option<Action>,
 }
@@ -68,7 +76,8 @@ impl Options {
         /// Declares the queue on each connect. By default it must exist.
         declare: Declare,
         /// How many unsettled messages the broker lets this producer have. By default 50, or its
-        /// share of its pipeline's budget where that is more. 0 is no limit, and needs
+        /// share of its pipeline's budget where that is more, besides the messages that wait there
+        /// for another try. A number that is set includes those. 0 is no limit, and needs
         /// `buffer_size`.
         prefetch_count: u16,
         /// How many messages may be held beyond what the pipeline or consumer has room for. The
@@ -83,12 +92,24 @@ impl Options {
         /// How the waits grow. Random-exponential by default. With `Stop`, the producer fails
         /// instead of connecting again.
         backoff_type: BackoffKind,
+        /// Whether the queue has a dead-letter exchange, as by a policy of the broker. By default it
+        /// has one only if `declare` has the argument `x-dead-letter-exchange`.
+        ///
+        /// With one, a message that is given up is rejected. Without one, it is kept.
+        has_dead_letter_exchange: bool,
+        /// The delay after a message's first failure. 1 s by default. It doubles with each further one.
+        requeue_min: Duration,
+        /// The longest such delay. 1 minute by default.
+        requeue_max: Duration,
+        /// A message is given up when it has failed this often while others succeed. 10 by default.
+        max_failures: u32,
+        /// It is also given up when it has failed for this long while others succeed, however many
+        /// fail with it. 1 day by default.
+        give_up_after: Duration,
         /// What becomes of a message that succeeded. By default it is acked.
         on_success: Action,
-        /// What becomes of a message that failed. By default it is requeued.
-        ///
-        /// A requeue is always held back for at least 250 ms, so that a message cannot spin. On a
-        /// quorum queue, that doubles with each delivery, up to 30 s.
+        /// What becomes of every message that fails, in place of the
+        /// [policy](crate::FailurePolicy). `Reject` discards it if the queue has no dead-letter exchange.
         on_failure: Action,
     }
 
@@ -96,7 +117,8 @@ impl Options {
     pub fn merge(self, over: Self) -> Self {
         merged! { self, over:
             queue exchange routing_key bindings prefetch_count buffer_size buffer_keep backoff_min backoff_max
-            backoff_type on_success on_failure;
+            backoff_type has_dead_letter_exchange requeue_min requeue_max max_failures give_up_after
+            on_success on_failure;
             connection: self.connection.merge(over.connection),
             declare: [self.declare, over.declare].into_iter().flatten().reduce(Declare::merge),
             consume: self.consume.merge(over.consume),

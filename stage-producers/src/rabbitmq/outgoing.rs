@@ -2,6 +2,7 @@
 
 use super::{
     Delivery, Value,
+    delivery::DELIVERY_COUNT,
     stream::OFFSET,
     value::{short, to_amqp},
 };
@@ -83,7 +84,7 @@ impl From<&Delivery> for Outgoing {
         let (mut message, mut typed) = (Self::new(delivery.body.clone()), FieldTable::default());
         for (name, value) in &delivery.headers {
             match value {
-                _ if name == OFFSET || name == "x-delivery-count" => {}
+                _ if name == OFFSET || name == DELIVERY_COUNT => {}
                 Value::Text(text) => message = message.with_header(name, text.as_str()),
                 value => {
                     let one = to_amqp("headers", &[(name.clone(), value.clone())].into());

@@ -4,12 +4,12 @@ use super::{
     stream::OFFSET,
     value::{short, to_amqp},
 };
-use crate::broker::options::backoff;
+use crate::broker::options::{backoff, failure_policy};
 use lapin::{
     options::{BasicConsumeOptions, QueueDeclareOptions},
     types::{FieldTable, ShortString},
 };
-use stage_core::{Action, Backoff, SettingError};
+use stage_core::{Action, Backoff, FailurePolicy, SettingError};
 
 const LEAST_DEFAULT_PREFETCH: usize = 50;
 const MAX_BUFFER_SIZE: usize = 100_000_000;
@@ -37,6 +37,9 @@ pub(super) struct Plan {
     pub(super) prefetch_count: u16,
     pub(super) buffer_size: usize,
     pub(super) budget_share: usize,
+    /// Whether messages that wait in a pipeline come on top of the prefetch. That takes a second
+    /// consumer beside the first, which a tag of the user's or a turn at the queue rules out.
+    pub(super) follows_waiting: bool,
     pub(super) sharing: Sharing,
     pub(super) is_stream: bool,
     pub(super) is_quorum: bool,
@@ -44,7 +47,27 @@ pub(super) struct Plan {
     pub(super) expires: bool,
     pub(super) backoff: Backoff,
     pub(super) on_success: Action,
-    pub(super) on_failure: Action,
+    pub(super) policy: FailurePolicy,
+}
+
+fn argument<'a>(options: &'a Options, name: &str) -> Option<&'a Value> {
+    options.declare.as_ref()?.arguments.get(name)
+}
+
+fn is_stream(options: &Options) -> bool {
+    options.consume.arguments.contains_key(OFFSET)
+        || argument(options, "x-queue-type").and_then(Value::as_str) == Some("stream")
+}
+
+/// AMQP cannot tell whether a queue has a dead-letter exchange or a limit on deliveries. So it is
+/// taken to have the first only if the options say so, and the second always.
+pub(super) fn policy(options: &Options) -> Result<FailurePolicy, SettingError> {
+    let is_declared = argument(options, "x-dead-letter-exchange").is_some();
+    let has_exchange = options.has_dead_letter_exchange.unwrap_or(is_declared);
+    let delays = (options.requeue_min, options.requeue_max);
+    let limits = (options.max_failures, options.give_up_after);
+    let policy = failure_policy(delays, limits, options.on_failure)?;
+    Ok(policy.has_dead_letters(has_exchange && !is_stream(options)).limits_deliveries(true))
 }
 
 impl Plan {
@@ -102,7 +125,7 @@ impl Plan {
         let consume = &options.consume;
         let (no_local, exclusive) = (on(consume.no_local), on(consume.exclusive));
         to_amqp("consume.arguments", &consume.arguments)?;
-        let argument = |name| options.declare.as_ref()?.arguments.get(name);
+        let argument = |name| argument(options, name);
         let sharing = match &options.declare {
             _ if exclusive || argument("x-single-active-consumer") == Some(&Value::Bool(true)) => {
                 Sharing::OneAtATime
@@ -126,14 +149,16 @@ impl Plan {
             prefetch_count,
             buffer_size: buffer_size.max(least_buffer),
             budget_share: budget_share.unwrap_or(0),
+            follows_waiting: options.prefetch_count.is_none()
+                && sharing != Sharing::OneAtATime
+                && consume.consumer_tag.as_ref().is_none_or(String::is_empty),
             sharing,
-            is_stream: consume.arguments.contains_key(OFFSET)
-                || argument("x-queue-type").and_then(Value::as_str) == Some("stream"),
+            is_stream: is_stream(options),
             is_quorum: argument("x-queue-type").and_then(Value::as_str) == Some("quorum"),
             expires: auto_delete || argument("x-expires").is_some(),
             backoff: backoff(options.backoff_type, options.backoff_min, options.backoff_max)?,
             on_success: options.on_success.unwrap_or(Action::Ack),
-            on_failure: options.on_failure.unwrap_or(Action::Requeue),
+            policy: policy(options)?,
         })
     }
 

@@ -1,10 +1,10 @@
 use super::{
     Delivery, Options,
     feed::{Buffer, Feed, Order, Recipe},
-    plan::Plan,
+    plan::{self, Plan},
 };
 use crate::queue::Shared;
-use stage_core::{Emitter, Ending, Failure, Flow, Message, Producer, StageContext};
+use stage_core::{Emitter, Ending, Failure, FailurePolicy, Flow, Message, Producer, StageContext};
 use std::{fmt, sync::Arc};
 use tokio::{
     sync::{Notify, watch},
@@ -102,6 +102,10 @@ impl Producer for RabbitMq {
             self.join_feed().await.map_err(Failure::permanent)?;
         }
         Ok(flow)
+    }
+
+    fn failure_policy(&self) -> FailurePolicy {
+        plan::policy(&self.recipe.options).unwrap_or_default()
     }
 
     async fn handle_pause(&mut self) -> Result<(), Failure> {

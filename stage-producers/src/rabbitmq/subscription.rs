@@ -1,8 +1,9 @@
 use super::{
     Delivery,
-    acks::{Acks, growing_hold},
+    acks::Acks,
     client::Client,
     inbound::{Deliveries, Encoded},
+    origin::Fingerprint,
     plan::Plan,
     stream::Position,
 };
@@ -13,7 +14,7 @@ use lapin::{
     types::{FieldTable, ShortString},
 };
 use parking_lot::Mutex;
-use stage_core::{Acker, Action, Failure, Lease, Message};
+use stage_core::{Acker, Failure, Lease, Message};
 use std::{
     collections::VecDeque,
     future::poll_fn,
@@ -32,7 +33,6 @@ pub(super) struct Subscription {
     consumers: VecDeque<Entry>,
     deliveries: Deliveries,
     acker: Acker<Acks>,
-    requeues_failures: bool,
     lease: Lease,
 }
 
@@ -69,15 +69,17 @@ impl Subscription {
     ) -> Result<Self, Failure> {
         let channel = client.channel().await?;
         let deliveries = client.inbound().watch(channel.id());
-        let acks = Acks::new(channel.clone(), position);
+        let acks = Acks::new(channel.clone(), plan.queue.to_string(), position);
         let mut it = Self {
             channel,
             timeout: client.timeout(),
             queue: queue.clone(),
             consumers: VecDeque::new(),
             deliveries,
-            acker: Acker::new(acks).on_success(plan.on_success).on_failure(plan.on_failure),
-            requeues_failures: plan.on_failure == Action::Requeue,
+            acker: Acker::new(acks)
+                .on_success(plan.on_success)
+                .with_failure_policy(plan.policy)
+                .keep_originals::<Delivery>(),
             lease: Lease::new(),
         };
         it.queue = client.declare(&it.channel, plan, queue).await?;
@@ -101,6 +103,19 @@ impl Subscription {
     /// How many deliveries the broker has had no reply to.
     pub(super) fn held(&self) -> usize {
         self.acks().tags().open_after(0)
+    }
+
+    /// How many of those were given to an earlier consumer.
+    pub(super) fn held_from_earlier(&self) -> usize {
+        let tags = self.acks().tags();
+        tags.open_after(0) - self.consumer().map_or(0, |it| tags.open_after(it.after))
+    }
+
+    /// How many of those were given to the present consumer, up to this tag.
+    pub(super) fn held_through(&self, tag: u64) -> usize {
+        let tags = self.acks().tags();
+        self.consumer()
+            .map_or(0, |it| tags.open_after(it.after).saturating_sub(tags.open_after(tag)))
     }
 
     /// How many messages are yet to be settled.
@@ -188,7 +203,7 @@ impl Subscription {
             into.extend(group.into_iter().map(Encoded::decode));
         }
         let mut tags = self.acks().tags();
-        into[before..].iter().for_each(|it| tags.delivered(it.delivery_tag));
+        into[before..].iter().for_each(|it| tags.delivered(it.delivery_tag, Fingerprint::of(it)));
         drop(tags);
         if end.is_ready() {
             return end.map(Ok);
@@ -209,11 +224,12 @@ impl Subscription {
     }
 
     pub(super) fn message(&self, delivery: Delivery) -> Message<Delivery> {
-        let (tag, again) = (delivery.delivery_tag, delivery.redelivered);
-        let hold = growing_hold(&delivery).filter(|_| self.requeues_failures);
-        let mut message = self.acker.message(delivery, tag).with_redelivered(again);
-        hold.into_iter().for_each(|hold| message.on_failure(Action::RequeueAfter(hold)));
-        message.with_lease(self.lease.clone())
+        let (tag, deliveries) = (delivery.delivery_tag, delivery.count());
+        let message = self.acker.message(delivery, tag).with_lease(self.lease.clone());
+        match deliveries {
+            Some(count) => message.with_deliveries(count),
+            None => message.with_redelivered(true),
+        }
     }
 
     /// Waits until every message is settled, and no requeue is being held back.

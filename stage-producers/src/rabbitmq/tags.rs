@@ -1,11 +1,12 @@
-use std::collections::BTreeSet;
+use super::origin::Fingerprint;
+use std::collections::BTreeMap;
 
 /// Which tags of one channel the broker still waits for, and so which one ack may cover.
 #[derive(Debug, Default)]
 pub(super) struct Tags {
     /// The highest that was delivered. The broker counts from 1, with no gaps.
     last: u64,
-    open: BTreeSet<u64>,
+    open: BTreeMap<u64, Fingerprint>,
 }
 
 /// The frames that ack some tags.
@@ -18,9 +19,14 @@ pub(super) struct Frames {
 
 impl Tags {
     /// A tag that was skipped stays open, so that no ack ever covers a message which nobody saw.
-    pub(super) fn delivered(&mut self, tag: u64) {
-        self.open.extend(self.last + 1..=tag);
+    pub(super) fn delivered(&mut self, tag: u64, fingerprint: Fingerprint) {
+        self.open.extend((self.last + 1..tag).map(|skipped| (skipped, Fingerprint::default())));
+        self.open.insert(tag, fingerprint);
         self.last = self.last.max(tag);
+    }
+
+    pub(super) fn fingerprint(&self, tag: u64) -> Option<&Fingerprint> {
+        self.open.get(&tag)
     }
 
     /// How many tags above this one are open.
@@ -39,7 +45,7 @@ impl Tags {
 
     pub(super) fn ack(&mut self, mut tags: Vec<u64>) -> Frames {
         tags.sort_unstable();
-        let run = tags.iter().zip(&self.open).take_while(|(tag, open)| tag == open).count();
+        let run = tags.iter().zip(self.open.keys()).take_while(|(tag, open)| tag == open).count();
         tags.iter().for_each(|tag| _ = self.open.remove(tag));
         Frames { through: tags[..run].last().copied(), singles: tags.split_off(run) }
     }
@@ -57,7 +63,7 @@ mod tests {
             let (mut tags, mut broker, mut next) = (Tags::default(), Vec::new(), 1);
             for _ in 0..40 {
                 for _ in 0..random.u8(0..8) {
-                    tags.delivered(next);
+                    tags.delivered(next, Fingerprint::default());
                     broker.push(next);
                     next += 1;
                 }

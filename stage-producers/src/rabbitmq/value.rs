@@ -4,7 +4,7 @@ use serde::{
     de::{self, MapAccess, SeqAccess, Visitor, value},
 };
 use stage_core::SettingError;
-use std::{collections::BTreeMap, fmt};
+use std::{borrow::Cow, collections::BTreeMap, fmt};
 
 /// Headers, or the arguments of a queue, binding or consumer.
 pub type Table = BTreeMap<String, Value>;
@@ -60,6 +60,32 @@ impl Value {
     /// The integer, if it is one.
     pub fn as_i64(&self) -> Option<i64> {
         if let Self::Int(number) = self { Some(*number) } else { None }
+    }
+
+    /// Text and bytes as they are, and anything else as JSON.
+    pub(super) fn to_bytes(&self) -> Cow<'_, [u8]> {
+        match self {
+            Self::Text(text) => text.as_bytes().into(),
+            Self::Bytes(bytes) => bytes.into(),
+            other => other.to_json().to_string().into_bytes().into(),
+        }
+    }
+
+    fn to_json(&self) -> serde_json::Value {
+        match self {
+            Self::Void => serde_json::Value::Null,
+            &Self::Bool(it) => it.into(),
+            &Self::Int(it) => it.into(),
+            &Self::Float(it) => it.into(),
+            &Self::Decimal { value, scale } => {
+                (f64::from(value) / 10_f64.powi(scale.into())).into()
+            }
+            Self::Text(it) => it.as_str().into(),
+            Self::Bytes(it) => it.as_slice().into(),
+            &Self::Timestamp(it) => it.into(),
+            Self::List(items) => items.iter().map(Self::to_json).collect(),
+            Self::Table(it) => it.iter().map(|(name, value)| (name, value.to_json())).collect(),
+        }
     }
 
     fn to_amqp(&self, setting: &str) -> Result<AMQPValue, SettingError> {

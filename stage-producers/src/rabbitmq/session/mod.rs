@@ -1,11 +1,14 @@
-//! `drain` is how a session stops, and `streams` what it does only on a stream.
+//! `drain` is how a session stops, `streams` what it does only on a stream, and `waiting` how it
+//! makes room beside failing messages.
 
 mod drain;
 mod streams;
+mod waiting;
 
 use super::{
     Delivery,
     client::Client,
+    delivery::DELIVERY_COUNT,
     feed::{Buffer, Order},
     plan::{Plan, Sharing},
     stream::{OFFSET, Position},
@@ -66,6 +69,8 @@ pub(super) struct Session {
     arrived: Vec<Delivery>,
     /// Some of what is held has had deliveries counted against it already.
     has_counted: bool,
+    waiting_share: watch::Receiver<usize>,
+    watched: Option<waiting::Watched>,
 }
 
 impl Session {
@@ -77,8 +82,18 @@ impl Session {
         let position = around.position.clone();
         let subscription = Subscription::open(&client, &plan, &plan.queue, position).await?;
         let (role, arrived) = (Role::Absent, Vec::new());
-        let mut session =
-            Self { subscription, client, plan, around, role, arrived, has_counted: false };
+        let waiting_share = around.context.waiting_share();
+        let mut session = Self {
+            subscription,
+            client,
+            plan,
+            around,
+            role,
+            arrived,
+            has_counted: false,
+            waiting_share,
+            watched: None,
+        };
         let order = *session.around.orders.borrow();
         session.follow(order).await?;
         session.warn_unless_exclusive().await?;
@@ -148,6 +163,8 @@ impl Session {
                 false => (is_limited && self.is_starved()).then_some(WAIT_BEFORE_RAISING),
             };
             due = wait.map(|wait| due.unwrap_or_else(|| Instant::now() + wait));
+            let may_be_clogged = self.may_be_clogged() && !is_paused;
+            let look_at = if may_be_clogged { self.unclog().await? } else { None };
             let acks = self.subscription.acks().clone();
             tokio::select! {
                 received = self.subscription.receive(&self.client, &mut self.arrived) => {
@@ -162,7 +179,9 @@ impl Session {
                 }
                 Ok(()) = self.around.orders.changed() => due = None,
                 () = acks.replied(), if is_paused || due.is_some() => {}
-                () = self.around.buffer.taken.notified(), if is_limited => {}
+                () = self.around.buffer.taken.notified(), if is_limited || may_be_clogged => {}
+                Ok(()) = self.waiting_share.changed() => {}
+                () = sleep_until(look_at.unwrap_or_else(Instant::now)), if look_at.is_some() => {}
                 () = sleep_until(due.unwrap_or_else(Instant::now)), if due.is_some() => {
                     due = None;
                     if is_paused { self.hand_back().await? } else { self.raise_prefetch().await? }
@@ -279,11 +298,14 @@ impl Session {
         if has(OFFSET) && !self.plan.is_stream && self.around.is_stream.is_none() {
             self.around.is_stream = Some(self.accepts_offset().await?);
         }
-        self.has_counted |=
-            self.arrived.iter().any(|it| it.headers.contains_key("x-delivery-count"));
+        self.has_counted |= self.arrived.iter().any(|it| it.headers.contains_key(DELIVERY_COUNT));
         self.stay_away_if_timeouts_count();
         if self.is_stream() {
             self.skip_repeats().await;
+        }
+        let bytes: usize = self.arrived.iter().map(|it| it.body.len()).sum();
+        if let Some(mean) = bytes.checked_div(self.arrived.len()) {
+            self.around.context.report_message_size(mean);
         }
         let mut arrived = mem::take(&mut self.arrived);
         self.push(arrived.drain(..));
