@@ -47,6 +47,14 @@ pub(crate) fn requeue(
     backoff.check("requeue_min").map(|()| backoff)
 }
 
+/// The same back-off, for what must be tried again even if the user has chosen `Stop`.
+pub(crate) fn endless(backoff: Backoff) -> Backoff {
+    match backoff.kind() {
+        BackoffKind::Stop => Backoff::exponential(Duration::from_secs(1), Duration::from_secs(30)),
+        _ => backoff,
+    }
+}
+
 /// The policy that the options of these names describe, checked.
 pub(crate) fn failure_policy(
     (requeue_min, requeue_max): (Option<Duration>, Option<Duration>),

@@ -51,12 +51,16 @@ fn limit(value: i64) -> Option<u64> {
 
 impl Consumer {
     /// Finds or creates the consumer. One that cannot be used is a permanent failure.
-    pub(super) async fn open(connection: &Connection, plan: &Plan) -> Result<Self, Failure> {
+    pub(super) async fn open(
+        connection: &Connection,
+        plan: &Plan,
+        budget: Option<usize>,
+    ) -> Result<Self, Failure> {
         let Plan { stream, consumer: name, .. } = plan;
         let code = |failure: &Failure| failure.downcast_ref::<Refusal>().map(|it| it.err_code);
         let found = match Self::find(connection, plan).await {
             Err(it) if plan.create && code(&it) == Some(CONSUMER_NOT_FOUND) => {
-                Self::create(connection, plan).await
+                Self::create(connection, plan, budget).await
             }
             found => found,
         };
@@ -80,7 +84,11 @@ impl Consumer {
         connection.call(&method, String::new()).await
     }
 
-    async fn create(connection: &Connection, plan: &Plan) -> Result<Self, Failure> {
+    async fn create(
+        connection: &Connection,
+        plan: &Plan,
+        budget: Option<usize>,
+    ) -> Result<Self, Failure> {
         let body = serde_json::json!({
             "stream_name": plan.stream,
             "config": {
@@ -88,7 +96,7 @@ impl Consumer {
                 "deliver_policy": "all",
                 "ack_policy": "explicit",
                 "ack_wait": plan.ack_wait.as_nanos() as u64,
-                "max_ack_pending": plan.max_ack_pending,
+                "max_ack_pending": plan.max_ack_pending(budget),
                 "filter_subject": plan.filter_subject.as_deref().unwrap_or_default(),
             },
         });
@@ -163,7 +171,7 @@ impl Consumer {
         (self.num_pending > 0 && self.num_ack_pending >= most).then(|| {
             Failure::permanent(format!(
                 "the consumer has reached its `max_ack_pending` of {most}, which also counts \
-                 messages that wait out a delay; raise it"
+                 messages that wait for another try; raise it"
             ))
         })
     }

@@ -1,11 +1,11 @@
-use super::{Delivery, connection::Connection, plan::Plan, publisher::publish};
-use crate::{broker::status::Status, publish::Outgoing};
+use super::{Delivery, connection::Connection, delivery::origin, plan::Plan, publisher::publish};
+use crate::{
+    broker::status::Status,
+    publish::{Letter, Outgoing, Stamp},
+};
 use async_nats::Subject;
 use stage_core::Failure;
 use std::time::UNIX_EPOCH;
-
-/// A reason is cut to this many bytes.
-const LONGEST_REASON: usize = 1000;
 
 /// Publishes rejected messages to the dead-letter subject.
 pub(super) struct DeadLetters {
@@ -21,27 +21,19 @@ impl DeadLetters {
         Some(Self { subject, stream: plan.stream.clone(), consumer: plan.consumer.clone(), status })
     }
 
-    /// A letter that was sent back and has failed again loses the origin of its first time.
-    fn letter(&self, delivery: &Delivery, reason: Option<&Failure>) -> Outgoing {
-        let mut reason =
-            reason.map_or(String::new(), |it| it.to_string().replace(['\r', '\n'], " "));
-        reason.truncate(reason.floor_char_boundary(LONGEST_REASON));
+    fn letter(&self, delivery: &Delivery, reason: Option<&Failure>) -> Letter {
         let stored = delivery.timestamp().and_then(|it| it.duration_since(UNIX_EPOCH).ok());
-        let (Self { stream, consumer, .. }, stored) = (self, stored.unwrap_or_default());
-        let origin = [
-            ("stage-stream", stream.clone()),
-            ("stage-consumer", consumer.clone()),
-            ("stage-subject", delivery.subject().into()),
-            ("stage-sequence", delivery.sequence().to_string()),
-            ("stage-timestamp", stored.as_millis().to_string()),
-            ("stage-reason", reason),
-        ];
-        let copy = Outgoing::from(delivery);
-        let own = copy.headers().filter(|header| origin.iter().all(|it| it.0 != header.0));
-        (own.chain(origin.iter().map(|(name, value)| (*name, value.as_bytes()))))
-            .fold(Outgoing::new(copy.body()), |it, (name, value)| it.with_header(name, value))
-            // A message that comes again after its letter was written leaves no second one.
-            .with_id(format!("{stream}.{consumer}.{}.{}", delivery.sequence(), stored.as_nanos()))
+        let (stored, sequence) = (stored.unwrap_or_default(), delivery.sequence());
+        let Self { stream, consumer, .. } = self;
+        let stamp = Stamp::new(reason, &origin(stream, sequence), delivery.receive_count())
+            .with("stage-stream", stream)
+            .with("stage-consumer", consumer)
+            .with("stage-subject", delivery.subject())
+            .with("stage-sequence", sequence)
+            .with("stage-timestamp", stored.as_millis());
+        // A message that comes again after its letter was written leaves no second one.
+        let id = format!("{stream}.{consumer}.{sequence}.{}", stored.as_nanos());
+        Letter::new(Outgoing::from(delivery).with_id(id), stamp)
     }
 
     /// Says for each message whether a stream has stored its letter.
@@ -55,13 +47,14 @@ impl DeadLetters {
             Failure::from(format!("a dead letter cannot be written to `{subject}`: {failure}"))
         };
         let letters = Vec::from_iter(rejected.iter().map(|it| self.letter(it.0, it.1)));
-        let mut results = publish(connection, Some(&self.subject), &letters).await;
-        // The added headers can make a letter too large, where the message itself fits.
-        for (result, (delivery, _)) in results.iter_mut().zip(rejected) {
+        let whole = Vec::from_iter(letters.iter().map(Letter::whole));
+        let mut results = publish(connection, Some(&self.subject), &whole).await;
+        let send = |form| async move {
+            publish(connection, Some(&self.subject), &[form]).await.into_iter().collect()
+        };
+        for (result, letter) in results.iter_mut().zip(&letters) {
             if result.as_ref().is_err_and(Failure::is_permanent) {
-                let bare = [Outgoing::from(*delivery)];
-                *result =
-                    publish(connection, Some(&self.subject), &bare).await.into_iter().collect();
+                *result = letter.write(send).await;
             }
         }
         let results = Vec::from_iter(results.into_iter().map(|it| it.map_err(explain)));

@@ -1,7 +1,10 @@
-use crate::publish::Outgoing;
+use crate::{Record, publish::Outgoing};
 use async_nats::{HeaderMap, Subject};
 use bytes::Bytes;
-use std::time::{Duration, SystemTime};
+use std::{
+    borrow::Cow,
+    time::{Duration, SystemTime},
+};
 
 /// A message from a JetStream consumer. Clones share its body.
 ///
@@ -146,9 +149,30 @@ impl Delivery {
     }
 }
 
+/// The name of the message with this number.
+pub(super) fn origin(stream: &str, sequence: u64) -> String {
+    format!("{stream}@{sequence}")
+}
+
+/// The id is the `Nats-Msg-Id`. Headers that begin with `Nats-` are left out.
+impl Record for Delivery {
+    fn body(&self) -> &[u8] {
+        &self.body
+    }
+
+    fn id(&self) -> Option<Cow<'_, str>> {
+        self.header("Nats-Msg-Id").map(String::from_utf8_lossy)
+    }
+
+    fn headers(&self) -> impl Iterator<Item = (Cow<'_, str>, Cow<'_, [u8]>)> {
+        let own = self.headers().filter(|(name, _)| !name.starts_with("Nats-"));
+        own.map(|(name, value)| (name.into(), value.into()))
+    }
+}
+
 impl From<&Delivery> for Outgoing {
     fn from(delivery: &Delivery) -> Self {
-        (delivery.headers().filter(|(name, _)| !name.starts_with("Nats-")))
+        Record::headers(delivery)
             .fold(Self::new(delivery.body()), |all, (name, value)| all.with_header(name, value))
     }
 }

@@ -19,7 +19,7 @@ pub(super) struct Held {
 /// Names one message under one lease.
 #[derive(Clone, Copy)]
 pub(super) struct Hold {
-    sequence: u64,
+    pub(super) sequence: u64,
     epoch: u64,
 }
 

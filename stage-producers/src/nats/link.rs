@@ -47,6 +47,7 @@ pub(super) struct Link {
     round_trip: RoundTrip,
 }
 
+#[derive(Clone, Copy)]
 pub(super) enum Reply {
     Ack,
     Term,

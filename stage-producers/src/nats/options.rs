@@ -1,6 +1,6 @@
-use crate::broker::options::{Secret, merged, setters};
+use crate::broker::options::{Secret, failure_policy, merged, setters};
 use serde::Deserialize;
-use stage_core::{Action, BackoffKind};
+use stage_core::{Action, BackoffKind, FailurePolicy, SettingError};
 use std::{path::PathBuf, time::Duration};
 
 /// The options of a [`Nats`](super::Nats) producer, which needs a `url`, a `stream` and a
@@ -37,6 +37,9 @@ pub struct Options {
     pub(super) requeue_min: Option<Duration>,
     #[serde(with = "humantime_serde")]
     pub(super) requeue_max: Option<Duration>,
+    pub(super) max_failures: Option<u32>,
+    #[serde(with = "humantime_serde")]
+    pub(super) give_up_after: Option<Duration>,
     #[serde(with = "humantime_serde")]
     pub(super) backoff_min: Option<Duration>,
     #[serde(with = "humantime_serde")]
@@ -101,18 +104,24 @@ impl Options {
         /// default.
         ack_wait: Duration,
         /// For a consumer that is created, how many messages may be unsettled or wait out a delay,
-        /// in all processes together. 100,000 by default.
+        /// in all processes together. By default 100,000 more than the pipeline's budget.
         max_ack_pending: usize,
         /// The most messages that are fetched beyond demand, while handlers are quick. 256 by
         /// default.
         prefetch: usize,
-        /// Where rejected messages are published. A stream must store it. Without one they are
-        /// only terminated.
+        /// Where messages that are given up are published. A stream must store it. Without one
+        /// they are kept, and an explicit reject only terminates them.
         dead_letter_subject: impl Into<String>,
-        /// The delay of a first requeue. 1 s by default. It doubles with each delivery.
+        /// The delay after a message's first failure. 1 s by default. It doubles with each further one.
         requeue_min: Duration,
         /// The longest such delay. 1 minute by default.
         requeue_max: Duration,
+        /// A pipeline gives a message up when it has failed this often while others succeed. 10 by
+        /// default.
+        max_failures: u32,
+        /// Or when it has failed for this long while others succeed, however many others fail.
+        /// 1 day by default.
+        give_up_after: Duration,
         /// The first wait after an error in connecting or pulling. 1 s by default.
         backoff_min: Duration,
         /// The longest such wait. 30 s by default.
@@ -121,7 +130,7 @@ impl Options {
         backoff_type: BackoffKind,
         /// What becomes of a message that succeeded. By default it is acked.
         on_success: Action,
-        /// What becomes of a message that failed. By default it is requeued.
+        /// What becomes of every message that fails, in place of the [`FailurePolicy`].
         on_failure: Action,
     }
 
@@ -131,7 +140,17 @@ impl Options {
             url username password token credentials_file tls ca_file cert_file key_file timeout
             subject stream consumer create filter_subject ack_wait max_ack_pending prefetch
             dead_letter_subject requeue_min requeue_max backoff_min backoff_max backoff_type
-            on_success on_failure
+            on_success on_failure max_failures give_up_after
         }
+    }
+
+    /// The policy, until the consumer has said whether it limits deliveries.
+    pub(super) fn failure_policy(&self) -> Result<FailurePolicy, SettingError> {
+        let policy = failure_policy(
+            (self.requeue_min, self.requeue_max),
+            (self.max_failures, self.give_up_after),
+            self.on_failure,
+        )?;
+        Ok(policy.has_dead_letters(self.dead_letter_subject.is_some()))
     }
 }

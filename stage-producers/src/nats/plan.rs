@@ -1,10 +1,13 @@
 use super::{Options, endpoint::Endpoint, subject};
-use crate::broker::options::requeue;
-use stage_core::{Action, Backoff, SettingError};
+
+use stage_core::{Action, FailurePolicy, SettingError};
 use std::time::Duration;
 
 const LONGEST_ACK_WAIT: Duration = Duration::from_secs(86_400);
 const MOST_PREFETCH: usize = 10_000;
+const MOST_ACK_PENDING: usize = i32::MAX as usize;
+/// Room for the messages that wait for another try, and for those of other processes.
+const SPARE_ACK_PENDING: usize = 100_000;
 
 /// A producer's options, checked and with every default filled in.
 #[derive(Clone, Debug)]
@@ -15,12 +18,11 @@ pub(super) struct Plan {
     pub(super) create: bool,
     pub(super) filter_subject: Option<String>,
     pub(super) ack_wait: Duration,
-    pub(super) max_ack_pending: usize,
+    max_ack_pending: Option<usize>,
     pub(super) prefetch: usize,
     pub(super) dead_letter_subject: Option<String>,
-    pub(super) requeue: Backoff,
+    pub(super) policy: FailurePolicy,
     pub(super) on_success: Action,
-    pub(super) on_failure: Action,
 }
 
 /// The value of an optional setting, if it passes the `check`.
@@ -51,18 +53,19 @@ impl Plan {
                 subject::check_filter,
             )?,
             ack_wait: options.ack_wait.unwrap_or(second * 30),
-            max_ack_pending: options.max_ack_pending.unwrap_or(100_000),
+            max_ack_pending: options.max_ack_pending,
             prefetch: options.prefetch.unwrap_or(256),
             dead_letter_subject: checked(
                 "dead_letter_subject",
                 &options.dead_letter_subject,
                 subject::check_destination,
             )?,
-            requeue: requeue(options.requeue_min, options.requeue_max)?,
+            policy: options.failure_policy()?,
             on_success: options.on_success.unwrap_or(Action::Ack),
-            on_failure: options.on_failure.unwrap_or(Action::Requeue),
         };
-        SettingError::check_count("max_ack_pending", plan.max_ack_pending, i32::MAX as usize)?;
+        if let Some(count) = plan.max_ack_pending {
+            SettingError::check_count("max_ack_pending", count, MOST_ACK_PENDING)?;
+        }
         if !(second / 10..=LONGEST_ACK_WAIT).contains(&plan.ack_wait) {
             let problem = format!("is {:?}; set 100ms to 24h", plan.ack_wait);
             return Err(SettingError::new("ack_wait", problem));
@@ -72,5 +75,11 @@ impl Plan {
             return Err(SettingError::new("prefetch", problem));
         }
         Ok(plan)
+    }
+
+    /// That of a consumer which is created for a pipeline with this `budget`.
+    pub(super) fn max_ack_pending(&self, budget: Option<usize>) -> usize {
+        let roomy = budget.unwrap_or(0).saturating_add(SPARE_ACK_PENDING);
+        self.max_ack_pending.unwrap_or(roomy.min(MOST_ACK_PENDING))
     }
 }

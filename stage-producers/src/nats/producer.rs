@@ -1,6 +1,7 @@
 use super::{Delivery, Options, inbox::Inbox, plan::Plan, receiver::Receiver};
 use stage_core::{
-    CancelReason, Emitter, Ending, Failure, Flow, Message, Producer, StageContext, SubscriptionId,
+    CancelReason, Emitter, Ending, Failure, FailurePolicy, Flow, Message, Producer, StageContext,
+    SubscriptionId,
 };
 use std::{collections::HashSet, fmt, sync::Arc};
 use tokio::{sync::oneshot, task::JoinHandle};
@@ -65,7 +66,8 @@ impl Producer for Nats {
         out: &mut Emitter<Self::Event>,
     ) -> Result<Flow, Failure> {
         loop {
-            let mut messages = self.inbox.take(demand)?;
+            // The receiver has its own back-off, and fails only when it has given up.
+            let mut messages = self.inbox.take(demand).map_err(Failure::permanent)?;
             let taken = messages.len();
             messages.retain(|message| !message.is_lost());
             if messages.len() < taken {
@@ -80,6 +82,10 @@ impl Producer for Nats {
             }
         }
         Ok(Flow::Continue)
+    }
+
+    fn failure_policy(&self) -> FailurePolicy {
+        self.options.failure_policy().unwrap_or_default()
     }
 
     async fn handle_subscribe(&mut self, subscriber: SubscriptionId) -> Result<(), Failure> {

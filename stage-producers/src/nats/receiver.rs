@@ -74,9 +74,9 @@ impl Receiver {
         let (status, round_trip) = (Status::new(context.clone()), RoundTrip::new(context.clone()));
         let link = Arc::new(Link::new(&plan, context.clone(), round_trip.clone()));
         let dead_letters = DeadLetters::new(&plan, status.clone());
-        let settler = Settler::new(link.clone(), dead_letters, plan.requeue, context.clone());
+        let settler = Settler::new(link.clone(), dead_letters, &plan, context.clone());
         Self {
-            acker: Acker::new(settler).on_success(plan.on_success).on_failure(plan.on_failure),
+            acker: Acker::new(settler).on_success(plan.on_success),
             prefetch: Prefetch::new(plan.prefetch, Duration::from_millis(10), Instant::now()),
             plan,
             context,
@@ -178,11 +178,14 @@ impl Receiver {
         let Plan { stream, consumer: name, .. } = &self.plan;
         let advisory = format!("$JS.EVENT.ADVISORY.CONSUMER.DELETED.{stream}.{name}");
         let deletions = connection.subscribe(advisory).await?;
-        let consumer = Consumer::open(&connection, &self.plan).await?;
+        let budget = self.context.budget_share();
+        let consumer = Consumer::open(&connection, &self.plan, budget).await?;
+        let policy = self.plan.policy.limits_deliveries(consumer.max_deliver().is_some());
+        self.acker = self.acker.clone().with_failure_policy(policy);
         if self.created.as_deref() != Some(consumer.created()) {
             self.link.lose();
             self.created = Some(consumer.created().to_owned());
-            for problem in consumer.warnings(&self.plan, self.context.budget_share()) {
+            for problem in consumer.warnings(&self.plan, budget) {
                 tracing::warn!(stage = self.context.name(), consumer = name, "{problem}");
             }
         }
@@ -373,6 +376,7 @@ impl Receiver {
         if !messages.is_empty() {
             self.status.note("stall", None);
             self.prefetch.note_fetched(messages.len(), bytes);
+            self.context.report_message_size(bytes / messages.len());
             self.inbox.put(messages);
         }
         ending
@@ -390,7 +394,7 @@ impl Receiver {
         let copy = self.plan.dead_letter_subject.as_ref().map(|_| Box::new(delivery.clone()));
         let message =
             self.acker.message(delivery, Token { hold, reply, receive_count, is_last, copy });
-        Some(message.with_lease(lease).with_redelivered(receive_count > 1))
+        Some(message.with_lease(lease).with_deliveries(receive_count))
     }
 
     /// The server does not say why a pull brings nothing. Messages that come meanwhile are not yet

@@ -1,10 +1,12 @@
 use super::{
     Delivery,
     dead_letters::DeadLetters,
+    delivery::origin,
     held::{Hold, Standing},
     link::{Link, Reply},
+    plan::Plan,
 };
-use crate::log_limit::LogLimit;
+use crate::{broker::options::endless, log_limit::LogLimit};
 use async_nats::Subject;
 use stage_core::{AckError, Acknowledger, Backoff, Failure, StageContext, async_trait};
 use std::{mem, sync::Arc, time::Duration};
@@ -24,7 +26,9 @@ pub(super) struct Token {
 pub(super) struct Settler {
     link: Arc<Link>,
     dead_letters: Option<DeadLetters>,
-    requeue: Backoff,
+    stream: String,
+    /// Between the tries of a dead letter.
+    backoff: Backoff,
     context: StageContext,
 }
 
@@ -32,55 +36,20 @@ impl Settler {
     pub(super) fn new(
         link: Arc<Link>,
         dead_letters: Option<DeadLetters>,
-        requeue: Backoff,
+        plan: &Plan,
         context: StageContext,
     ) -> Self {
-        Self { link, dead_letters, requeue, context }
+        let (stream, backoff) = (plan.stream.clone(), endless(plan.endpoint.backoff));
+        Self { link, dead_letters, stream, backoff, context }
     }
 
     pub(super) fn dead_letters(&self) -> Option<&DeadLetters> {
         self.dead_letters.as_ref()
     }
 
-    fn growing_delay(&self, token: &Token) -> Duration {
-        self.requeue.delay(token.receive_count).unwrap_or_default()
-    }
-
-    async fn reply(
-        &self,
-        tokens: Vec<Token>,
-        reply: impl Fn(&Token) -> Reply,
-    ) -> Result<(), AckError> {
-        let replies = tokens.into_iter().map(|token| (reply(&token), token));
-        let replies = replies.map(|(reply, token)| (token.hold, token.reply, reply)).collect();
+    async fn reply(&self, tokens: Vec<Token>, reply: Reply) -> Result<(), AckError> {
+        let replies = tokens.into_iter().map(|token| (token.hold, token.reply, reply)).collect();
         self.link.reply(self.link.connection().await, replies).await.map_err(AckError::new)
-    }
-
-    /// A message that the server would not deliver again is rejected instead.
-    async fn nak(
-        &self,
-        tokens: Vec<Token>,
-        delay: impl Fn(&Token) -> Duration,
-    ) -> Result<(), AckError> {
-        static LOG: LogLimit = LogLimit::new();
-        if self.context.is_stopping() {
-            self.link.pulls_ended().await;
-        }
-        let (spent, others): (Vec<_>, _) = tokens.into_iter().partition(|token| token.is_last);
-        let result = self.reply(others, |token| Reply::Nak(delay(token))).await;
-        if spent.is_empty() {
-            return result;
-        }
-        if self.dead_letters.is_none() && LOG.allows() {
-            tracing::warn!(
-                stage = self.context.name(),
-                count = spent.len(),
-                "messages have reached the consumer's `max_deliver`, and are skipped"
-            );
-        }
-        let reason = Failure::from("it has reached the consumer's `max_deliver`");
-        let spent = spent.into_iter().map(|token| (token, Some(reason.clone())));
-        result.and(self.reject_with(spent.collect()).await)
     }
 }
 
@@ -89,7 +58,7 @@ impl Acknowledger for Settler {
     type Token = Token;
 
     async fn ack(&self, tokens: Vec<Token>) -> Result<(), AckError> {
-        self.reply(tokens, |_| Reply::Ack).await
+        self.reply(tokens, Reply::Ack).await
     }
 
     async fn reject(&self, tokens: Vec<Token>) -> Result<(), AckError> {
@@ -103,9 +72,7 @@ impl Acknowledger for Settler {
         mut rejected: Vec<(Token, Option<Failure>)>,
     ) -> Result<(), AckError> {
         let Some(dead_letters) = &self.dead_letters else {
-            return self
-                .reply(rejected.into_iter().map(|it| it.0).collect(), |_| Reply::Term)
-                .await;
+            return self.reply(rejected.into_iter().map(|it| it.0).collect(), Reply::Term).await;
         };
         let mut failed = Vec::new();
         while !rejected.is_empty() {
@@ -120,7 +87,7 @@ impl Acknowledger for Settler {
                     replies.push((token.hold, token.reply, Reply::Term));
                     continue;
                 };
-                let sequence = token.copy.as_ref().map_or(0, |it| it.sequence());
+                let sequence = token.hold.sequence;
                 if token.is_last && !self.context.is_stopping() {
                     rejected.push((token, reason));
                     continue;
@@ -129,17 +96,14 @@ impl Acknowledger for Settler {
                     tracing::error!(stage, sequence, "a message is skipped with no dead letter");
                 }
                 failed.push((failure, sequence));
-                replies.push((
-                    token.hold,
-                    token.reply.clone(),
-                    Reply::Nak(self.growing_delay(&token)),
-                ));
+                let delay = self.backoff.delay(token.receive_count).unwrap_or_default();
+                replies.push((token.hold, token.reply, Reply::Nak(delay)));
             }
             if let Err(failure) = self.link.reply(connection, replies).await {
                 failed.push((failure, 0));
             }
             if !rejected.is_empty() {
-                let _ = timeout(self.requeue.min_delay(), self.context.stopped()).await;
+                let _ = timeout(self.backoff.min_delay(), self.context.stopped()).await;
             }
         }
         let Some((first, _)) = failed.first() else { return Ok(()) };
@@ -147,12 +111,31 @@ impl Acknowledger for Settler {
         Err(AckError::new(first.clone()).for_tokens(sequences))
     }
 
+    /// A message that the server would not deliver again is rejected instead.
     async fn requeue(&self, tokens: Vec<Token>, delay: Duration) -> Result<(), AckError> {
-        self.nak(tokens, |it| if delay.is_zero() { self.growing_delay(it) } else { delay }).await
+        static LOG: LogLimit = LogLimit::new();
+        if self.context.is_stopping() {
+            self.link.pulls_ended().await;
+        }
+        let (spent, others): (Vec<_>, _) = tokens.into_iter().partition(|token| token.is_last);
+        let result = self.reply(others, Reply::Nak(delay)).await;
+        if spent.is_empty() {
+            return result;
+        }
+        if self.dead_letters.is_none() && LOG.allows() {
+            tracing::warn!(
+                stage = self.context.name(),
+                count = spent.len(),
+                "messages have reached the consumer's `max_deliver`, and are skipped"
+            );
+        }
+        let reason = Failure::from("it has reached the consumer's `max_deliver`");
+        let spent = spent.into_iter().map(|token| (token, Some(reason.clone())));
+        result.and(self.reject_with(spent.collect()).await)
     }
 
-    async fn release(&self, tokens: Vec<Token>) -> Result<(), AckError> {
-        self.nak(tokens, |_| Duration::ZERO).await
+    fn origin(&self, token: &Token) -> Option<String> {
+        Some(origin(&self.stream, token.hold.sequence))
     }
 
     fn calls_may_overlap(&self) -> bool {

@@ -1,20 +1,14 @@
 use super::{Delivery, group::Group, holds::Hold};
+use crate::publish::Stamp;
 use redis::Pipeline;
 use stage_core::Failure;
-
-/// A reason is cut to this many bytes.
-const LONGEST_REASON: usize = 1000;
-
-/// The fields that a dead letter gains.
-const ORIGIN: [&str; 5] =
-    ["stage-stream", "stage-id", "stage-group", "stage-deliveries", "stage-reason"];
 
 /// A rejected entry, on its way to the dead-letter stream.
 #[derive(Clone)]
 pub(super) struct DeadLetter {
     pub(super) hold: Hold,
     pub(super) delivery: Delivery,
-    pub(super) reason: String,
+    pub(super) reason: Option<Failure>,
 }
 
 /// Writes the letters that are still this consumer's, and acknowledges each that is confirmed.
@@ -29,15 +23,17 @@ pub(super) async fn write(
     let mut commands = Pipeline::with_capacity(letters.len());
     for DeadLetter { delivery, reason, .. } in &letters {
         commands.cmd("XADD").arg(stream).arg("*");
-        // A letter that was replayed and has failed again keeps only its latest origin.
-        let is_own = |name: &[u8]| ORIGIN.iter().all(|it| it.as_bytes() != name);
-        for (name, value) in delivery.fields().filter(|field| is_own(field.0)) {
-            commands.arg(name).arg(value);
+        let origin = group.origin(delivery.id);
+        let stamp = Stamp::new(reason.as_ref(), &origin, delivery.receive_count)
+            .with("stage-stream", &group.plan.stream)
+            .with("stage-id", delivery.id)
+            .with("stage-group", &group.plan.group);
+        for field in delivery.fields().filter(|field| !stamp.replaces(field.0)) {
+            commands.arg(field);
         }
-        let (id, deliveries) = (delivery.id(), delivery.receive_count().to_string());
-        let reason = &reason[..reason.floor_char_boundary(LONGEST_REASON)];
-        let origin: [&str; 5] = [&group.plan.stream, &id, &group.plan.group, &deliveries, reason];
-        ORIGIN.into_iter().zip(origin).for_each(|field| _ = commands.arg(field));
+        for field in stamp.headers() {
+            commands.arg(field);
+        }
     }
     let results = group.writes.call_each(&commands).await?;
     let written = letters.iter().zip(&results).filter(|(_, result)| result.is_ok());

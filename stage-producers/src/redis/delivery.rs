@@ -1,9 +1,11 @@
 use super::id::Id;
-use crate::publish::Outgoing;
-use std::sync::Arc;
+use crate::{Record, publish::Outgoing};
+use std::{borrow::Cow, sync::Arc};
 
 /// The field that holds a message's body.
 pub(super) const BODY: &str = "body";
+/// The field that holds the id that its publisher gave it.
+pub(super) const MESSAGE_ID: &str = "message_id";
 
 /// A name and a value.
 pub(super) type Field = (Vec<u8>, Vec<u8>);
@@ -92,13 +94,28 @@ impl Delivery {
     }
 }
 
-/// The body, with the other fields as headers. In a name, what is not UTF-8 is replaced.
+/// The id is the field `message_id`, and the headers are the fields other than `body`. In a name, what
+/// is not UTF-8 is replaced.
+impl Record for Delivery {
+    fn body(&self) -> &[u8] {
+        self.body()
+    }
+
+    fn id(&self) -> Option<Cow<'_, str>> {
+        self.field(MESSAGE_ID).map(String::from_utf8_lossy)
+    }
+
+    fn headers(&self) -> impl Iterator<Item = (Cow<'_, str>, Cow<'_, [u8]>)> {
+        let others = self.fields().filter(|field| field.0 != BODY.as_bytes());
+        others.map(|(name, value)| (String::from_utf8_lossy(name), value.into()))
+    }
+}
+
+/// The body and the [headers](Record::headers).
 impl From<&Delivery> for Outgoing {
     fn from(delivery: &Delivery) -> Self {
-        let headers = delivery.fields().filter(|field| field.0 != BODY.as_bytes());
-        headers.fold(Self::new(delivery.body()), |message, (name, value)| {
-            message.with_header(String::from_utf8_lossy(name), value)
-        })
+        (delivery.headers())
+            .fold(Self::new(delivery.body()), |all, (name, value)| all.with_header(name, value))
     }
 }
 

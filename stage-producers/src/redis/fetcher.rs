@@ -9,8 +9,9 @@ use stage_core::Failure;
 use std::sync::Arc;
 use tokio::time::Instant;
 
-/// Gets entries from the group: first those that are due again, then new ones. It sweeps the group
-/// from time to time, and creates it if it is missing.
+/// Gets entries from the group: first those that were released or abandoned, then retries that are
+/// due and new entries in equal shares. It sweeps the group from time to time, and creates it if it is
+/// missing.
 pub(super) struct Fetcher {
     group: Arc<Group>,
     round_trip: RoundTrip,
@@ -20,6 +21,8 @@ pub(super) struct Fetcher {
     next_sweep: Instant,
     /// A reply can be too large to arrive within the timeout, so a failure lowers this for a while.
     most: usize,
+    /// Whether retries get the odd entry of the next fetch. They take turns with new entries.
+    favours_retries: bool,
 }
 
 /// What is known of entries that the group has not delivered yet.
@@ -42,10 +45,19 @@ pub(super) struct Fetched {
 impl Fetcher {
     pub(super) fn new(group: Arc<Group>, round_trip: RoundTrip) -> Self {
         let (strays, next_sweep) = (Strays::Inherited, Instant::now());
-        Self { group, round_trip, origin: None, strays, next_sweep, most: usize::MAX }
+        Self {
+            group,
+            round_trip,
+            origin: None,
+            strays,
+            next_sweep,
+            most: usize::MAX,
+            favours_retries: true,
+        }
     }
 
-    /// Fetches up to `count`, which may be 0. It reads no new entries while the `backlog` is empty.
+    /// Fetches up to `count`, which may be 0. It reads no new entries while the `backlog` is empty
+    /// and nothing is due.
     pub(super) async fn fetch(&mut self, count: usize, mut backlog: Backlog) -> Fetched {
         let (count, mut entries) = (count.min(self.most), Vec::new());
         let failure = self.try_fetch(count, &mut entries, &mut backlog).await.err();
@@ -79,7 +91,11 @@ impl Fetcher {
             }
         }
         if count > 0 && self.group.due.has_come() {
-            *entries = self.group.take_due(count).await?;
+            let retries = (count + usize::from(self.favours_retries)) / 2;
+            self.favours_retries = !self.favours_retries;
+            *entries = self.group.take_due(count, retries).await?;
+            // While retries are due the reader does not watch, so it would not learn of new entries.
+            *backlog = Backlog::Likely;
         }
         let room = count.saturating_sub(entries.len());
         if room > 0 && *backlog == Backlog::Likely {

@@ -64,7 +64,8 @@ pub(super) struct Parking {
     pub(super) hold: Hold,
     /// Those that count against it.
     pub(super) deliveries: u32,
-    pub(super) delay: Duration,
+    /// `None` for a release, which goes ahead of all new entries.
+    pub(super) delay: Option<Duration>,
 }
 
 impl Group {
@@ -85,6 +86,11 @@ impl Group {
             consumer,
             plan,
         }
+    }
+
+    /// The name of the entry with this id.
+    pub(super) fn origin(&self, id: Id) -> String {
+        format!("{}@{id}", self.plan.stream)
     }
 
     pub(super) fn is_stopping(&self) -> bool {
@@ -131,15 +137,20 @@ impl Group {
         })
     }
 
-    /// Claims parked entries that are due.
-    pub(super) async fn take_due(&self, count: usize) -> Result<Vec<Entry>, Failure> {
+    /// Claims up to `count` parked entries that are due, of which at most `retries` were requeued.
+    pub(super) async fn take_due(
+        &self,
+        count: usize,
+        retries: usize,
+    ) -> Result<Vec<Entry>, Failure> {
         let entry = |taken| {
             let [entry, deliveries, was_abandoned] = reply::tuple(taken)?;
             let deliveries = reply::count(deliveries)?.try_into().unwrap_or(u32::MAX);
             Some((reply::entry(entry, deliveries)?, reply::count(was_abandoned)? == 1))
         };
         self.due.clear();
-        reply::parse(self.reads.call(self.eval(script!("take.lua")).arg(count)).await?, |reply| {
+        let mut take = self.eval(script!("take.lua"));
+        reply::parse(self.reads.call(take.arg(count).arg(retries)).await?, |reply| {
             let [taken, trimmed, wait] = reply::tuple(reply)?;
             self.note_parked(trimmed, wait)?;
             let taken: Option<Vec<(Delivery, bool)>> =
@@ -191,7 +202,8 @@ impl Group {
         for entries in entries.chunks(MOST_PER_REQUEST) {
             let mut park = self.eval(script!("park.lua"));
             for Parking { hold, deliveries, delay } in entries {
-                park.arg(hold.id).arg(deliveries).arg(millis(LONGEST_DELAY.min(*delay)));
+                let delay = delay.map_or(-1, |delay| millis(delay.min(LONGEST_DELAY)) as i64);
+                park.arg(hold.id).arg(deliveries).arg(delay);
             }
             let parked = self.write(&park).await?;
             self.holds.end(entries.iter().map(|entry| entry.hold));

@@ -1,6 +1,6 @@
 use super::{Options, Start, endpoint::Endpoint};
-use crate::broker::options::{backoff, requeue};
-use stage_core::{Action, Backoff, SettingError};
+use crate::broker::options::backoff;
+use stage_core::{Action, Backoff, FailurePolicy, SettingError};
 use std::time::Duration;
 
 const SECOND: Duration = Duration::from_secs(1);
@@ -18,10 +18,9 @@ pub(super) struct Plan {
     pub(super) prefetch: usize,
     pub(super) max_deliveries: Option<u32>,
     pub(super) dead_letter_stream: Option<String>,
-    pub(super) requeue: Backoff,
+    pub(super) policy: FailurePolicy,
     pub(super) backoff: Backoff,
     pub(super) on_success: Action,
-    pub(super) on_failure: Action,
 }
 
 impl Plan {
@@ -37,17 +36,14 @@ impl Plan {
             prefetch: options.prefetch.unwrap_or(1000),
             max_deliveries: options.max_deliveries,
             dead_letter_stream: optional("dead_letter_stream", &options.dead_letter_stream)?,
-            requeue: requeue(options.requeue_min, options.requeue_max)?,
+            policy: options.failure_policy()?,
             backoff: backoff(options.backoff_type, options.backoff_min, options.backoff_max)?,
             on_success: options.on_success.unwrap_or(Action::Ack),
-            on_failure: options.on_failure.unwrap_or(Action::Requeue),
         };
         let (setting, problem) = if !(SECOND / 10..=DAY).contains(&plan.claim_after) {
             ("claim_after", format!("is {:?}; set it between 100ms and 24h", plan.claim_after))
         } else if plan.prefetch > 100_000 {
             ("prefetch", format!("is {}; set at most 100000", plan.prefetch))
-        } else if plan.max_deliveries == Some(0) {
-            ("max_deliveries", "is 0; set at least 1, or leave it out for no limit".into())
         } else if plan.dead_letter_stream.as_ref() == Some(&plan.stream) {
             ("dead_letter_stream", "is the stream that is read; name another".into())
         } else if plan.consumer.as_ref().is_some_and(|it| it.starts_with("stage:")) {

@@ -1,6 +1,7 @@
 use super::{Delivery, Options, plan::Plan, reader::Reader};
 use stage_core::{
-    CancelReason, Emitter, Ending, Failure, Flow, Message, Producer, StageContext, SubscriptionId,
+    CancelReason, Emitter, Ending, Failure, FailurePolicy, Flow, Message, Producer, StageContext,
+    SubscriptionId,
 };
 use std::{collections::HashSet, fmt};
 
@@ -53,8 +54,15 @@ impl Producer for Redis {
         demand: usize,
         out: &mut Emitter<Self::Event>,
     ) -> Result<Flow, Failure> {
-        self.reader.as_mut().ok_or("`init` was not called")?.produce(demand, out).await?;
+        let reader =
+            self.reader.as_mut().ok_or_else(|| Failure::permanent("`init` was not called"))?;
+        // It has its own back-off, and fails only when it has given up.
+        reader.produce(demand, out).await.map_err(Failure::permanent)?;
         Ok(Flow::Continue)
+    }
+
+    fn failure_policy(&self) -> FailurePolicy {
+        self.options.failure_policy().unwrap_or_default()
     }
 
     async fn handle_subscribe(&mut self, subscriber: SubscriptionId) -> Result<(), Failure> {

@@ -1,5 +1,10 @@
 use super::{
-    Options, connection::Connection, delivery::BODY, endpoint::Endpoint, error::Error, plan::name,
+    Options,
+    connection::Connection,
+    delivery::{BODY, MESSAGE_ID},
+    endpoint::Endpoint,
+    error::Error,
+    plan::name,
     reply,
 };
 use crate::{
@@ -11,8 +16,6 @@ use redis::{Cmd, Pipeline, cmd};
 use stage_core::{Failure, SettingError, async_trait};
 use std::{fmt, time::Duration};
 use tokio::time::Instant;
-
-const MESSAGE_ID: &str = "message_id";
 
 /// The least that a server's `proto-max-bulk-len` can be, and its default.
 const LEAST_LIMIT: usize = 1 << 20;
@@ -140,6 +143,10 @@ fn for_now(failure: Failure) -> Failure {
 
 #[async_trait]
 impl Transport for Streams {
+    fn may_deduplicate(&self) -> bool {
+        false
+    }
+
     async fn send(&self, messages: Vec<Outgoing>) -> Vec<Result<(), Failure>> {
         // If the connection is found closed, no message is in doubt, and they get a new one.
         if self.last_answer.lock().take_if(|last| last.elapsed() > IDLE).is_some() {

@@ -11,11 +11,11 @@ use crate::{
     broker::{prefetch::Prefetch, round_trip::RoundTrip},
     pace::Pace,
 };
-use futures::FutureExt;
+use futures::{FutureExt, future::join_all};
 use stage_core::{AckError, Acker, Acknowledger, Emitter, Failure, Message, StageContext};
 use std::{collections::VecDeque, future::pending, mem, sync::Arc, time::Duration};
 use tokio::{
-    sync::Mutex,
+    sync::{Mutex, oneshot},
     task::{JoinHandle, JoinSet},
     time::{Instant, sleep, sleep_until, timeout},
 };
@@ -37,6 +37,9 @@ pub(super) struct Reader {
     /// Settlements of entries that were never emitted. If one fails, that shows in the status, and
     /// a sweep finds the entries.
     settling: JoinSet<Result<(), AckError>>,
+    /// Each is closed when a release has ended. The next fetch waits for that, or it could read
+    /// newer entries ahead of those.
+    releases: Vec<oneshot::Receiver<()>>,
     buffer: VecDeque<Entry>,
     prefetch: Prefetch,
     emitted: u64,
@@ -60,7 +63,7 @@ impl Reader {
     pub(super) async fn start(plan: Plan, context: &StageContext) -> Result<Self, Failure> {
         let group = Arc::new(Group::new(plan.clone(), context));
         let acker = Acker::new(Settler::start(group.clone()));
-        let acker = acker.on_success(plan.on_success).on_failure(plan.on_failure);
+        let acker = acker.on_success(plan.on_success).with_failure_policy(plan.policy);
         let mut fetcher = Fetcher::new(group.clone(), RoundTrip::new(context.clone()));
         let opened = fetcher.fetch(0, Backlog::Likely).await;
         let mut reader = Self {
@@ -74,6 +77,7 @@ impl Reader {
             watch: Arc::new(Watch::new(plan)),
             watching: JoinSet::new(),
             settling: JoinSet::new(),
+            releases: Vec::new(),
             buffer: VecDeque::new(),
             backlog: Backlog::Likely,
             next_sweep: opened.next_sweep,
@@ -123,9 +127,11 @@ impl Reader {
                 continue;
             }
             let token = self.acker.acknowledger().token(&entry);
-            let is_redelivered = entry.was_abandoned || entry.delivery.receive_count > 1;
-            let message = self.acker.message(entry.delivery, token);
-            out.push(message.with_lease(entry.lease).with_redelivered(is_redelivered));
+            let count = entry.delivery.receive_count;
+            let message = self.acker.message(entry.delivery, token).with_deliveries(count);
+            out.push(
+                message.with_redelivered(entry.was_abandoned || count > 1).with_lease(entry.lease),
+            );
             emitted += 1;
         }
         if !lapsed.is_empty() {
@@ -148,8 +154,11 @@ impl Reader {
             && (backlog == Backlog::Likely || self.next_sweep <= now || self.group.due.has_come())
         {
             let count = (demand.saturating_add(ahead) - self.buffer.len()).min(MOST_PER_REQUEST);
-            let fetcher = self.fetcher.clone();
-            let fetch = async move { fetcher.lock().await.fetch(count, backlog).await };
+            let (fetcher, releases) = (self.fetcher.clone(), mem::take(&mut self.releases));
+            let fetch = async move {
+                join_all(releases).await;
+                fetcher.lock().await.fetch(count, backlog).await
+            };
             self.fetch = Some(tokio::spawn(fetch));
             if ahead > 0 {
                 self.context.set_timer(LONGEST_BUFFERED);
@@ -182,8 +191,11 @@ impl Reader {
     fn conclude(&mut self, fetched: Fetched) -> Result<(), Failure> {
         let Fetched { mut entries, backlog, next_sweep, failure } = fetched;
         self.reject_spent(&mut entries);
-        self.prefetch
-            .note_fetched(entries.len(), entries.iter().map(|it| it.delivery.size()).sum());
+        let bytes: usize = entries.iter().map(|it| it.delivery.size()).sum();
+        self.prefetch.note_fetched(entries.len(), bytes);
+        if let Some(size) = bytes.checked_div(entries.len()) {
+            self.context.report_message_size(size);
+        }
         self.buffer.extend(entries);
         (self.backlog, self.next_sweep) = (backlog, next_sweep);
         if let Some(failure) = failure {
@@ -224,8 +236,10 @@ impl Reader {
     }
 
     fn release(&mut self, mut entries: Vec<Entry>, fetch: Option<JoinHandle<Fetched>>) {
-        let acker = self.acker.clone();
+        let (acker, (under_way, ended)) = (self.acker.clone(), oneshot::channel());
+        self.releases.push(ended);
         self.settle(async move {
+            let _under_way = under_way;
             if let Some(fetch) = fetch {
                 entries.extend(fetch.await.into_iter().flat_map(|fetched| fetched.entries));
             }

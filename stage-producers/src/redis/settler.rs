@@ -7,7 +7,7 @@ use super::{
     holds::{Entry, Hold},
     keeper::Keeper,
 };
-use crate::log_limit::LogLimit;
+use crate::{broker::options::endless, log_limit::LogLimit};
 use stage_core::{AckError, Acknowledger, Failure, async_trait};
 use std::{sync::Arc, time::Duration};
 use tokio::time::{Instant, sleep};
@@ -20,6 +20,12 @@ pub(super) struct Token {
     receive_count: u32,
     /// If it may become a dead letter. The stream's own may be trimmed by then.
     copy: Option<Delivery>,
+}
+
+impl Token {
+    fn requeued(&self, delay: Duration) -> Parking {
+        Parking { hold: self.hold, deliveries: self.receive_count, delay: Some(delay) }
+    }
 }
 
 /// Tells the group what became of its entries. It lives for as long as any message does.
@@ -56,12 +62,6 @@ impl Settler {
         }
         let reason = Failure::from(format!("it has reached `max_deliveries`, which is {limit}"));
         self.reject_with(tokens.into_iter().map(|it| (it, Some(reason.clone()))).collect()).await
-    }
-
-    fn requeued(&self, token: &Token, delay: Duration) -> Parking {
-        let growing = || self.group.plan.requeue.delay(token.receive_count).unwrap_or_default();
-        let delay = if delay.is_zero() { growing() } else { delay };
-        Parking { hold: token.hold, deliveries: token.receive_count, delay }
     }
 
     /// If that fails, the entries are no longer renewed, and so a sweep finds them.
@@ -118,13 +118,18 @@ impl Acknowledger for Settler {
             return self.ack(rejected.into_iter().map(|(token, _)| token).collect()).await;
         };
         let letters = Vec::from_iter(rejected.iter().filter_map(|(token, reason)| {
-            let reason = reason.as_ref().map(Failure::to_string).unwrap_or_default();
-            Some(DeadLetter { hold: token.hold, delivery: token.copy.clone()?, reason })
+            Some(DeadLetter {
+                hold: token.hold,
+                delivery: token.copy.clone()?,
+                reason: reason.clone(),
+            })
         }));
         let write = || dead_letters::write(&self.group, stream, letters.clone());
         let Err(failure) = self.persist("dead letter", write).await else { return Ok(()) };
-        let mut left =
-            Vec::from_iter(rejected.iter().map(|it| self.requeued(&it.0, Duration::ZERO)));
+        let backoff = endless(self.group.plan.backoff);
+        let mut left = Vec::from_iter(rejected.iter().map(|(token, _)| {
+            token.requeued(backoff.delay(token.receive_count).unwrap_or_default())
+        }));
         self.group.holds.retain_held(&mut left, |entry| entry.hold);
         let error = AckError::new(format!("cannot write to `{stream}`: {failure}"))
             .for_tokens(left.iter().map(|entry| entry.hold.id));
@@ -135,7 +140,7 @@ impl Acknowledger for Settler {
         let limit = self.group.plan.max_deliveries;
         let (spent, others): (Vec<_>, Vec<_>) =
             tokens.into_iter().partition(|it| limit.is_some_and(|limit| it.receive_count >= limit));
-        let others = others.iter().map(|token| self.requeued(token, delay)).collect();
+        let others = others.iter().map(|token| token.requeued(delay)).collect();
         let (parked, rejected) = tokio::join!(self.park(others), self.give_up(spent));
         parked.and(rejected)
     }
@@ -144,9 +149,13 @@ impl Acknowledger for Settler {
         let released = |Token { hold, receive_count, .. }| Parking {
             hold,
             deliveries: receive_count.saturating_sub(1),
-            delay: Duration::ZERO,
+            delay: None,
         };
         self.park(tokens.into_iter().map(released).collect()).await
+    }
+
+    fn origin(&self, token: &Token) -> Option<String> {
+        Some(self.group.origin(token.hold.id))
     }
 
     fn calls_may_overlap(&self) -> bool {

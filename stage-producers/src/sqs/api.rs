@@ -1,6 +1,9 @@
 //! The requests to SQS. Each has a timeout, and a failure is permanent if it is the sender's fault.
 
-use super::error;
+use super::{
+    error::{self, Refusal},
+    redrive::Redrive,
+};
 use crate::broker::{
     batcher::{Limits, Reply},
     round_trip::RoundTrip,
@@ -22,6 +25,8 @@ use tokio::time::Instant;
 pub(super) const BATCH: usize = 10;
 /// The most bytes of messages in one request.
 pub(super) const BATCH_BYTES: usize = 1 << 20;
+/// The most attributes of one message.
+pub(super) const MOST_ATTRIBUTES: usize = 10;
 /// For how many seconds after its receive a message can be kept invisible.
 pub(super) const LONGEST_HOLD: u16 = 12 * 60 * 60;
 
@@ -46,6 +51,7 @@ pub(super) struct Attributes {
     /// In seconds.
     pub(super) visibility_timeout: Option<u16>,
     pub(super) arn: Option<String>,
+    pub(super) redrive: Redrive,
 }
 
 impl Api {
@@ -68,6 +74,16 @@ impl Api {
     /// The queue's account and name.
     pub(super) fn path(&self) -> &str {
         self.url.splitn(4, '/').last().unwrap_or_default().trim_matches('/')
+    }
+
+    pub(super) fn name(&self) -> &str {
+        self.path().rsplit('/').next().unwrap_or_default()
+    }
+
+    /// The requests on another queue of the same account and region.
+    pub(super) fn sibling(&self, name: &str) -> Self {
+        let account = self.url.trim_end_matches('/').rsplit_once('/').unwrap_or_default().0;
+        Self { url: format!("{account}/{name}").into(), ..self.clone() }
     }
 
     pub(super) fn is_fifo(&self) -> bool {
@@ -97,12 +113,25 @@ impl Api {
         let request = (self.client.get_queue_attributes().queue_url(&*self.url))
             .attribute_names(QueueAttributeName::VisibilityTimeout)
             .attribute_names(QueueAttributeName::QueueArn);
-        let reply = self.call("GetQueueAttributes", 0, request.send()).await?;
+        let whole = request.clone().attribute_names(QueueAttributeName::RedrivePolicy);
+        let (reply, knows_redrive) = match self.call("GetQueueAttributes", 0, whole.send()).await {
+            // An emulator may not know that attribute.
+            Err(failure) if Refusal::of(&failure).is_some_and(Refusal::is_of_attribute_name) => {
+                (self.call("GetQueueAttributes", 0, request.send()).await?, false)
+            }
+            reply => (reply?, true),
+        };
         let mut all = reply.attributes.unwrap_or_default();
+        let redrive = all.remove(&QueueAttributeName::RedrivePolicy);
         let visibility = all.remove(&QueueAttributeName::VisibilityTimeout);
         Ok(Attributes {
             visibility_timeout: visibility.and_then(|it| it.parse().ok()),
             arn: all.remove(&QueueAttributeName::QueueArn).filter(|it| !it.is_empty()),
+            redrive: if knows_redrive {
+                Redrive::parse(redrive.as_deref())
+            } else {
+                Redrive::Unknown
+            },
         })
     }
 

@@ -1,11 +1,12 @@
 use super::{
     Delivery,
-    api::{self, Api, BATCH_BYTES},
+    api::{self, Api, BATCH_BYTES, MOST_ATTRIBUTES},
     error::Refusal,
 };
 use crate::{
     broker::{batcher::RequestBatcher, status::Status},
     log_limit::LogLimit,
+    publish::Stamp,
 };
 use aws_sdk_sqs::{
     error::BuildError,
@@ -21,8 +22,18 @@ use tokio::time::Instant;
 /// Copies messages to the dead-letter queue.
 pub(super) struct DeadLetters {
     batcher: RequestBatcher<Letter>,
+    place: Place,
     /// For how long a copy is tried.
     patience: Duration,
+}
+
+/// Why a queue is the one for dead letters.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Place {
+    /// The options name it.
+    Named,
+    /// The redrive policy does. This process may have no permission to write there.
+    Redrive,
 }
 
 /// The copy of one message.
@@ -32,23 +43,67 @@ struct Letter {
     is_whole: bool,
 }
 
+impl Place {
+    fn leaves_to_redrive(self, failure: &Failure) -> bool {
+        self == Self::Redrive && failure.is_permanent()
+    }
+}
+
 impl DeadLetters {
-    pub(super) fn start(api: Api, linger: Duration, patience: Duration, status: Status) -> Self {
+    pub(super) fn start(
+        api: Api,
+        place: Place,
+        linger: Duration,
+        patience: Duration,
+        status: Status,
+    ) -> Self {
         let send = move |letters: Vec<Letter>| {
             let entries = letters.iter().map(|letter| letter.entry(api.is_fifo()));
             let (entries, api) = (entries.collect::<Result<_, _>>(), api.clone());
-            async move { api.send(entries.map_err(Failure::permanent)?).await }
+            let count = letters.len();
+            async move {
+                match api.send(entries.map_err(Failure::permanent)?).await {
+                    // That is no trouble for the status to show, since SQS moves the messages itself.
+                    Err(failure) if place.leaves_to_redrive(&failure) => {
+                        Ok(vec![Err(failure); count])
+                    }
+                    reply => reply,
+                }
+            }
         };
         let batcher = RequestBatcher::start("send", api::limits(linger), status, send);
-        Self { batcher, patience }
+        Self { batcher, place, patience }
+    }
+
+    /// Whether a message whose letter has failed in this way is left to the redrive policy. It logs
+    /// that.
+    pub(super) fn leaves_to_redrive(&self, failure: &Failure) -> bool {
+        static LOG: LogLimit = LogLimit::new();
+        let is_left = self.place.leaves_to_redrive(failure);
+        if is_left && LOG.allows() {
+            tracing::warn!(
+                %failure,
+                "a dead letter was refused, so its message comes again until the redrive policy \
+                 moves it; allow `sqs:SendMessage` on that policy's queue"
+            );
+        }
+        is_left
     }
 
     /// One bad letter can have its whole request refused, so a refused one is tried again alone.
     /// After that it goes without what it can spare: some emulators take a group id only on a FIFO
     /// queue.
-    pub(super) async fn send(&self, message: &Arc<Delivery>) -> Result<(), Failure> {
+    pub(super) async fn send(
+        &self,
+        message: &Arc<Delivery>,
+        origin: &str,
+        reason: Option<&Failure>,
+    ) -> Result<(), Failure> {
+        let stamped =
+            Arc::new(stamped(message, &Stamp::new(reason, origin, message.receive_count)));
         let deadline = Instant::now() + self.patience;
         let send = |bytes, is_whole| {
+            let message = if is_whole { &stamped } else { message };
             let letter = move || Letter { message: message.clone(), is_whole };
             self.batcher.send_until(deadline, bytes, letter)
         };
@@ -56,7 +111,7 @@ impl DeadLetters {
             |failure: &Failure| Refusal::of(failure).is_some_and(Refusal::is_of_content);
         // To count as a full request is to be sent alone.
         let alone = BATCH_BYTES;
-        let refusal = match send(message.size(), true).await {
+        let refusal = match send(stamped.size(), true).await {
             Err(failure) if is_unacceptable(&failure) => match send(alone, true).await {
                 Err(failure) if is_unacceptable(&failure) => failure,
                 result => return result,
@@ -66,10 +121,23 @@ impl DeadLetters {
         send(alone, false).await?;
         static LOG: LogLimit = LogLimit::new();
         if LOG.allows() {
-            tracing::warn!(id = message.id, %refusal, "a dead letter was sent without its trace header or group id");
+            tracing::warn!(id = message.id, %refusal, "a dead letter was sent without our attributes, its trace header or its group id");
         }
         Ok(())
     }
+}
+
+/// The message, with as many of our headers as SQS has room for. It allows no empty one.
+fn stamped(message: &Delivery, stamp: &Stamp) -> Delivery {
+    let mut copy = message.clone();
+    copy.attributes.retain(|name, _| !stamp.replaces(name.as_bytes()));
+    for (name, value) in stamp.headers().filter(|header| !header.1.is_empty()) {
+        copy = copy.with_header(name, value);
+        if copy.attributes.len() > MOST_ATTRIBUTES || copy.size() > BATCH_BYTES {
+            copy.attributes.remove(name);
+        }
+    }
+    copy
 }
 
 impl Letter {

@@ -1,5 +1,6 @@
+use crate::Record;
 use aws_sdk_sqs::types::Message;
-use std::collections::BTreeMap;
+use std::{borrow::Cow, collections::BTreeMap};
 
 /// A message from SQS.
 ///
@@ -115,5 +116,25 @@ impl Delivery {
         let attribute =
             |(name, it): (&String, &Attribute)| name.len() + it.data_type.len() + it.value.len();
         self.body.len() + self.attributes.iter().map(attribute).sum::<usize>()
+    }
+}
+
+/// The key is the message group, the id is the one that SQS gave it, and the headers are the
+/// `attributes`.
+impl Record for Delivery {
+    fn body(&self) -> &[u8] {
+        self.body.as_bytes()
+    }
+
+    fn key(&self) -> Option<&[u8]> {
+        self.group_id.as_deref().map(str::as_bytes)
+    }
+
+    fn id(&self) -> Option<Cow<'_, str>> {
+        (!self.id.is_empty()).then(|| Cow::from(&self.id))
+    }
+
+    fn headers(&self) -> impl Iterator<Item = (Cow<'_, str>, Cow<'_, [u8]>)> {
+        self.attributes.iter().map(|(name, value)| (name.into(), value.bytes().into()))
     }
 }

@@ -49,6 +49,10 @@ impl Refusal {
         contains_any(&self.code, &["NonExistentQueue", "QueueDoesNotExist"])
     }
 
+    pub(super) fn is_of_attribute_name(&self) -> bool {
+        self.code.contains("InvalidAttributeName")
+    }
+
     /// Whether something that the request carried was not acceptable.
     pub(super) fn is_of_content(&self) -> bool {
         contains_any(&self.code, &["InvalidParameter", "InvalidMessage", "TooLong", "Unsupported"])

@@ -19,6 +19,7 @@ mod producer;
 mod publisher;
 mod queue;
 mod receiver;
+mod redrive;
 mod settler;
 mod window;
 

@@ -3,7 +3,7 @@ use super::{
     api::{BATCH, LONGEST_HOLD},
 };
 use crate::broker::options::{backoff, seconds};
-use stage_core::{Action, Backoff, SettingError};
+use stage_core::{Action, Backoff, FailurePolicy, SettingError};
 use std::time::Duration;
 
 /// Options that are checked, with every default filled in. Plain numbers of time are seconds.
@@ -18,17 +18,15 @@ pub(super) struct Plan {
     pub(super) request_timeout: Duration,
     pub(super) visibility_timeout: Option<u16>,
     pub(super) linger: Duration,
-    pub(super) requeue: Backoff,
+    pub(super) policy: FailurePolicy,
     pub(super) backoff: Backoff,
     pub(super) on_success: Action,
-    pub(super) on_failure: Option<Action>,
 }
 
 impl Plan {
     pub(super) fn new(options: &Options) -> Result<Self, SettingError> {
         let (second, milli) = (Duration::from_secs(1), Duration::from_millis(1));
         let unnamed = || SettingError::new("queue", "is missing; give the queue's URL or name");
-        let requeue_min = options.requeue_min.unwrap_or(second);
         let visibility = |it| seconds("visibility_timeout", it, 1, LONGEST_HOLD);
         let plan = Self {
             queue: options.queue.clone().filter(|queue| !queue.is_empty()).ok_or_else(unnamed)?,
@@ -40,19 +38,14 @@ impl Plan {
             request_timeout: options.request_timeout.unwrap_or(second * 10),
             visibility_timeout: options.visibility_timeout.map(visibility).transpose()?,
             linger: options.linger.unwrap_or(milli * 10),
-            requeue: Backoff::exponential(
-                requeue_min,
-                options.requeue_max.unwrap_or(requeue_min.max(second * 900)),
-            ),
+            policy: options.failure_policy()?,
             backoff: backoff(options.backoff_type, options.backoff_min, options.backoff_max)?,
             on_success: options.on_success.unwrap_or(Action::Ack),
-            on_failure: options.on_failure,
         };
         SettingError::check_count("max_messages", plan.max_messages, BATCH)?;
         SettingError::check_count("concurrent_receives", plan.concurrent_receives, 1000)?;
         SettingError::check_duration("poll_interval", plan.poll_interval)?;
         SettingError::check_duration("request_timeout", plan.request_timeout)?;
-        plan.requeue.check("requeue_min")?;
         // An extension lingers too, and may have only half a second to spare.
         if plan.linger > milli * 250 {
             return Err(SettingError::new(
@@ -64,7 +57,8 @@ impl Plan {
             if let Some(Action::RequeueAfter(delay)) = action { delay } else { Duration::ZERO }
         };
         let delays = [
-            ("requeue_max", plan.requeue.max_delay()),
+            ("requeue_min", options.requeue_min.unwrap_or_default()),
+            ("requeue_max", options.requeue_max.unwrap_or_default()),
             ("on_success", delay(options.on_success)),
             ("on_failure", delay(options.on_failure)),
         ];

@@ -2,7 +2,8 @@ use super::{Delivery, Options, clients::Clients, plan::Plan, receiver::Receiver}
 use crate::broker::{round_trip::RoundTrip, status::Status};
 use aws_sdk_sqs::Client;
 use stage_core::{
-    CancelReason, Emitter, Ending, Failure, Flow, Message, Producer, StageContext, SubscriptionId,
+    CancelReason, Emitter, Ending, Failure, FailurePolicy, Flow, Message, Producer, StageContext,
+    SubscriptionId,
 };
 use std::{collections::HashSet, fmt};
 
@@ -67,8 +68,15 @@ impl Producer for Sqs {
         demand: usize,
         out: &mut Emitter<Self::Event>,
     ) -> Result<Flow, Failure> {
-        self.receiver.as_mut().ok_or("`init` was not called")?.produce(demand, out).await?;
+        let receiver =
+            self.receiver.as_mut().ok_or_else(|| Failure::permanent("`init` was not called"))?;
+        // It has its own back-off, and fails only when it has given up.
+        receiver.produce(demand, out).await.map_err(Failure::permanent)?;
         Ok(Flow::Continue)
+    }
+
+    fn failure_policy(&self) -> FailurePolicy {
+        self.options.failure_policy().unwrap_or_default()
     }
 
     async fn handle_subscribe(&mut self, subscriber: SubscriptionId) -> Result<(), Failure> {

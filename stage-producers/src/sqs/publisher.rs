@@ -1,6 +1,6 @@
 use super::{
     Delivery, Options,
-    api::{Api, BATCH, BATCH_BYTES},
+    api::{Api, BATCH, BATCH_BYTES, MOST_ATTRIBUTES},
     clients::Clients,
     error::Refusal,
     plan::Plan,
@@ -27,7 +27,7 @@ use std::{
 use tokio::sync::{OnceCell, Semaphore};
 
 const CONCURRENT_REQUESTS: usize = 100;
-const MOST_ATTRIBUTES: usize = 10;
+
 /// How many queues are remembered, of those that messages name.
 const MOST_QUEUES: usize = 1000;
 

@@ -2,15 +2,16 @@ use super::{
     Delivery,
     api::Api,
     clients::Clients,
-    dead_letters::DeadLetters,
+    dead_letters::{DeadLetters, Place},
     hold::{Hold, Receipt},
     holder::Holder,
     plan::Plan,
+    redrive::Redrive,
     settler::{Settler, Token},
 };
 use crate::broker::status::Status;
 use futures::future::join_all;
-use stage_core::{Acker, Action, Failure, Message, SettingError};
+use stage_core::{Acker, Failure, Message, SettingError};
 use std::{sync::Arc, time::Duration};
 use tokio::time::Instant;
 
@@ -45,22 +46,31 @@ impl Queue {
         let own = source.attributes.visibility_timeout.filter(|&seconds| seconds > 0);
         let visibility = plan.visibility_timeout.or(own).unwrap_or(FALLBACK_VISIBILITY);
         let length = Duration::from_secs(visibility.into());
-        let mut dead_letters = None;
-        if let Some(queue) = &plan.dead_letter_queue {
-            let target = clients.find(queue, Some(&source)).await?;
-            if target.is_same_queue(&source) {
-                return Err(Failure::permanent(SettingError::new(
-                    "dead_letter_queue",
-                    "is the queue itself; name another",
-                )));
+        let place = match (&plan.dead_letter_queue, &source.attributes.redrive) {
+            (Some(queue), _) => {
+                let target = clients.find(queue, Some(&source)).await?;
+                if target.is_same_queue(&source) {
+                    return Err(Failure::permanent(SettingError::new(
+                        "dead_letter_queue",
+                        "is the queue itself; name another",
+                    )));
+                }
+                Some((target.api, Place::Named))
             }
-            dead_letters =
-                Some(DeadLetters::start(target.api, plan.linger, length, status.clone()));
-        }
+            (None, Redrive::To(name)) => Some((source.api.sibling(name), Place::Redrive)),
+            (None, Redrive::Never | Redrive::Unknown) => None,
+        };
+        let policy = (plan.policy.has_dead_letters(place.is_some()))
+            .limits_deliveries(!matches!(source.attributes.redrive, Redrive::Never));
+        let dead_letters = place.map(|(api, place)| {
+            DeadLetters::start(api, place, plan.linger, length, status.clone())
+        });
         let api = source.api;
         let holder = Arc::new(Holder::start(&api, plan.linger, length, status.clone()));
-        let acker =
-            Acker::new(Settler::new(dead_letters, api.is_fifo())).on_success(plan.on_success);
+        let acker = Acker::new(Settler::new(&api, dead_letters))
+            .on_success(plan.on_success)
+            .with_failure_policy(policy)
+            .keep_originals::<Delivery>();
         Ok(Self { plan: plan.clone(), api, visibility, holder, acker })
     }
 
@@ -117,15 +127,17 @@ impl Queue {
             let token = Token {
                 hold: hold.clone(),
                 ahead: of_group(key, &holds[..index], &keys),
-                copy: self.plan.dead_letter_queue.as_ref().map(|_| Arc::new(delivery.clone())),
+                copy: self
+                    .acker
+                    .acknowledger()
+                    .has_dead_letters()
+                    .then(|| Arc::new(delivery.clone())),
             };
-            let mut message = self
+            let message = self
                 .acker
                 .message(delivery, token)
-                .with_redelivered(count > 1)
+                .with_deliveries(count)
                 .with_lease(hold.lease().clone());
-            let later = Action::RequeueAfter(self.plan.requeue.delay(count).unwrap_or_default());
-            message.on_failure(self.plan.on_failure.unwrap_or(later));
             key.iter().fold(message, Message::with_order_key)
         });
         messages.collect()

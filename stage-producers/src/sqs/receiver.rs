@@ -84,6 +84,8 @@ impl Receiver {
         while !out.context().is_stopping() {
             let messages = self.inbox.lock().open();
             if !messages.is_empty() {
+                let bytes: usize = messages.iter().map(|it| it.data.size()).sum();
+                out.context().report_message_size(bytes / messages.len());
                 out.extend(messages);
                 break;
             }

@@ -1,7 +1,10 @@
-use super::{Delivery, dead_letters::DeadLetters, hold::Hold};
+use super::{Delivery, api::Api, dead_letters::DeadLetters, hold::Hold};
 use futures::future::join_all;
 use stage_core::{AckError, Acknowledger, Failure, async_trait};
 use std::{sync::Arc, time::Duration};
+
+/// Between the receives that a message has left, when only the redrive policy can move it.
+const REDRIVE_DELAY: Duration = Duration::from_secs(1);
 
 pub(super) struct Token {
     pub(super) hold: Arc<Hold>,
@@ -18,13 +21,19 @@ impl Drop for Token {
 }
 
 pub(super) struct Settler {
+    /// The queue's name.
+    queue: String,
     dead_letters: Option<DeadLetters>,
     is_fifo: bool,
 }
 
 impl Settler {
-    pub(super) fn new(dead_letters: Option<DeadLetters>, is_fifo: bool) -> Self {
-        Self { dead_letters, is_fifo }
+    pub(super) fn new(api: &Api, dead_letters: Option<DeadLetters>) -> Self {
+        Self { queue: api.name().into(), dead_letters, is_fifo: api.is_fifo() }
+    }
+
+    pub(super) fn has_dead_letters(&self) -> bool {
+        self.dead_letters.is_some()
     }
 
     async fn delete(&self, Token { hold, ahead, .. }: &Token) -> Result<(), Failure> {
@@ -38,13 +47,21 @@ impl Settler {
         deleted
     }
 
-    async fn dead_letter(&self, token: &Token) -> Result<(), Failure> {
-        if let Some((dead_letters, copy)) = self.dead_letters.as_ref().zip(token.copy.as_ref()) {
-            let _sending = token.hold.lock_dead_lettering().await;
-            if let Err(failure) = dead_letters.send(copy).await {
-                token.hold.end();
-                token.hold.release_those_behind().await;
-                return Err(failure);
+    async fn dead_letter(&self, token: &Token, reason: Option<&Failure>) -> Result<(), Failure> {
+        let Token { hold, copy, .. } = token;
+        if let Some((dead_letters, copy)) = self.dead_letters.as_ref().zip(copy.as_ref()) {
+            let _sending = hold.lock_dead_lettering().await;
+            let origin = self.origin(token).unwrap_or_default();
+            if let Err(failure) = dead_letters.send(copy, &origin, reason).await {
+                hold.recall_those_behind();
+                let result = if dead_letters.leaves_to_redrive(&failure) {
+                    hold.give_back(REDRIVE_DELAY).await
+                } else {
+                    hold.end();
+                    Err(failure)
+                };
+                hold.release_those_behind().await;
+                return result;
             }
         }
         self.delete(token).await
@@ -70,7 +87,15 @@ impl Acknowledger for Settler {
     }
 
     async fn reject(&self, tokens: Vec<Token>) -> Result<(), AckError> {
-        summarize(&tokens, join_all(tokens.iter().map(|token| self.dead_letter(token))).await)
+        self.reject_with(tokens.into_iter().map(|token| (token, None)).collect()).await
+    }
+
+    async fn reject_with(&self, rejected: Vec<(Token, Option<Failure>)>) -> Result<(), AckError> {
+        let (tokens, reasons): (Vec<_>, Vec<_>) = rejected.into_iter().unzip();
+        let letters = tokens.iter().zip(&reasons);
+        let results =
+            join_all(letters.map(|(token, reason)| self.dead_letter(token, reason.as_ref()))).await;
+        summarize(&tokens, results)
     }
 
     async fn requeue(&self, tokens: Vec<Token>, delay: Duration) -> Result<(), AckError> {
@@ -78,6 +103,11 @@ impl Acknowledger for Settler {
         let results = join_all(tokens.iter().map(|token| token.hold.give_back(delay))).await;
         join_all(tokens.iter().map(|token| token.hold.release_those_behind())).await;
         summarize(&tokens, results)
+    }
+
+    fn origin(&self, token: &Token) -> Option<String> {
+        let id = token.hold.id();
+        (!id.is_empty()).then(|| format!("{}@{id}", self.queue))
     }
 
     fn calls_may_overlap(&self) -> bool {

@@ -24,6 +24,14 @@ async fn a_created_consumer_has_the_options_and_a_delivery_its_metadata() {
 }
 
 #[tokio::test]
+async fn a_created_consumer_has_room_beyond_the_budget() {
+    let stream = Stream::new().await;
+    let pipeline = Pipeline::builder("test").producer(stream.producer()).max_in_flight(200_000);
+    let _pipeline = pipeline.process(async |_| Ok(())).start().await.unwrap();
+    assert_eq!(stream.consumer().await.config.max_ack_pending, 300_000);
+}
+
+#[tokio::test]
 async fn a_consumer_that_would_lose_work_fails_the_start() {
     let unfit = [
         (Config { ack_policy: AckPolicy::All, ..Config::default() }, "`ack_policy` all"),

@@ -1,5 +1,6 @@
 use crate::fixtures::*;
 use async_nats::jetstream::consumer::Config;
+use stage_core::Failure;
 use tokio::time::Instant;
 
 #[tokio::test]
@@ -9,12 +10,12 @@ async fn the_delay_of_a_requeue_doubles() {
     let options = stream.options.clone().ack_wait(MS * 3_600_000);
     let (_stage, mut probe) = probed(Nats::new(options.requeue_min(MS * 200))).await;
     let mut message = take(&mut probe, 1).await.remove(0);
-    for (count, delay) in [(2, 200), (3, 400), (4, 800)] {
+    for (count, delay) in [(2, 100), (3, 200), (4, 400)] {
         let began = Instant::now();
         message.fail("no").await.unwrap();
         message = take(&mut probe, 1).await.remove(0);
         assert!(began.elapsed() >= MS * (delay - 10));
-        assert_eq!(message.data.receive_count(), count);
+        assert_eq!((message.data.receive_count(), message.deliveries()), (count, count));
     }
 }
 
@@ -25,13 +26,22 @@ async fn a_dead_letter_has_its_origin_and_is_no_repeat_of_the_message() {
     let options = stream.options.clone().filter_subject(stream.subject("in"));
     let options = options.dead_letter_subject(stream.subject("dead")).on_failure(Action::Reject);
     let (_stage, mut probe) = probed(Nats::new(options)).await;
-    take(&mut probe, 1).await[0].fail("bad\r\nForged: yes").await.unwrap();
+    take(&mut probe, 1).await[0]
+        .fail(Failure::from("bad\r\nForged: yes").in_step("parse"))
+        .await
+        .unwrap();
     let letter = stream.read(2).await.remove(1);
     assert_eq!((letter.body(), letter.subject()), (&b"x"[..], &*stream.subject("dead")));
     let names = ["tenant", "stage-stream", "stage-consumer", "stage-subject", "stage-sequence"];
     let values = ["a", &stream.name, "test", &stream.subject("in"), "1"];
     assert_eq!(names.map(|name| letter.header(name).unwrap()), values.map(str::as_bytes));
-    assert_eq!(letter.header("stage-reason"), Some(&b"bad  Forged: yes"[..]));
+    assert_eq!(letter.header("stage-reason"), Some(&b"step `parse`: bad  Forged: yes"[..]));
+    let (names, origin) =
+        (["stage-step", "stage-origin", "stage-deliveries"], format!("{}@1", stream.name));
+    assert_eq!(
+        names.map(|name| letter.header(name).unwrap()),
+        ["parse", &origin, "1"].map(str::as_bytes)
+    );
     eventually("it has left", async || stream.consumer().await.num_ack_pending == 0).await;
 }
 
@@ -100,7 +110,10 @@ async fn the_letter_of_a_last_delivery_is_tried_until_it_is_stored() {
 
 #[tokio::test]
 async fn a_letter_has_one_origin_or_none_if_that_would_make_it_too_large() {
-    let (stream, dead, large) = (Stream::new().await, Stream::new().await, vec![0; (1 << 20) - 20]);
+    let (stream, dead) = (Stream::new().await, Stream::new().await);
+    // Compressing it gains nothing.
+    let mut large = vec![0; (1 << 20) - 200];
+    fastrand::fill(&mut large);
     stream
         .publish([Outgoing::new("x").with_header("stage-reason", "old"), large.clone().into()])
         .await;
@@ -111,7 +124,7 @@ async fn a_letter_has_one_origin_or_none_if_that_would_make_it_too_large() {
     }
     let letters = dead.read(2).await;
     assert_eq!(letters[0].header("stage-reason"), Some(&b"new"[..]));
-    assert!(letters[1].body() == large && letters[1].headers().next().is_none());
+    assert!(letters[1].body() == large && letters[1].header("stage-reason").is_none());
 }
 
 /// Six messages, with one in their middle that has these headers.

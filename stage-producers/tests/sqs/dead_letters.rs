@@ -3,7 +3,7 @@
 use crate::{moto::TestQueue, script::*};
 use futures::future::join_all;
 use serde_json::{Value, json};
-use stage_core::{Action, testing::ConsumerProbe};
+use stage_core::{Action, Failure, testing::ConsumerProbe};
 use stage_producers::sqs::Options;
 
 const TRACE: &str = "Root=1-5759e988-bd862e3fe1be46a994272793;Sampled=1";
@@ -44,6 +44,25 @@ async fn a_refused_dead_letter_goes_alone_and_then_bare_and_costs_its_neighbour_
     };
     let request = |it: &Value| String::from_iter(it.as_array().unwrap().iter().map(entry));
     assert_eq!(Vec::from_iter(requests.iter().map(request)), ["a2b2", "a2", "b2", "a0"]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_dead_letter_gains_only_the_attributes_that_it_has_room_for() {
+    let (script, value) = (Script::new(), json!({"DataType": "String", "StringValue": "own"}));
+    let own = Value::from_iter((0..9).map(|number| (format!("a{number}"), value.clone())));
+    script.add_json(
+        json!({"MessageId": "a", "ReceiptHandle": "a", "Body": "a", "MessageAttributes": own}),
+    );
+    script.add(["b".repeat(1 << 20)], 1);
+    let (_stage, mut probe) = script.probed(options().dead_letter_queue("dead"), 2).await;
+    for mut message in probe.take(2).await {
+        message.fail(Failure::permanent("no")).await.unwrap();
+    }
+    let sent = script.requests(SEND);
+    let attributes = |index: usize| sent[index].1["Entries"][0]["MessageAttributes"].as_object();
+    let crowded = attributes(0).unwrap();
+    assert!(crowded.len() == 10 && crowded["stage-reason"]["StringValue"] == "no");
+    assert_eq!((sent.len(), attributes(1)), (2, None));
 }
 
 #[tokio::test]

@@ -8,6 +8,7 @@ mod moto;
 mod outages;
 mod publishing;
 mod receiving;
+mod redrive;
 mod script;
 mod settling;
 mod sharing;

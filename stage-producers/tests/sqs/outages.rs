@@ -22,7 +22,7 @@ async fn every_way_of_settling_outlasts_an_outage_in_shared_requests() {
     let ways = [
         (Action::Ack, DELETE, "a b"),
         (Action::Reject, SEND, "sent sent"),
-        (Action::Requeue, HIDE, "a=0 b=0"),
+        (Action::Requeue, HIDE, "a=1 b=1"),
         (Action::RequeueAfter(SECOND * 900), HIDE, "a=900 b=900"),
     ];
     for (action, request, entries) in ways {

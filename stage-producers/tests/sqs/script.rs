@@ -53,6 +53,7 @@ pub struct Script {
     log: Arc<Mutex<Vec<(String, Duration, Value)>>>,
     routes: Arc<Mutex<BTreeSet<String>>>,
     network: Arc<Mutex<Network>>,
+    redrive_policy: Arc<Mutex<Option<String>>>,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -73,7 +74,7 @@ pub fn options() -> Options {
 
 impl Script {
     pub fn new() -> Self {
-        let (faults, log, routes, network) = Default::default();
+        let (faults, log, routes, network, redrive_policy) = Default::default();
         Self {
             began: Instant::now(),
             messages: BlockingQueue::unbounded(),
@@ -81,6 +82,7 @@ impl Script {
             log,
             routes,
             network,
+            redrive_policy,
         }
     }
 
@@ -97,6 +99,11 @@ impl Script {
 
     pub fn add_json(&self, message: Value) -> &Self {
         self.messages.try_push(message).unwrap();
+        self
+    }
+
+    pub fn set_redrive_policy(&self, policy: &str) -> &Self {
+        *self.redrive_policy.lock() = Some(policy.into());
         self
     }
 
@@ -204,7 +211,13 @@ impl Script {
             "GetQueueUrl" => {
                 json!({"QueueUrl": format!("http://127.0.0.1:1/0/{}", request["QueueName"].as_str().unwrap())})
             }
-            "GetQueueAttributes" => json!({"Attributes": {"VisibilityTimeout": "60"}}),
+            "GetQueueAttributes" => {
+                let mut attributes = json!({"VisibilityTimeout": "60"});
+                if let Some(policy) = self.redrive_policy.lock().clone() {
+                    attributes["RedrivePolicy"] = policy.into();
+                }
+                json!({"Attributes": attributes})
+            }
             RECEIVE => {
                 let (mut messages, number) = (Vec::new(), |name| request[name].as_u64().unwrap());
                 let popped =

@@ -1,7 +1,7 @@
 use crate::script::*;
 use futures::future::join_all;
 use stage_broadway::Pipeline;
-use stage_core::{Action, Message, Outcome, Settlement};
+use stage_core::{Action, Failure, Message, Outcome, Settlement};
 use tokio::time::sleep;
 
 #[tokio::test(start_paused = true)]
@@ -63,15 +63,28 @@ async fn a_failure_is_delayed_by_its_receive_count_and_a_release_is_not() {
         message.fail("no").await.unwrap();
     }
     messages[4].release().await.unwrap();
-    assert_eq!(script.entries(HIDE), ["a=1", "b=8", "c=900", "e=0"]);
+    let hidden = script.entries(HIDE);
+    let seconds = Vec::from_iter(hidden.iter().map(|it| it[2..].parse::<u32>().unwrap()));
+    assert!(matches!(seconds[..], [1, 4..=8, 30..=60, 0]), "{hidden:?}");
     assert_eq!(script.entries(DELETE), ["d"]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_named_delay_is_kept_in_full_on_any_delivery() {
+    let script = Script::new();
+    script.add(["a"], 1).add(["b"], 7);
+    let pipeline = Pipeline::builder("test").producer(script.producer(options()));
+    let later = async |_: &mut _| Err::<(), _>(Failure::retry_after("busy", SECOND * 600));
+    let _pipeline = pipeline.process(later).start().await.unwrap();
+    sleep(SECOND * 5).await;
+    assert_eq!(script.entries(HIDE).join(" "), "a=600 b=600");
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_dead_letter_is_deleted_only_once_sent_and_a_send_is_at_most_1_mib() {
     let script = Script::new();
     script
-        .add(["a", "b", "c"].map(|it| it.repeat(1 << 19)), 1)
+        .add(["a", "b", "c"].map(|it| it.repeat(500_000)), 1)
         .fail(SEND, &[Fault::FirstEntry(true)]);
     let options = options().dead_letter_queue("dead").on_failure(Action::Reject);
     let (_stage, mut probe) = script.probed(options, 3).await;

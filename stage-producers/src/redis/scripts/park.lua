@@ -1,6 +1,6 @@
 -- Parks entries, if they are still this consumer's.
 --
--- Arguments: for each its id, the deliveries that count against it, and its delay.
+-- Arguments: for each its id, the deliveries that count against it, and its delay or -1 for a release.
 -- Reply: how many were trimmed, and the wait until the first is due or -1.
 local time, trimmed, first_due = now(), 0, math.huge
 for i = 3, #ARGV, 3 do
@@ -9,6 +9,8 @@ for i = 3, #ARGV, 3 do
     -- Up to a sixteenth is added, so that many entries share few consumers.
     local step = 2 ^ math.max(math.floor(math.log(delay) / math.log(2)) - 4, 0)
     due = math.ceil((time + 1 + delay) / step) * step
+  elseif delay == 0 then
+    due = time - time % 16
   end
   if is_mine(id) then
     trimmed = trimmed + park(id, DUE .. string.format('%.0f', due), tonumber(ARGV[i + 1]))

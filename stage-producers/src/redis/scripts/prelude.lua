@@ -1,7 +1,7 @@
 -- Every script begins with this. Its own arguments follow the group and the consumer.
 local stream, group, me = KEYS[1], ARGV[1], ARGV[2]
 
--- The consumers that entries are parked with. A time in milliseconds follows DUE.
+-- The consumers that entries are parked with. A time in milliseconds follows DUE: 0 for a release.
 local DUE, ABANDONED = 'stage:due:', 'stage:abandoned'
 
 local function now()

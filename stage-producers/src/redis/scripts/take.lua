@@ -1,9 +1,9 @@
 -- Claims parked entries that are due, those that were due first before the others.
 --
--- Arguments: how many at most.
+-- Arguments: how many at most, and how many of those may be retries.
 -- Reply: for each the entry, its deliveries and 1 if it was abandoned; how many were trimmed; and
 -- the wait until the next is due or -1.
-local room, time, parked = tonumber(ARGV[3]), now(), {}
+local room, retries, time, parked = tonumber(ARGV[3]), tonumber(ARGV[4]), now(), {}
 for _, it in ipairs(info('CONSUMERS', stream, group)) do
   it.due = due_of(it.name)
   if it.due then parked[#parked + 1] = it end
@@ -12,6 +12,7 @@ table.sort(parked, function(a, b) return a.due < b.due end)
 
 local taken, trimmed, wait = {}, 0, -1
 for _, it in ipairs(parked) do
+  if it.due > 0 then room = math.min(room, retries) end
   if it.due <= time and room > 0 then
     for _, pending in ipairs(redis.call('XPENDING', stream, group, '-', '+', room, it.name)) do
       local entry = redis.call('XCLAIM', stream, group, me, 0, pending[1])[1]
