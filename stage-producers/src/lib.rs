@@ -52,6 +52,7 @@ mod log_limit;
 pub mod nats;
 mod offsets;
 mod pace;
+mod policy_methods;
 mod poll;
 #[cfg(feature = "publish")]
 pub mod publish;

@@ -1,8 +1,15 @@
 use super::waiters::{Waiters, Wakers};
 use std::collections::VecDeque;
 
-/// An item, and its place in the order of pushing. The place is even, until the item is requeued.
-pub(crate) type Entry<T> = (u64, T);
+pub(crate) type Entry<T> = (Label, T);
+
+/// What the queue knows of an item.
+#[derive(Clone, Copy)]
+pub(crate) struct Label {
+    /// How many items were pushed before it.
+    pub(super) place: u64,
+    pub(super) requeues: u32,
+}
 
 /// A queue's items and waiters. Plain state: no lock, no task.
 pub(crate) struct Store<T> {
@@ -59,15 +66,22 @@ impl<T> Store<T> {
         self.closed && self.len() == 0 && !(counting_lent && self.lent > 0)
     }
 
+    /// Whether it is closed, and every item that is left is lent or was requeued.
+    pub(super) fn is_exhausted(&self) -> bool {
+        self.closed
+            && self.poppers.served() == 0
+            && self.items.iter().rev().all(|(label, _)| label.requeues > 0)
+    }
+
     #[inline]
     pub(crate) fn push(&mut self, item: T) {
-        self.items.push_back((self.next_place, item));
-        self.next_place += 2;
+        self.items.push_back((Label { place: self.next_place, requeues: 0 }, item));
+        self.next_place += 1;
     }
 
     /// Puts an item back in its old place, even if the queue is full or closed.
     pub(crate) fn restore(&mut self, entry: Entry<T>) {
-        let place = self.items.partition_point(|other| other.0 < entry.0);
+        let place = self.items.partition_point(|other| other.0.place < entry.0.place);
         self.items.insert(place, entry);
     }
 
