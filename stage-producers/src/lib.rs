@@ -62,6 +62,7 @@ pub mod rabbitmq;
 mod record;
 #[cfg(feature = "redis")]
 pub mod redis;
+mod retry_lead;
 #[cfg(feature = "sqs")]
 pub mod sqs;
 mod stream;

@@ -51,7 +51,8 @@ impl<F> Poller<F> {
         self
     }
 
-    /// The waits after errors. By default they grow from 100 ms to 30 s.
+    /// The waits after errors. By default they grow from 100 ms to 30 s. A failure may
+    /// [name](Failure::retry_after) its own. With [`Backoff::stop`], every error is permanent.
     pub fn backoff(mut self, backoff: Backoff) -> Self {
         self.backoff = backoff;
         self
@@ -98,9 +99,9 @@ where
                 Err(failure) => {
                     let delay =
                         self.pace.back_off(&self.backoff).filter(|_| !failure.is_permanent());
-                    let Some(delay) = delay else { return Err(failure) };
+                    let Some(delay) = delay else { return Err(Failure::permanent(failure)) };
                     out.context().report_error(&failure);
-                    delay
+                    failure.retry_delay().unwrap_or(delay)
                 }
             };
             self.pace.rest(wait);

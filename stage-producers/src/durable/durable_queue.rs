@@ -50,7 +50,8 @@ pub struct SetAside<T> {
     pub item: Option<T>,
     /// The item as it is stored.
     pub json: String,
-    /// Why it did not deserialize. `None` if it was rejected.
+    /// The failure that it was rejected for, with its step, or why it did not deserialize. `None`
+    /// if it was rejected with no failure, or while the disk was full.
     pub reason: Option<String>,
 }
 
@@ -213,14 +214,15 @@ impl<T: Serialize + DeserializeOwned> DurableQueue<T> {
     ) -> Result<usize, DurableError> {
         let before = buffer.len();
         while limit > 0 && buffer.len() == before {
-            match take(&self.acker, limit).await? {
+            let (taken, seen) = take(&self.acker, limit).await?;
+            match taken {
                 Take::Some(messages) => buffer.extend(messages),
-                Take::Empty(_, true) => break,
+                Take::Empty(_) if seen.closed => break,
                 Take::None(_) if self.can_never_end() => {
                     let path = &self.writer().path;
                     return Err(DurableError::new(DurableErrorKind::Storage, path, STRANDED));
                 }
-                Take::Empty(wait, _) | Take::None(wait) => wait.for_change().await,
+                Take::Empty(wait) | Take::None(wait) => wait.for_change().await,
             }
         }
         Ok(buffer.len() - before)
@@ -236,7 +238,7 @@ impl<T: Serialize + DeserializeOwned> DurableQueue<T> {
     ///
     /// `None` does not say that the queue has ended, as it does from [`pop`](Self::pop).
     pub async fn try_pop(&self) -> Result<Option<Message<Delivery<T>>>, DurableError> {
-        let Take::Some(mut messages) = take(&self.acker, 1).await? else { return Ok(None) };
+        let (Take::Some(mut messages), _) = take(&self.acker, 1).await? else { return Ok(None) };
         Ok(messages.pop())
     }
 

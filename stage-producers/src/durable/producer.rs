@@ -3,11 +3,17 @@ use super::{
     take::{STRANDED, Take, take},
     writer::Writer,
 };
+use crate::policy_methods::policy_methods;
 use serde::de::DeserializeOwned;
-use stage_core::{Acker, Action, Emitter, Failure, Flow, Message, Producer};
+use stage_core::{
+    Acker, Action, Emitter, Failure, FailurePolicy, Flow, Message, Producer, StageContext,
+};
 use std::{fmt, marker::PhantomData};
 
 /// The producer that [`DurableQueue::producer`](super::DurableQueue::producer) makes.
+///
+/// Its dead-letter place is the items that are [set aside](super::DurableQueue::set_aside). A
+/// message's origin is the file's name and the item's id, as in `mail.db@17`.
 ///
 /// It goes on when the disk is full, and fails if the file cannot be written for another reason.
 /// Its unsettled items then come again after a restart.
@@ -33,14 +39,20 @@ impl<T> DurableProducer<T> {
         Self { acker: self.acker.on_success(action), ..self }
     }
 
-    /// What happens to a message that failed. By default it is rejected, which sets it aside.
-    pub fn on_failure(self, action: Action) -> Self {
-        Self { acker: self.acker.on_failure(action), ..self }
+    policy_methods!();
+
+    fn change_policy(self, change: impl FnOnce(FailurePolicy) -> FailurePolicy) -> Self {
+        let policy = change(self.acker.failure_policy());
+        Self { acker: self.acker.with_failure_policy(policy), ..self }
     }
 }
 
 impl<T: DeserializeOwned + Send + 'static> Producer for DurableProducer<T> {
     type Event = Message<Delivery<T>>;
+
+    async fn init(&mut self, _: &StageContext) -> Result<(), Failure> {
+        self.failure_policy().check().map_err(Failure::permanent)
+    }
 
     async fn handle_demand(
         &mut self,
@@ -49,26 +61,38 @@ impl<T: DeserializeOwned + Send + 'static> Producer for DurableProducer<T> {
     ) -> Result<Flow, Failure> {
         loop {
             if self.acker.failures() > 0 {
-                return Err(STRANDED.into());
+                return Err(Failure::permanent(STRANDED));
             }
-            let wait = match take(&self.acker, demand).await {
-                Ok(Take::Some(messages)) => {
-                    out.extend(messages);
-                    return Ok(Flow::Continue);
-                }
-                Ok(Take::Empty(_, closed)) if closed || self.until_empty => return Ok(Flow::Done),
-                Ok(Take::Empty(wait, _) | Take::None(wait)) => wait,
+            let (taken, seen) = match take(&self.acker, demand).await {
+                Ok(took) => took,
                 Err(error) if error.kind() == DurableErrorKind::Closed => return Ok(Flow::Done),
-                Err(error) => return Err(error.into()),
+                Err(error) => return Err(Failure::permanent(error)),
             };
+            let is_finite = seen.closed || self.until_empty;
+            let wait = match taken {
+                Take::Some(messages) => {
+                    out.context().report_message_size(seen.bytes / messages.len());
+                    out.extend(messages);
+                    out.flush();
+                    None
+                }
+                Take::Empty(_) if is_finite => return Ok(Flow::Done),
+                Take::Empty(wait) | Take::None(wait) => Some(wait),
+            };
+            out.context().set_exhausted(is_finite && seen.exhausted);
+            let Some(wait) = wait else { return Ok(Flow::Continue) };
             // After the take, so that a failure which this misses ends the wait.
             if self.acker.acknowledger().level.borrow().stranded {
-                return Err(STRANDED.into());
+                return Err(Failure::permanent(STRANDED));
             }
             if out.until_interrupted(wait.for_change()).await.is_none() {
                 return Ok(Flow::Continue);
             }
         }
+    }
+
+    fn failure_policy(&self) -> FailurePolicy {
+        self.acker.failure_policy()
     }
 }
 

@@ -55,14 +55,23 @@ impl Wait {
 pub(super) enum Take<T> {
     Some(Vec<Message<Delivery<T>>>),
     None(Wait),
-    /// No item is left, even delayed or out. This says whether the queue is closed too.
-    Empty(Wait, bool),
+    /// No item is left, even delayed or out.
+    Empty(Wait),
+}
+
+/// What else a take has seen.
+pub(super) struct Seen {
+    pub(super) closed: bool,
+    /// Every item that is left has been delivered before.
+    pub(super) exhausted: bool,
+    /// The size of the items that were taken, as they are stored.
+    pub(super) bytes: usize,
 }
 
 pub(super) async fn take<T: DeserializeOwned>(
     acker: &Acker<Writer>,
     max: usize,
-) -> Result<Take<T>, DurableError> {
+) -> Result<(Take<T>, Seen), DurableError> {
     let writer = acker.acknowledger();
     loop {
         let (mut level, returner) = (writer.level.clone(), writer.clone());
@@ -73,10 +82,12 @@ pub(super) async fn take<T: DeserializeOwned>(
             |(found, items, mark)| (Taken { found, writer: returner }, items, mark),
         );
         let (mut taken, items, mark) = taken.await?;
+        let bytes = taken.found.rows.iter().map(|row| row.payload.len()).sum();
+        let seen = Seen { closed: items.is_closed(), exhausted: taken.found.exhausted, bytes };
         if taken.found.rows.is_empty() {
             let wait = Wait { level, retry_in: taken.found.retry_in };
             let empty = items.live() == 0;
-            return Ok(if empty { Take::Empty(wait, items.is_closed()) } else { Take::None(wait) });
+            return Ok((if empty { Take::Empty(wait) } else { Take::None(wait) }, seen));
         }
         let mut messages = Vec::new();
         for Row { id, deliveries: count, payload, .. } in mem::take(&mut taken.found.rows) {
@@ -88,7 +99,7 @@ pub(super) async fn take<T: DeserializeOwned>(
                         // No other can come to fill its batch.
                         message.flush_batch();
                     }
-                    messages.push(message.with_redelivered(count > 1).with_fetch_mark(mark));
+                    messages.push(message.with_deliveries(count).with_fetch_mark(mark));
                 }
                 Err(error) => {
                     warn_unreadable(writer, id);
@@ -97,7 +108,7 @@ pub(super) async fn take<T: DeserializeOwned>(
             }
         }
         if !messages.is_empty() {
-            return Ok(Take::Some(messages));
+            return Ok((Take::Some(messages), seen));
         }
     }
 }

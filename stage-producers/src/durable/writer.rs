@@ -6,13 +6,17 @@ use super::{
     request::{Call, Command, Request, Settle},
     worker::{Level, Worker},
 };
-use stage_core::{AckError, Acknowledger, async_trait};
+use stage_core::{AckError, Acknowledger, Failure, async_trait};
 use std::{
+    collections::HashMap,
     path::{Path, PathBuf},
     sync::Arc,
     time::Duration,
 };
 use tokio::sync::{mpsc, oneshot, watch};
+
+/// How many characters of a failure are stored with its item.
+const LONGEST_REASON: usize = 1000;
 
 #[derive(Clone)]
 pub(super) struct Writer {
@@ -117,7 +121,18 @@ impl Acknowledger for Writer {
     }
 
     async fn reject(&self, ids: Vec<u64>) -> Result<(), AckError> {
-        self.settle(ids, Fate::Rejected).await.map_err(AckError::new)
+        self.settle(ids, Fate::Rejected(HashMap::new())).await.map_err(AckError::new)
+    }
+
+    async fn reject_with(&self, rejected: Vec<(u64, Option<Failure>)>) -> Result<(), AckError> {
+        let (mut ids, mut reasons) = (Vec::new(), HashMap::new());
+        for (id, failure) in rejected {
+            ids.push(id);
+            if let Some(failure) = failure {
+                reasons.insert(id, format!("{failure:.LONGEST_REASON$}"));
+            }
+        }
+        self.settle(ids, Fate::Rejected(reasons)).await.map_err(AckError::new)
     }
 
     async fn requeue(&self, ids: Vec<u64>, delay: Duration) -> Result<(), AckError> {
@@ -126,5 +141,9 @@ impl Acknowledger for Writer {
 
     async fn release(&self, ids: Vec<u64>) -> Result<(), AckError> {
         self.settle(ids, Fate::Released).await.map_err(AckError::new)
+    }
+
+    fn origin(&self, id: &u64) -> Option<String> {
+        Some(format!("{}@{id}", self.path.file_name()?.display()))
     }
 }

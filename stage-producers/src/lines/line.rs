@@ -1,3 +1,6 @@
+use crate::Record;
+use serde::de::DeserializeOwned;
+use stage_core::Failure;
 use std::{error::Error, fmt};
 
 /// One line of input, without its ending.
@@ -51,6 +54,21 @@ impl Line {
     /// Its content, if that is UTF-8.
     pub fn text(&self) -> Result<&str, LineError> {
         str::from_utf8(self.bytes()?).map_err(|_| LineError::NotUtf8 { number: self.number })
+    }
+}
+
+/// A line that is too long has an empty body, and is a permanent failure as text or JSON.
+impl Record for Line {
+    fn body(&self) -> &[u8] {
+        self.bytes().unwrap_or_default()
+    }
+
+    fn text(&self) -> Result<&str, Failure> {
+        Line::text(self).map_err(Failure::permanent)
+    }
+
+    fn json<T: DeserializeOwned>(&self) -> Result<T, Failure> {
+        self.bytes().map_err(Failure::permanent)?.json()
     }
 }
 

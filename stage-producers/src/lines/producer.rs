@@ -8,7 +8,7 @@ use tokio::io::AsyncRead;
 ///
 /// It reads only as far as demand needs, 64 KiB at a time. Lines end at LF or CRLF, or at a lone CR
 /// if the first does. A byte-order mark is dropped, and UTF-16 becomes UTF-8. A file that cannot be
-/// opened fails `start()`.
+/// opened fails `start()`, and an error while reading is a permanent failure.
 ///
 /// ```no_run
 /// let from_file = stage_producers::lines("access.log").max_length(4096);
@@ -68,7 +68,9 @@ impl Producer for Lines {
                 return Ok(Flow::Continue);
             }
             match out.until_interrupted(self.input.read(&mut self.chunk)).await {
-                Some(read) => read.map(|()| self.splitter.feed(&self.chunk))?,
+                Some(Ok(())) => self.splitter.feed(&self.chunk),
+                // A reader that has failed may go on after a gap, or pretend that it has ended.
+                Some(Err(error)) => return Err(Failure::permanent(error)),
                 None => return Ok(Flow::Continue),
             }
             // One endless line from a reader that is always ready must not hog the thread.

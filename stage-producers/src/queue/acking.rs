@@ -119,6 +119,7 @@ impl<T: Send + 'static> Acknowledger for Lender<T> {
     async fn requeue(&self, mut loans: Vec<Loan<T>>, delay: Duration) -> Result<(), AckError> {
         for (label, _) in loans.iter_mut().flat_map(|loan| &mut loan.entry) {
             label.requeues = label.requeues.saturating_add(1);
+            label.was_delayed = !delay.is_zero();
         }
         if !delay.is_zero() {
             let due = tokio::time::sleep(delay);

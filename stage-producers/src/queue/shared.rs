@@ -164,7 +164,10 @@ impl<T> Shared<T> {
                 let mut served = store.poppers.collect(&mut ticket.slot);
                 // An earlier item may have come back since this one was set aside for us.
                 served.take_if(|_| lending).into_iter().for_each(|entry| store.restore(entry));
-                let first = served.or_else(|| store.next());
+                let next = |store: &mut Store<T>| {
+                    if lending { store.next_to_lend() } else { store.next() }
+                };
+                let first = served.or_else(|| next(store));
                 let Some(first) = first else {
                     if store.is_over(lending) {
                         return Poll::Ready(0);
@@ -175,7 +178,7 @@ impl<T> Shared<T> {
                 store.poppers.leave(&mut ticket.slot);
                 take(first);
                 let count =
-                    1 + std::iter::from_fn(|| store.next()).take(max - 1).map(&mut take).count();
+                    1 + std::iter::from_fn(|| next(store)).take(max - 1).map(&mut take).count();
                 store.credit = store.credit.saturating_sub(count);
                 store.lent += if lending { count } else { 0 };
                 Poll::Ready(count)

@@ -1,5 +1,6 @@
 use super::waiters::{Waiters, Wakers};
-use std::collections::VecDeque;
+use crate::retry_lead::RetryLead;
+use std::{collections::VecDeque, mem};
 
 pub(crate) type Entry<T> = (Label, T);
 
@@ -9,6 +10,8 @@ pub(crate) struct Label {
     /// How many items were pushed before it.
     pub(super) place: u64,
     pub(super) requeues: u32,
+    /// It has come back after a delay, so nothing relies on its being first.
+    pub(super) was_delayed: bool,
 }
 
 /// A queue's items and waiters. Plain state: no lock, no task.
@@ -22,6 +25,7 @@ pub(crate) struct Store<T> {
     pub(crate) closed: bool,
     /// Items with an acknowledging producer, which may yet come back.
     pub(crate) lent: usize,
+    retry_lead: RetryLead,
     pub(super) pushers: Waiters<()>,
     pub(super) poppers: Waiters<Entry<T>>,
     /// After the close: what `is_over` said, without and with the lent, at the last wake-up.
@@ -40,6 +44,7 @@ impl<T> Store<T> {
             lifo,
             closed,
             lent,
+            retry_lead: RetryLead::default(),
             pushers,
             poppers,
             announced,
@@ -75,7 +80,8 @@ impl<T> Store<T> {
 
     #[inline]
     pub(crate) fn push(&mut self, item: T) {
-        self.items.push_back((Label { place: self.next_place, requeues: 0 }, item));
+        self.items
+            .push_back((Label { place: self.next_place, requeues: 0, was_delayed: false }, item));
         self.next_place += 1;
     }
 
@@ -88,6 +94,21 @@ impl<T> Store<T> {
     #[inline]
     pub(crate) fn next(&mut self) -> Option<Entry<T>> {
         if self.lifo { self.items.pop_back() } else { self.items.pop_front() }
+    }
+
+    /// Like [`next`](Self::next), for an acknowledging producer, whose items may keep coming back.
+    pub(super) fn next_to_lend(&mut self) -> Option<Entry<T>> {
+        let is_new_due = !self.lifo && self.retry_lead.allowed() == 0;
+        let new = is_new_due.then(|| self.items.iter().position(|(label, _)| !label.was_delayed));
+        let (mut label, item) = match new.flatten() {
+            Some(index) => self.items.remove(index)?,
+            None => self.next()?,
+        };
+        match mem::take(&mut label.was_delayed) {
+            true => self.retry_lead.count_retries(1),
+            false => self.retry_lead.count_new(1),
+        }
+        Some((label, item))
     }
 
     pub(crate) fn take_all(&mut self) -> Vec<T> {

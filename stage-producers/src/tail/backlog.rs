@@ -1,14 +1,9 @@
 //! The lines that are read and not finished, between the worker, the producer and their messages.
 
 use super::Delivery;
-use crate::offsets::Offsets;
+use crate::{offsets::Offsets, retry_lead::RetryLead};
 use parking_lot::{Mutex, MutexGuard};
-use stage_core::{AckError, Acknowledger, Backoff, async_trait};
-use std::{
-    collections::{BTreeMap, BTreeSet, VecDeque},
-    sync::Arc,
-    time::Duration,
-};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use tokio::{sync::Notify, time::Instant};
 
 /// No more is read while this much is ready, or waits for a delay.
@@ -21,11 +16,8 @@ const MOST_AHEAD: usize = 100_000;
 /// How many finished ranges of a file a checkpoint has. The lines of any others come again.
 const MOST_RANGES: usize = 1000;
 
-/// A delay beyond this could overflow the clock.
-const LONGEST_DELAY: Duration = Duration::from_secs(100 * 365 * 86_400);
-
 /// A file's id, and the serial of a line in that.
-type Token = (u64, u64);
+pub(super) type Token = (u64, u64);
 
 #[derive(Default)]
 pub(super) struct Backlog {
@@ -34,6 +26,7 @@ pub(super) struct Backlog {
     delayed: BTreeSet<(Instant, Token)>,
     ready_bytes: usize,
     delayed_bytes: usize,
+    retry_lead: RetryLead,
     /// No more lines will be added.
     is_complete: bool,
 }
@@ -80,6 +73,11 @@ impl Backlog {
         self.is_complete && self.files.values().all(|it| it.distance() == 0)
     }
 
+    /// Whether no new line can be emitted, at least until one that was emitted is finished.
+    pub(super) fn is_exhausted(&self) -> bool {
+        self.ready.is_empty() && (self.is_complete || self.is_blocked())
+    }
+
     /// The oldest unfinished line of a file, and when it was read.
     pub(super) fn oldest(&self, file: u64) -> Option<&(Delivery, Instant)> {
         self.files.get(&file)?.oldest()
@@ -100,9 +98,14 @@ impl Backlog {
 
     /// The next line to emit.
     pub(super) fn take(&mut self, now: Instant) -> Option<(Delivery, Token)> {
-        let is_due = self.next_due().is_some_and(|due| due <= now);
+        let is_due = self.next_due().is_some_and(|due| due <= now)
+            && (self.ready.is_empty() || self.retry_lead.allowed() > 0);
         let token = if is_due { self.delayed.pop_first()?.1 } else { self.ready.pop_front()? };
         let line = self.line(token)?.clone();
+        match is_due {
+            true => self.retry_lead.count_retries(1),
+            false => self.retry_lead.count_new(1),
+        }
         *if is_due { &mut self.delayed_bytes } else { &mut self.ready_bytes } -= line.size();
         Some((line, token))
     }
@@ -111,22 +114,21 @@ impl Backlog {
         self.files.get_mut(&file)?.get_mut(serial).map(|it| &mut it.0)
     }
 
-    fn finish(&mut self, (file, serial): Token) {
+    pub(super) fn finish(&mut self, (file, serial): Token) {
         self.files.get_mut(&file).and_then(|it| it.finish(serial));
     }
 
-    fn release(&mut self, token: Token) {
+    pub(super) fn release(&mut self, token: Token) {
         let Some(size) = self.line(token).map(|it| it.size()) else { return };
         self.ready.push_front(token);
         self.ready_bytes += size;
     }
 
-    /// `due` is given how often the line has failed, this time included.
-    fn requeue(&mut self, token: Token, due: impl FnOnce(u32) -> Instant) {
+    pub(super) fn requeue(&mut self, token: Token, due: Instant) {
         let Some(line) = self.line(token) else { return };
         let (failures, size) = (line.receive_count(), line.size());
         *line = line.clone().with_receive_count(failures.saturating_add(1));
-        self.delayed.insert((due(failures), token));
+        self.delayed.insert((due, token));
         self.delayed_bytes += size;
     }
 }
@@ -149,10 +151,12 @@ impl Shared {
     pub(super) fn update<T>(&self, change: impl FnOnce(&mut Backlog) -> T) -> T {
         let mut backlog = self.lock();
         let before = (backlog.has_room(), backlog.ready.is_empty(), backlog.next_due());
+        let was_exhausted = backlog.is_exhausted();
         let result = change(&mut backlog);
         let has_new_room = !before.0 && backlog.has_room();
         let has_news = before.1 && !backlog.ready.is_empty()
             || before.2 != backlog.next_due()
+            || was_exhausted != backlog.is_exhausted()
             || backlog.is_done();
         drop(backlog);
         if has_new_room {
@@ -162,42 +166,5 @@ impl Shared {
             self.changed.notify_one();
         }
         result
-    }
-}
-
-/// Settles lines in the backlog. The next checkpoint has that.
-pub(super) struct Acks {
-    pub(super) shared: Arc<Shared>,
-    pub(super) requeue: Backoff,
-}
-
-#[async_trait]
-impl Acknowledger for Acks {
-    type Token = Token;
-
-    async fn ack(&self, tokens: Vec<Token>) -> Result<(), AckError> {
-        self.shared.update(|backlog| tokens.into_iter().for_each(|it| backlog.finish(it)));
-        Ok(())
-    }
-
-    async fn reject(&self, tokens: Vec<Token>) -> Result<(), AckError> {
-        self.ack(tokens).await
-    }
-
-    async fn requeue(&self, tokens: Vec<Token>, delay: Duration) -> Result<(), AckError> {
-        let now = Instant::now();
-        let grown = |failures| self.requeue.delay(failures).filter(|_| delay.is_zero());
-        let due = |failures| now + grown(failures).unwrap_or(delay).min(LONGEST_DELAY);
-        self.shared.update(|backlog| tokens.into_iter().for_each(|it| backlog.requeue(it, due)));
-        Ok(())
-    }
-
-    async fn release(&self, tokens: Vec<Token>) -> Result<(), AckError> {
-        self.shared.update(|backlog| tokens.into_iter().rev().for_each(|it| backlog.release(it)));
-        Ok(())
-    }
-
-    fn restores_order(&self) -> bool {
-        false
     }
 }

@@ -1,4 +1,6 @@
-use crate::Line;
+use crate::{Line, Record};
+use serde::de::DeserializeOwned;
+use stage_core::Failure;
 use std::sync::Arc;
 
 /// A line of a file, with its place. Clones share its bytes.
@@ -75,5 +77,20 @@ impl Delivery {
     /// About how much memory it takes.
     pub(super) fn size(&self) -> usize {
         self.line.bytes().map_or(0, <[u8]>::len) + 128
+    }
+}
+
+/// The record is its [line](Delivery::line).
+impl Record for Delivery {
+    fn body(&self) -> &[u8] {
+        self.line.body()
+    }
+
+    fn text(&self) -> Result<&str, Failure> {
+        Record::text(self.line())
+    }
+
+    fn json<T: DeserializeOwned>(&self) -> Result<T, Failure> {
+        self.line.json()
     }
 }

@@ -5,6 +5,7 @@
 // lines go into the `backlog`, where the `producer` takes them and where they are settled. The files
 // and the backlog together make the `checkpoint`.
 
+mod acks;
 mod backlog;
 mod checkpoint;
 mod compressed;

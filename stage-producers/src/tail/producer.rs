@@ -1,13 +1,15 @@
 use super::{
     Delivery,
-    backlog::{Acks, Shared},
+    acks::{Acks, Place},
+    backlog::Shared,
+    directory,
     worker::Worker,
 };
-use crate::MAX_PER_CALL;
+use crate::{MAX_PER_CALL, policy_methods::policy_methods};
 use futures::future::{Either, select};
 use stage_core::{
-    Acker, Action, Backoff, Emitter, Ending, Failure, Flow, Message, Producer, SettingError,
-    StageContext,
+    Acker, Action, Backoff, Emitter, Ending, Failure, FailurePolicy, Flow, Message, Producer,
+    SettingError, StageContext,
 };
 use std::{fmt, iter, path::PathBuf, pin::pin, sync::Arc, time::Duration};
 use tokio::{
@@ -21,6 +23,9 @@ use tokio::{
 /// It reads a new file from its beginning. The `checkpoint` is a small file that says how far the
 /// lines are finished, so that the next start goes on from there. It never passes a line that is
 /// unfinished.
+///
+/// It has no dead-letter place: a reject skips the line. A message's origin names the log, the file
+/// among its rotations and the offset, as in `access.log/5d41402a@1207`.
 ///
 /// ```no_run
 /// use stage_broadway::Pipeline;
@@ -44,9 +49,8 @@ pub fn tail(path: impl Into<PathBuf>, checkpoint: impl Into<PathBuf>) -> Tail {
         interval: Duration::from_millis(200),
         checkpoint_interval: second,
         rotation_wait: second * 5,
-        requeue: Backoff::exponential(second, second * 60),
         on_success: Action::Ack,
-        on_failure: Action::Requeue,
+        policy: FailurePolicy::new().has_dead_letters(false),
     };
     Tail { plan, started: None }
 }
@@ -66,9 +70,8 @@ pub(super) struct Plan {
     pub(super) interval: Duration,
     pub(super) checkpoint_interval: Duration,
     pub(super) rotation_wait: Duration,
-    requeue: Backoff,
     on_success: Action,
-    on_failure: Action,
+    policy: FailurePolicy,
 }
 
 struct Started {
@@ -113,21 +116,22 @@ impl Tail {
         self
     }
 
-    /// The delays before a requeued line comes again. They double from 1 s to 1 minute by default.
-    pub fn requeue_backoff(mut self, backoff: Backoff) -> Self {
-        self.plan.requeue = backoff;
-        self
-    }
-
     /// What becomes of a line that succeeded. By default it is acked.
     pub fn on_success(mut self, action: Action) -> Self {
         self.plan.on_success = action;
         self
     }
 
-    /// What becomes of a line that failed. By default it is requeued. `Reject` skips it.
-    pub fn on_failure(mut self, action: Action) -> Self {
-        self.plan.on_failure = action;
+    policy_methods!();
+
+    /// Sets [`requeue_min`](Self::requeue_min) and [`requeue_max`](Self::requeue_max) to the
+    /// bounds of a back-off.
+    pub fn requeue_backoff(self, backoff: Backoff) -> Self {
+        self.requeue_min(backoff.min_delay()).requeue_max(backoff.max_delay())
+    }
+
+    fn change_policy(mut self, change: impl FnOnce(FailurePolicy) -> FailurePolicy) -> Self {
+        self.plan.policy = change(self.plan.policy);
         self
     }
 }
@@ -137,12 +141,7 @@ impl Plan {
         SettingError::check_count("max_length", self.max_length, usize::MAX)?;
         SettingError::check_duration("interval", self.interval)?;
         SettingError::check_duration("checkpoint_interval", self.checkpoint_interval)?;
-        self.requeue.check("requeue_backoff")?;
-        if self.requeue.delay(1).is_none() {
-            let problem = "never tries again; give it delays, or skip failures with `Reject`";
-            return Err(SettingError::new("requeue_backoff", problem));
-        }
-        Ok(())
+        self.policy.check()
     }
 }
 
@@ -152,8 +151,8 @@ impl Producer for Tail {
     async fn init(&mut self, context: &StageContext) -> Result<(), Failure> {
         self.plan.check().map_err(Failure::permanent)?;
         let (plan, shared, now) = (self.plan.clone(), Arc::<Shared>::default(), Instant::now());
-        let acker = Acker::new(Acks { shared: shared.clone(), requeue: plan.requeue });
-        let acker = acker.on_success(plan.on_success).on_failure(plan.on_failure);
+        let acker = Acker::new(Acks { shared: shared.clone(), name: directory::name(&plan.path) });
+        let acker = acker.on_success(plan.on_success).with_failure_policy(plan.policy);
         let worker = spawn_blocking(move || Worker::open(plan, shared, now)).await?;
         let (running, is_running) = oneshot::channel();
         let work = worker.map_err(Failure::permanent)?.run(context.clone(), is_running);
@@ -166,19 +165,32 @@ impl Producer for Tail {
         demand: usize,
         out: &mut Emitter<Self::Event>,
     ) -> Result<Flow, Failure> {
-        let Started { acker, worker, .. } = self.started.as_mut().ok_or("`init` was not called")?;
+        let Started { acker, worker, .. } = self
+            .started
+            .as_mut()
+            .ok_or_else(|| Failure::permanent("the producer is not running"))?;
         let shared = &acker.acknowledger().shared;
         loop {
-            let (now, mut count) = (Instant::now(), 0);
-            let (is_done, due) = shared.update(|backlog| {
+            let (now, mut count, mut bytes) = (Instant::now(), 0, 0);
+            let (is_done, is_exhausted, due) = shared.update(|backlog| {
                 let lines = iter::from_fn(|| backlog.take(now)).take(demand.min(MAX_PER_CALL));
                 for (line, token) in lines {
-                    let is_again = line.receive_count() > 1;
-                    out.push(acker.message(line, token).with_redelivered(is_again));
                     count += 1;
+                    bytes += line.size();
+                    let (offset, deliveries) = (line.offset(), line.receive_count());
+                    out.push(
+                        acker.message(line, Place { token, offset }).with_deliveries(deliveries),
+                    );
                 }
-                (backlog.is_done(), backlog.next_due())
+                (backlog.is_done(), backlog.is_exhausted(), backlog.next_due())
             });
+            if let Some(mean) = bytes.checked_div(count) {
+                out.context().report_message_size(mean);
+            }
+            if !self.plan.follow {
+                out.flush();
+                out.context().set_exhausted(is_exhausted);
+            }
             if count > 0 || is_done {
                 return Ok(if is_done { Flow::Done } else { Flow::Continue });
             }
@@ -198,11 +210,16 @@ impl Producer for Tail {
                 Some(None) => {}
                 Some(Some(ended)) => {
                     self.started = None;
-                    return ended?.map(|()| Flow::Done);
+                    let ended = ended.unwrap_or_else(|error| Err(error.into()));
+                    return ended.map(|()| Flow::Done).map_err(Failure::permanent);
                 }
                 None => return Ok(Flow::Continue),
             }
         }
+    }
+
+    fn failure_policy(&self) -> FailurePolicy {
+        self.plan.policy
     }
 
     async fn terminate(&mut self, _: &Ending) -> Result<(), Failure> {

@@ -4,7 +4,7 @@ use crate::{
 };
 use futures::{FutureExt, StreamExt, future::join_all};
 use stage_broadway::Pipeline;
-use stage_core::{Action, Demand};
+use stage_core::{Action, Demand, Failure};
 use stage_producers::durable::{DurableErrorKind, DurableQueue};
 use std::{path::Path, sync::Barrier, time::Duration};
 
@@ -44,9 +44,10 @@ async fn rejected_items_can_be_listed_requeued_and_removed() {
     let (_dir, path) = place();
     let queue = DurableQueue::open(&path).await.unwrap();
     join_all((0..100_u8).map(|n| queue.push(n).map(Result::unwrap))).await;
-    let pipeline = Pipeline::builder("small")
-        .producer(queue.producer().until_empty())
-        .process(async |it| if it.data.item < 98 { Ok(()) } else { Err("too large".into()) });
+    let pipeline =
+        Pipeline::builder("small").producer(queue.producer().until_empty()).process(async |it| {
+            if it.data.item < 98 { Ok(()) } else { Err(Failure::permanent("too large")) }
+        });
     assert_eq!(pipeline.start().await.unwrap().join().await.unwrap().succeeded, 98);
     let aside = queue.set_aside(0, 10).await.unwrap();
     assert!(aside.iter().map(|it| it.item).eq([Some(98), Some(99)]));

@@ -10,7 +10,7 @@ async fn a_backup_is_one_file_with_the_items_in_every_state() {
     queue.push_many(vec![1, 2, 3, 4, 5]).await.unwrap();
     let mut out = pop_many(&queue, 4).await;
     out[0].ack().await.unwrap();
-    out[1].fail("no").await.unwrap();
+    out[1].fail(stage_core::Failure::permanent("no")).await.unwrap();
     delay(&mut out[2], std::time::Duration::from_hours(1)).await;
     queue.backup(&copy).await.unwrap();
     queue.push(6).await.unwrap();

@@ -1,7 +1,7 @@
 //! Random calls, crashes and lapses of time, checked against a model.
 
 use crate::durable_fixtures::*;
-use stage_core::{Action, Message};
+use stage_core::{Action, Failure, Message};
 use stage_producers::durable::{Delivery, DurableQueue};
 use std::{collections::BTreeMap, time::Duration};
 
@@ -82,7 +82,7 @@ async fn settle(model: &mut Model, mut message: Message<Delivery<u32>>, how: u8)
             Some((if was_alone { State::Suspect } else { State::Ready }, count - 1))
         }
         1 => {
-            message.on_failure(Action::Requeue);
+            message.on_failure(Action::RequeueAfter(Duration::ZERO));
             message.fail("again").await.unwrap();
             Some((State::Ready, count))
         }
@@ -91,7 +91,7 @@ async fn settle(model: &mut Model, mut message: Message<Delivery<u32>>, how: u8)
             delay(&mut message, Duration::from_hours(24) - Duration::from_mins(4)).await;
             Some((State::Delayed { until: model.now + 24 * 60 }, count))
         }
-        3 => message.fail("no").await.map(|()| None).unwrap(),
+        3 => message.fail(Failure::permanent("no")).await.map(|()| None).unwrap(),
         _ => message.ack().await.map(|()| None).unwrap(),
     };
     model.items.remove(&item);

@@ -22,6 +22,7 @@ mod durable_json;
 mod durable_model;
 #[cfg(feature = "durable")]
 mod durable_space;
+mod failures;
 mod fixtures;
 mod kept_waiters;
 mod lines;

@@ -4,8 +4,9 @@ use super::{
     clock::{Clock, Now, millis},
     suspects::{Suspects, Turn},
 };
-use rusqlite::{Connection, Result, params};
-use std::time::Duration;
+use crate::retry_lead::RetryLead;
+use rusqlite::{Connection, OptionalExtension, Result, params};
+use std::{collections::HashMap, time::Duration};
 
 /// The most items that one take hands out, and the most delayed ones that it makes ready.
 const MAX_TAKE: usize = 1024;
@@ -25,12 +26,15 @@ pub(crate) struct Found {
     pub(crate) alone: bool,
     /// With no rows: when there will be some, even if nothing else happens.
     pub(crate) retry_in: Option<Duration>,
+    /// Every item that is left has been delivered before, and none is a suspect.
+    pub(crate) exhausted: bool,
 }
 
 /// What becomes of items that are out.
 pub(crate) enum Fate {
     Acked,
-    Rejected,
+    /// With the reason of each, where that is known.
+    Rejected(HashMap<u64, String>),
     Unreadable(String),
     Requeued(Duration, Now),
     /// Never started, so the delivery does not count.
@@ -47,6 +51,7 @@ pub(crate) struct State {
     closed: bool,
     clock: Clock,
     suspects: Suspects,
+    retry_lead: RetryLead,
 }
 
 impl State {
@@ -62,6 +67,7 @@ impl State {
             closed: false,
             clock: if delayed { Clock::load(db, now)? } else { Clock::new(now) },
             suspects: Suspects::starting_at(first_id(db, "out", 0)?),
+            retry_lead: RetryLead::default(),
         })
     }
 
@@ -112,6 +118,10 @@ impl<'a> Table<'a> {
     /// The most items to take or settle in this transaction. It is small when the disk is full.
     pub(crate) fn max_rows(&self) -> usize {
         self.max_rows
+    }
+
+    fn is_short_of_space(&self) -> bool {
+        self.max_rows < usize::MAX
     }
 
     /// Whether this transaction has added items, or tried to.
@@ -173,8 +183,18 @@ impl<'a> Table<'a> {
             row.deliveries = row.deliveries.saturating_add(1);
         }
         self.state.out += found.rows.len();
+        self.state.retry_lead.count_new(found.rows.iter().filter(|it| it.deliveries == 1).count());
         found.retry_in = found.retry_in.into_iter().chain(next_due).min();
+        found.exhausted = self.state.suspects.next().is_none() && !self.has_new_items()?;
         Ok(found)
+    }
+
+    /// Whether an item has never been delivered. Items go out in order, so the last one tells.
+    fn has_new_items(&self) -> Result<bool> {
+        let sql = "SELECT deliveries = 0 FROM items INDEXED BY items_by_state
+                   WHERE state = 'ready' AND due = 0 ORDER BY id DESC LIMIT 1";
+        let is_new = self.db.prepare_cached(sql)?.query_row([], |row| row.get(0)).optional()?;
+        Ok(is_new.unwrap_or(false))
     }
 
     /// Does a bounded share, so that no call waits long. Gives the time until the next is due.
@@ -184,7 +204,12 @@ impl<'a> Table<'a> {
             let sql = "UPDATE items SET state = 'ready', due = 0 WHERE id IN (
                 SELECT id FROM items WHERE state = 'delayed' AND due <= ? ORDER BY due, id LIMIT ?
             )";
-            self.db.prepare_cached(sql)?.execute([time, self.max_rows.min(MAX_TAKE) as i64])?;
+            // New items cannot take their turn while they are behind a suspect.
+            let takes_turns = self.state.suspects.next().is_none() && self.has_new_items()?;
+            let most = if takes_turns { self.state.retry_lead.allowed() } else { MAX_TAKE };
+            let count =
+                self.db.prepare_cached(sql)?.execute([time, self.max_rows.min(most) as i64])?;
+            self.state.retry_lead.count_retries(count);
             due = first_due(self.db)?;
         }
         if due.is_none() {
@@ -207,7 +232,7 @@ impl<'a> Table<'a> {
         }
         let last = rows.last().map_or(first, |row| row.id);
         self.state.suspects.advance_to(first_id(self.db, "out", last)?);
-        Ok(Found { rows, alone: matches!(turn, Turn::Alone), retry_in: None })
+        Ok(Found { rows, alone: matches!(turn, Turn::Alone), ..Found::default() })
     }
 
     pub(crate) fn settle(&mut self, ids: &[u64], fate: &Fate) -> Result<()> {
@@ -215,27 +240,32 @@ impl<'a> Table<'a> {
         // A suspect that is out alone is settled alone.
         let started = !matches!(fate, Fate::Released);
         let still_suspect = matches!(ids, &[id] if self.state.suspects.settle(id, started));
-        let (state, due, uncounted, reason) = match *fate {
+        let (state, due, uncounted) = match *fate {
             Fate::Acked => {
                 let mut delete = self.db.prepare_cached("DELETE FROM items WHERE id = ?")?;
                 self.state.live -= ids.len();
                 return ids.iter().try_for_each(|&id| delete.execute([id as i64]).map(drop));
             }
-            Fate::Rejected => ("aside", 0, 0, None),
-            Fate::Unreadable(ref reason) => ("aside", 0, 0, Some(reason)),
-            Fate::Requeued(Duration::ZERO, _) => ("ready", 0, 0, None),
+            Fate::Rejected(_) | Fate::Unreadable(_) => ("aside", 0, 0),
+            Fate::Requeued(Duration::ZERO, _) => ("ready", 0, 0),
             Fate::Requeued(delay, now) => {
                 self.state.clock.save(self.db, now)?;
                 let due = millis(self.state.clock.read(now).saturating_add(delay));
                 // The clock is read in whole milliseconds, and an item must never come early.
-                ("delayed", due.saturating_add(1), 0, None)
+                ("delayed", due.saturating_add(1), 0)
             }
-            Fate::Released => (if still_suspect { "out" } else { "ready" }, 0, 1, None),
+            Fate::Released => (if still_suspect { "out" } else { "ready" }, 0, 1),
         };
         self.state.live -= if state == "aside" { ids.len() } else { 0 };
         let sql = "UPDATE items SET state = ?, due = ?, deliveries = deliveries - ?, reason = ? WHERE id = ?";
         let mut update = self.db.prepare_cached(sql)?;
         ids.iter().try_for_each(|&id| {
+            let reason = match fate {
+                Fate::Unreadable(reason) => Some(reason),
+                // The reserve has no room for these, and the reject matters more.
+                Fate::Rejected(reasons) if !self.is_short_of_space() => reasons.get(&id),
+                _ => None,
+            };
             update.execute(params![state, due, uncounted, reason, id as i64]).map(drop)
         })
     }

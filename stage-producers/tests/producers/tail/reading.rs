@@ -62,11 +62,15 @@ async fn a_failed_line_comes_again_after_a_growing_delay_and_a_rejected_one_does
     let dir = Dir::with("a\n");
     let running = dir.start().await;
     let mut line = running.take().await.remove(0);
+    // A delay is shortened at random by up to half.
     for (count, seconds) in [(2, 1), (3, 2), (4, 4)] {
         line.fail("no").await.unwrap();
-        assert!(running.after(SECOND * seconds - SECOND / 10).await.is_empty());
-        line = running.after(SECOND / 5).await.remove(0);
-        assert_eq!((line.data.receive_count(), line.is_redelivered()), (count, true));
+        assert!(running.after(SECOND * seconds * 4 / 10).await.is_empty());
+        line = running.after(SECOND * seconds * 7 / 10).await.remove(0);
+        assert_eq!(
+            (line.data.receive_count(), line.deliveries(), line.is_redelivered()),
+            (count, count, true)
+        );
     }
     line.on_failure(Action::Reject);
     line.fail("no").await.unwrap();
@@ -136,7 +140,8 @@ async fn what_cannot_be_followed_fails_the_start_and_leaves_no_checkpoint() {
         (dir.tail().interval(Duration::ZERO), "`interval`"),
         (dir.tail().checkpoint_interval(Duration::ZERO), "`checkpoint_interval`"),
         (dir.tail().max_length(0), "`max_length`"),
-        (dir.tail().requeue_backoff(Backoff::stop()), "`requeue_backoff`"),
+        (dir.tail().requeue_backoff(Backoff::stop()), "`requeue_min`"),
+        (dir.tail().max_failures(0), "`max_failures`"),
     ] {
         let error = refusal(tail).await;
         assert!(error.contains(cause), "{cause} is not in: {error}");
