@@ -110,7 +110,8 @@ impl Producer for Logs {
         if lines.handle_demand(demand, out).await? == Flow::Done {
             // The last lines must get their position while their log is still the current one.
             out.flush();
-            self.next_log(out.context()).await?;
+            // Another call would go on without that log.
+            self.next_log(out.context()).await.map_err(Failure::permanent)?;
         }
         Ok(if self.current.is_some() { Flow::Continue } else { Flow::Done })
     }

@@ -99,22 +99,40 @@ fn lines_that_come_again_are_left_out_and_keep_their_numbers() {
     assert!(column(dir, "line - bytes").iter().all(|&it| it == 1));
 }
 
+/// The tables are those of commit 7203f1f.
 #[test]
-fn it_adds_to_a_database_that_the_release_wrote() {
+fn it_adds_to_a_database_of_the_first_format() {
     let dir = tempfile::tempdir().unwrap();
     let dir = dir.path();
     let columns = "(line INTEGER PRIMARY KEY, client TEXT, time TEXT, method TEXT, path TEXT,
         status INTEGER, bytes INTEGER, referer TEXT, agent TEXT)";
-    let released = format!(
+    let earlier = format!(
         "CREATE TABLE hits {columns}; INSERT INTO hits (line, bytes) VALUES (1, 0);
         CREATE TABLE errors {columns}; INSERT INTO errors (line, bytes) VALUES (2, 1);"
     );
-    Connection::open(dir.join("ingest.db")).unwrap().execute_batch(&released).unwrap();
+    Connection::open(dir.join("ingest.db")).unwrap().execute_batch(&earlier).unwrap();
     fs::write(dir.join("rejects.txt"), "3\tearlier\tmalformed 2\n").unwrap();
     append(dir, 3..60);
     follow_until(dir, follow(dir), 60);
     assert_eq!(Vec::from_iter(column(dir, "line").into_iter().take(3)), [1, 3, 4]);
     assert_eq!(column(dir, "count(time_utc)"), [56]);
+}
+
+/// `ingest --follow` wrote these files at commit f984970. They have 60 lines, and the checkpoint has
+/// passed 30 of them, as after a kill.
+#[test]
+fn it_goes_on_from_a_database_and_a_checkpoint_of_the_second_format() {
+    let dir = tempfile::tempdir().unwrap();
+    let dir = dir.path();
+    let saved = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/data/followed-f984970");
+    for file in fs::read_dir(saved).unwrap().map(Result::unwrap) {
+        fs::copy(file.path(), dir.join(file.file_name())).unwrap();
+    }
+    assert!(stored(dir).into_iter().eq(0..60));
+    append(dir, 0..110);
+    let summary = follow_until(dir, follow(dir), 110);
+    assert!(summary.contains("80 lines") && summary.contains(" 1 rejected"), "{summary}");
+    assert!(column(dir, "line - bytes").iter().all(|&it| it == 1));
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! The examples, run as the programs they are; the manual's table of settings; released names.
+//! The examples, run as the programs they are; the manual's table of settings; the snapshot of names.
 
 #[cfg(any(
     feature = "kafka",
@@ -15,8 +15,8 @@ mod ingest_follow;
 mod ingest_lines;
 #[cfg(feature = "metrics")]
 mod metrics;
+mod names;
 #[cfg(all(feature = "rabbitmq", feature = "redis"))]
 mod relay;
-mod released;
 mod settings_table;
 mod small;

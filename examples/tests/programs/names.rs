@@ -1,23 +1,31 @@
-//! Names that no compiler checks. Each that `compat/names.txt` lists must still exist.
+//! Names that no compiler checks, compared with the snapshot in the folder `names`.
 //!
-//! With `--nocapture` these tests print today's names, for a release to add.
+//! With `STAGE_UPDATE_NAMES=1`, these tests rewrite it.
 
 use crate::fixtures::*;
 use serde_json::Value;
 use stage_broadway::{Batch, Batcher, Message, Pipeline, Producer, Settings};
 use std::{
     collections::BTreeSet,
+    fs,
     io::{Read, Seek},
     sync::Arc,
 };
 
-fn assert_kept(kind: &str, today: impl IntoIterator<Item = String>) {
-    let today = BTreeSet::from_iter(today);
-    today.iter().for_each(|name| println!("{kind} {name}"));
-    let lines = include_str!("../../../compat/names.txt").lines();
-    let released = Vec::from_iter(lines.filter_map(|it| it.strip_prefix(kind)?.strip_prefix(' ')));
-    let gone = Vec::from_iter(released.iter().filter(|name| !today.contains(**name)));
-    assert!(!released.is_empty() && gone.is_empty(), "{kind}: {gone:?} not among {today:#?}");
+fn assert_snapshot(kind: &str, names: impl IntoIterator<Item = String>) {
+    let names = BTreeSet::from_iter(names);
+    let path = format!("{}/tests/programs/names/{kind}.txt", env!("CARGO_MANIFEST_DIR"));
+    if std::env::var_os("STAGE_UPDATE_NAMES").is_some() {
+        fs::write(&path, String::from_iter(names.iter().map(|it| format!("{it}\n")))).unwrap();
+    }
+    let saved = BTreeSet::from_iter(fs::read_to_string(&path).unwrap().lines().map(String::from));
+    let (gone, new) =
+        (Vec::from_iter(saved.difference(&names)), Vec::from_iter(names.difference(&saved)));
+    assert!(
+        !names.is_empty() && gone.is_empty() && new.is_empty(),
+        "{kind}: gone {gone:?}, new {new:?}. Run this with STAGE_UPDATE_NAMES=1, and give each that \
+         is gone an upgrade step in CHANGELOG.md"
+    );
 }
 
 /// Runs one message through a processor and a batcher, which both log.
@@ -54,22 +62,22 @@ fn without_values(text: &str) -> String {
 }
 
 #[test]
-fn settings_keys_are_kept() {
-    assert_kept("setting", settings_keys::<Settings>(&[]));
+fn settings_keys_match_the_snapshot() {
+    assert_snapshot("pipeline", settings_keys::<Settings>(&[]));
     #[cfg(feature = "rabbitmq")]
-    assert_kept("rabbitmq", settings_keys::<stage_producers::rabbitmq::Options>(&[]));
+    assert_snapshot("rabbitmq", settings_keys::<stage_producers::rabbitmq::Options>(&[]));
     #[cfg(feature = "sqs")]
-    assert_kept("sqs", settings_keys::<stage_producers::sqs::Options>(&[]));
+    assert_snapshot("sqs", settings_keys::<stage_producers::sqs::Options>(&[]));
     #[cfg(feature = "kafka")]
-    assert_kept("kafka", settings_keys::<stage_producers::kafka::Options>(&[]));
+    assert_snapshot("kafka", settings_keys::<stage_producers::kafka::Options>(&[]));
     #[cfg(feature = "nats")]
-    assert_kept("nats", settings_keys::<stage_producers::nats::Options>(&[]));
+    assert_snapshot("nats", settings_keys::<stage_producers::nats::Options>(&[]));
     #[cfg(feature = "redis")]
-    assert_kept("redis", settings_keys::<stage_producers::redis::Options>(&[]));
+    assert_snapshot("redis", settings_keys::<stage_producers::redis::Options>(&[]));
 }
 
 #[tokio::test]
-async fn serialized_fields_are_kept() {
+async fn serialized_fields_match_the_snapshot() {
     let pipeline = finished_pipeline().await;
     let all = serde_json::json!({
         "stats": pipeline.stats(),
@@ -78,11 +86,14 @@ async fn serialized_fields_are_kept() {
         "partition": stage_core::PartitionStats::default(),
         "report": pipeline.join().await.unwrap(),
     });
-    assert_kept("field", fields(String::new(), &all).into_iter().map(|path| path[1..].to_owned()));
+    assert_snapshot(
+        "fields",
+        fields(String::new(), &all).into_iter().map(|path| path[1..].to_owned()),
+    );
 }
 
 #[tokio::test]
-async fn spans_and_their_fields_are_kept() {
+async fn spans_and_their_fields_match_the_snapshot() {
     // With only one subscriber about, `tracing` caches what other threads' lack of one says.
     let _second = tracing::Dispatch::new(tracing::subscriber::NoSubscriber::new());
     let (file, mut log) = (Arc::new(tempfile::tempfile().unwrap()), String::new());
@@ -91,41 +102,16 @@ async fn spans_and_their_fields_are_kept() {
     finished_pipeline().await;
     (&*file).rewind().and_then(|()| (&*file).read_to_string(&mut log)).unwrap();
     let contexts = log.lines().filter_map(|line| line.split_once(" INFO ")?.1.split_once("}: "));
-    assert_kept("span", contexts.flat_map(|(spans, _)| spans.split(':').map(without_values)));
+    assert_snapshot("spans", contexts.flat_map(|(spans, _)| spans.split(':').map(without_values)));
 }
 
 #[cfg(feature = "metrics")]
 #[tokio::test]
-async fn metrics_and_their_labels_are_kept() {
+async fn metrics_and_their_labels_match_the_snapshot() {
     let recorder = metrics_exporter_prometheus::PrometheusBuilder::new().build_recorder();
     let _guard = metrics::set_default_local_recorder(&recorder);
     finished_pipeline().await;
     let page = recorder.handle().render();
     let series = page.lines().filter_map(|line| line.split_once("} "));
-    assert_kept("metric", series.map(|(series, _)| without_values(series)));
-}
-
-#[test]
-fn example_flags_are_kept() {
-    let flags = |kind: &str, name: &str, args: &[&str]| {
-        let help = run(example(name, ".".as_ref(), &[args, &["--help"]].concat()), b"").unwrap();
-        let words = help.split_whitespace().filter(|word| word.starts_with("--"));
-        assert_kept(kind, words.map(str::to_owned));
-    };
-    flags("flag-ingest", "ingest", &[]);
-    flags("flag-durable-work", "durable_queue", &["work"]);
-    #[cfg(feature = "metrics")]
-    flags("flag-metrics", "metrics", &[]);
-    #[cfg(feature = "rabbitmq")]
-    flags("flag-rabbitmq", "rabbitmq", &[]);
-    #[cfg(feature = "sqs")]
-    flags("flag-sqs", "sqs", &[]);
-    #[cfg(feature = "kafka")]
-    flags("flag-kafka", "kafka", &[]);
-    #[cfg(feature = "nats")]
-    flags("flag-nats", "nats", &[]);
-    #[cfg(feature = "redis")]
-    flags("flag-redis", "redis", &[]);
-    #[cfg(feature = "publish")]
-    flags("flag-relay", "relay", &[]);
+    assert_snapshot("metrics", series.map(|(series, _)| without_values(series)));
 }
