@@ -18,7 +18,6 @@ fn measure(step: &Step, stats: &Stats) -> (u64, usize, f64) {
         (it.succeeded + it.failed + it.released, it.in_flight, share(it.busy, it.concurrency))
     };
     match step {
-        Step::Processors => of_step(&stats.steps[0]),
         Step::Named(name) => {
             stats.steps.iter().find(|it| it.name == *name).map(of_step).unwrap_or_default()
         }
@@ -35,13 +34,11 @@ fn measure(step: &Step, stats: &Stats) -> (u64, usize, f64) {
 
 /// The row that a bottleneck belongs to, and what to write beside it.
 fn locate(bottleneck: &Step, stats: &Stats) -> (Step, &'static str) {
-    let row = |name: &String| match stats.steps.iter().position(|it| it.name == *name) {
-        Some(0) => Step::Processors,
-        Some(_) => Step::Named(name.clone()),
-        None => Step::Batcher(name.clone()),
+    let row = |name: &String| match stats.steps.iter().any(|it| it.name == *name) {
+        true => Step::Named(name.clone()),
+        false => Step::Batcher(name.clone()),
     };
     match bottleneck {
-        Step::RateLimit => (Step::Processors, "◀ rate limit"),
         Step::NamedRateLimit(name) => (row(name), "◀ rate limit"),
         Step::Retries(name) => (row(name), "◀ retries"),
         Step::OrderKeys(name) => (row(name), "◀ order keys"),
@@ -67,8 +64,8 @@ fn regulation(stats: &Stats) -> String {
 pub fn draw(frame: &mut Frame, history: &VecDeque<(Instant, Stats)>, story: &str) {
     let (Some((then, old)), Some((now, stats))) = (history.front(), history.back()) else { return };
     let batchers = stats.batchers.iter().map(|it| Step::Batcher(it.name.clone()));
-    let later = stats.steps[1..].iter().map(|it| Step::Named(it.name.clone()));
-    let steps = [Step::Source, Step::Processors].into_iter().chain(later);
+    let steps = stats.steps.iter().map(|it| Step::Named(it.name.clone()));
+    let steps = [Step::Source].into_iter().chain(steps);
     let steps = steps.chain(batchers).chain([Step::Acknowledger]);
     let rows = steps.map(|step| {
         let (passed, held, _) = measure(&step, stats);

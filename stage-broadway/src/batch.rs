@@ -1,5 +1,6 @@
 use crate::{Action, Failure};
 use serde::Serialize;
+use stage_core::host::Locator;
 use std::{any::Any, fmt, mem, ops::Deref, slice, sync::Arc};
 
 pub(crate) type BatchKey = Arc<dyn Any + Send + Sync>;
@@ -49,8 +50,10 @@ pub struct Batch<U> {
     pub(crate) items: Vec<U>,
     /// How many items it had when this try began.
     pub(crate) size: usize,
-    /// The indices of the items whose messages are redeliveries, in order.
-    pub(crate) redelivered: Vec<usize>,
+    /// By index, unless it was made for a test.
+    pub(crate) locators: Vec<Locator>,
+    /// By index. It may be empty if no message is a redelivery.
+    pub(crate) deliveries: Vec<u32>,
     pub(crate) overrides: Vec<(usize, Override)>,
     /// By index. Empty until an item fails.
     pub(crate) failures: Vec<Option<Failure>>,
@@ -67,6 +70,53 @@ pub(crate) enum Override {
 }
 
 impl<U> Batch<U> {
+    /// A batch for a test of a handler by itself.
+    ///
+    /// ```
+    /// use stage_broadway::{Batch, Failure};
+    ///
+    /// fn book(amounts: &mut Batch<i64>) -> Result<(), Failure> {
+    ///     let results = Vec::from_iter(amounts.iter().map(|&it| u64::try_from(it).map(drop)));
+    ///     amounts.apply(results)
+    /// }
+    ///
+    /// let mut batch = Batch::new([40, -3]);
+    /// assert!(book(&mut batch).is_ok());
+    /// assert!(batch.failure(0).is_none() && batch.failure(1).is_some());
+    /// ```
+    pub fn new(items: impl IntoIterator<Item = U>) -> Self {
+        let batch = Self::of(Vec::from_iter(items), "test".into(), None, Trigger::Flush);
+        Self { size: batch.len(), attempt: 1, ..batch }
+    }
+
+    /// The same batch with this [`key`](Self::key), for such a test.
+    #[must_use]
+    pub fn with_key(self, key: impl Any + Send + Sync) -> Self {
+        Self { key: Some(Arc::new(key)), ..self }
+    }
+
+    /// One that has not been tried.
+    pub(crate) fn of(
+        items: Vec<U>,
+        batcher: Arc<str>,
+        key: Option<BatchKey>,
+        trigger: Trigger,
+    ) -> Self {
+        let (size, locators, deliveries, overrides, failures, attempt) = Default::default();
+        Self {
+            items,
+            size,
+            locators,
+            deliveries,
+            overrides,
+            failures,
+            batcher,
+            key,
+            trigger,
+            attempt,
+        }
+    }
+
     /// The name of its batcher.
     pub fn batcher(&self) -> &str {
         &self.batcher
@@ -83,7 +133,7 @@ impl<U> Batch<U> {
     }
 
     /// Which try this is for each of its items, counted from 1. A later try holds only the items
-    /// that failed.
+    /// that failed, and the later ones of their order keys.
     pub fn attempt(&self) -> u32 {
         self.attempt
     }
@@ -102,6 +152,11 @@ impl<U> Batch<U> {
     pub fn fail(&mut self, index: usize, reason: impl Into<Failure>) {
         self.failures.resize(self.size, None);
         self.failures[index] = Some(reason.into());
+    }
+
+    /// What the item at `index` has been [failed](Self::fail) with in this call.
+    pub fn failure(&self, index: usize) -> Option<&Failure> {
+        self.failures.get(index)?.as_ref()
     }
 
     /// Takes a result for each item, in their order, and [fails](Self::fail) those that have failed.
@@ -129,7 +184,27 @@ impl<U> Batch<U> {
     /// If there is no such item.
     #[track_caller]
     pub fn is_redelivered(&self, index: usize) -> bool {
-        self.redelivered.binary_search(&self.checked(index)).is_ok()
+        self.deliveries(index) > 1
+    }
+
+    /// Gives [`Message::deliveries`](crate::Message::deliveries) for the item at `index`.
+    ///
+    /// # Panics
+    ///
+    /// If there is no such item.
+    #[track_caller]
+    pub fn deliveries(&self, index: usize) -> u32 {
+        self.deliveries.get(self.checked(index)).copied().unwrap_or(1)
+    }
+
+    /// Gives [`Message::origin`](crate::Message::origin) for the item at `index`.
+    ///
+    /// # Panics
+    ///
+    /// If there is no such item.
+    #[track_caller]
+    pub fn origin(&self, index: usize) -> Option<String> {
+        self.locators.get(self.checked(index))?.origin()
     }
 
     /// Does [`Message::on_success`](crate::Message::on_success) for the item at `index`.
@@ -161,8 +236,9 @@ impl<U> Batch<U> {
     /// Moves the items out, for a client that wants to own them. They keep their indices for
     /// [`fail`](Self::fail) and the like.
     ///
-    /// The batcher cannot try items again that it no longer has. So those that fail go straight to
-    /// the failure handler, unless they are [put back](Self::put_back).
+    /// The batcher cannot try items again that it no longer has. So unless they are
+    /// [put back](Self::put_back), those that fail are not retried or searched, and come again only
+    /// from their source.
     ///
     /// ```
     /// use stage_broadway::{Batch, Batcher};
@@ -194,7 +270,8 @@ impl<U> Batch<U> {
     pub(crate) fn take(&mut self) -> Self {
         Self {
             items: mem::take(&mut self.items),
-            redelivered: mem::take(&mut self.redelivered),
+            locators: mem::take(&mut self.locators),
+            deliveries: mem::take(&mut self.deliveries),
             overrides: mem::take(&mut self.overrides),
             failures: mem::take(&mut self.failures),
             batcher: self.batcher.clone(),

@@ -1,13 +1,15 @@
 use crate::{
-    Batch, BatchHandler, CircuitBreaker, Failure, FailureClass, Retry, SendFn, SendStateFn,
+    Batch, BatchHandler, CircuitBreaker, Failure, FailureClass, Retry, SendFn, SendStateFn, Sink,
+    SinkShape,
     config::BatcherConfig,
     engine::{Async, BatcherPlan, Blocking, KeyTable, RunBatchHandler, Stateful},
-    handler::BatchFn,
+    handler::{BatchFn, SinkHandler},
     retry::Classifier,
 };
 use std::{
     fmt,
     hash::{BuildHasher, Hash},
+    sync::Arc,
     time::Duration,
 };
 
@@ -39,11 +41,11 @@ pub struct Batcher<U> {
 impl<U: Send + 'static> Batcher<U> {
     /// A batcher whose handler is an async closure or an `async fn`.
     ///
-    /// Each call uses a clone of the closure, so a change to what it captures is lost. See
+    /// Each call uses a clone of the closure, so it cannot change what it captures. See
     /// [`with_state`](Self::with_state).
     pub fn new<F>(name: impl Into<String>, handler: F) -> Self
     where
-        F: AsyncFnOnce(&mut Batch<U>) -> Result<(), Failure>
+        F: AsyncFn(&mut Batch<U>) -> Result<(), Failure>
             + for<'a> SendFn<'a, Batch<U>, Result<(), Failure>>
             + Clone
             + Send
@@ -56,6 +58,26 @@ impl<U: Send + 'static> Batcher<U> {
     /// A batcher whose handler is a type.
     pub fn with_handler(name: impl Into<String>, handler: impl BatchHandler<U>) -> Self {
         Self::erased(name.into(), Box::new(Async(handler)))
+    }
+
+    /// A batcher that writes to a sink, such as a broker's publisher.
+    ///
+    /// Its `size`, `weight`, `concurrency` and `handler_timeout` are those of the sink's shape. It
+    /// writes at once when the sink is idle, so batches grow with the load.
+    pub fn sink(name: impl Into<String>, sink: impl Sink<U>) -> Self
+    where
+        U: Sync,
+    {
+        let (SinkShape { size, bytes, concurrency, timeout, .. }, sink) =
+            (sink.shape(), Arc::new(sink));
+        let mut batcher = Self::with_handler(name, SinkHandler(sink.clone()))
+            .size(size)
+            .weight(bytes as u64, move |item| sink.size_of(item) as u64)
+            .concurrency(concurrency)
+            .timeout(Duration::ZERO)
+            .handler_timeout(timeout);
+        batcher.config.is_sink = true;
+        batcher
     }
 
     /// A batcher whose handler blocks or computes, and so runs on tokio's blocking threads.
@@ -78,7 +100,7 @@ impl<U: Send + 'static> Batcher<U> {
     where
         S: Send + 'static,
         M: Future<Output = Result<S, Failure>> + Send + 'static,
-        F: AsyncFnOnce(&mut S, &mut Batch<U>) -> Result<(), Failure>
+        F: AsyncFn(&mut S, &mut Batch<U>) -> Result<(), Failure>
             + for<'a> SendStateFn<'a, S, Batch<U>, Result<(), Failure>>
             + Clone
             + Send
@@ -147,7 +169,7 @@ impl<U: Send + 'static> Batcher<U> {
     }
 
     /// The most that a batch may weigh. It is closed before the item that would exceed that, and
-    /// an item that does so alone fails permanently.
+    /// an item that does so alone fails permanently, unless the batcher is a [`sink`](Self::sink).
     pub fn weight(mut self, limit: u64, weigh: impl Fn(&U) -> u64 + Send + 'static) -> Self {
         self.config.weight = Some(limit);
         self.plan.rules.weigh = Some(Box::new(weigh));
@@ -217,6 +239,16 @@ impl<U: Send + 'static> Batcher<U> {
     /// Tries the items that failed transiently again, as a batch of their own. Off by default.
     pub fn retry(mut self, retry: Retry) -> Self {
         self.config.retry = retry;
+        self
+    }
+
+    /// Whether a batch that fails as a whole is searched. True by default.
+    ///
+    /// The handler is then called on parts of it, in order, until only the culprits have failed.
+    /// That happens only where it must be safe to repeat anyway: with a [`retry`](Self::retry), or a
+    /// source that redelivers. Without the search, every item counts as a culprit.
+    pub fn search(mut self, searches: bool) -> Self {
+        self.config.searches = searches;
         self
     }
 

@@ -15,8 +15,8 @@ use std::time::Duration;
 /// *probe*, each time with another message. A probe that succeeds closes it. While it is open, a
 /// failure uses up no attempt.
 ///
-/// If every message that it holds is bad, that looks the same as an outage, and it stays open. So
-/// make the failures of bad messages [permanent](crate::Failure::permanent).
+/// A failure says nothing of the service if it is permanent, or if others have succeeded since that
+/// message first failed. Such a failure does not open the breaker.
 #[derive(Clone, Copy, Debug)]
 pub struct CircuitBreaker {
     pub(crate) failures: u32,
@@ -40,9 +40,8 @@ impl CircuitBreaker {
         self
     }
 
-    /// With only one message to probe with, as when all have one order key, an outage looks the
-    /// same as a bad message. After this long, that message's tries count again. 15 minutes by
-    /// default.
+    /// With only a few messages to probe with, an outage looks the same as bad messages. Once the
+    /// probes have spent this long on one message, its tries count again. 15 minutes by default.
     #[must_use]
     pub fn lone_probe_timeout(mut self, timeout: Duration) -> Self {
         self.lone_probe_timeout = timeout;

@@ -4,6 +4,7 @@ use crate::{CircuitBreaker, RateLimit, Restart, Retry, SettingError, settings::s
 use std::{num::NonZero, sync::Arc, time::Duration};
 
 pub(crate) const DEFAULT_MAX_DEMAND: usize = 10;
+pub(crate) const DEFAULT_MAX_WAITING: usize = 1000;
 
 /// The name of the step that `process` declares.
 pub(crate) const FIRST_STEP: &str = "processors";
@@ -18,11 +19,17 @@ pub(crate) struct Config {
     /// In the order declared. The first is there before its handler is.
     pub(crate) steps: Vec<StepConfig>,
     pub(crate) max_in_flight: Option<usize>,
-    /// `None` leaves it to the sources, until they have started.
     pub(crate) max_waiting: Option<usize>,
+    /// Unless that or the budget is set: the room for waiting that the sources have asked for, and
+    /// that which failing messages have at this moment.
+    pub(crate) room_requested: usize,
+    pub(crate) room_for_failing: usize,
     /// Set if, and only if, the code weighs messages.
     pub(crate) max_in_flight_weight: Option<u64>,
     pub(crate) failure_handler_timeout: Option<Duration>,
+    pub(crate) dead_letter_timeout: Option<Duration>,
+    /// The origins of the messages that are acknowledged when they fail.
+    pub(crate) skip: Vec<String>,
     /// How many producers the factory makes, if there is one.
     pub(crate) producers: Option<usize>,
     pub(crate) restart: Restart,
@@ -36,6 +43,9 @@ pub(crate) struct Config {
     pub(crate) links: Vec<Link>,
     pub(crate) keeps_order: bool,
     pub(crate) streams: bool,
+    pub(crate) has_prepare: bool,
+    /// It runs on a dummy source.
+    pub(crate) is_test: bool,
 }
 
 /// One link of a pipeline's chain.
@@ -90,6 +100,9 @@ impl Regulation {
 pub(crate) struct BatcherConfig {
     pub(crate) name: Arc<str>,
     pub(crate) keyed: bool,
+    /// A batch that is not full needs no time to fill.
+    pub(crate) is_sink: bool,
+    pub(crate) searches: bool,
     pub(crate) size: usize,
     pub(crate) weight: Option<u64>,
     pub(crate) timeout: Duration,
@@ -101,15 +114,27 @@ pub(crate) struct BatcherConfig {
 }
 
 impl Config {
-    pub(crate) fn max_waiting(&self) -> usize {
-        self.max_waiting.unwrap_or(0)
+    /// The room for waiting, if the settings fix it. A budget that is set stays the limit.
+    fn fixed_waiting(&self) -> Option<usize> {
+        self.max_waiting.or(self.max_in_flight.map(|_| 0))
     }
 
-    /// A budget that is set stays the limit, whatever the sources ask for.
+    /// The most room for waiting that there may be.
+    pub(crate) fn max_waiting(&self) -> usize {
+        self.fixed_waiting().unwrap_or(self.room_requested.max(DEFAULT_MAX_WAITING))
+    }
+
+    /// The room for waiting at this moment.
+    pub(crate) fn room_for_waiting(&self) -> usize {
+        self.fixed_waiting().unwrap_or(self.room_requested.max(self.room_for_failing))
+    }
+
+    pub(crate) fn room_for_failing(&self) -> usize {
+        self.fixed_waiting().map_or(self.room_for_failing, |_| 0)
+    }
+
     pub(crate) fn grant_room_for_waiting(&mut self, requests: impl Iterator<Item = usize>) {
-        if self.max_in_flight.is_none() {
-            self.max_waiting.get_or_insert(requests.fold(0, usize::saturating_add).min(MAX_BUDGET));
-        }
+        self.room_requested = requests.fold(0, usize::saturating_add).min(MAX_BUDGET);
     }
 
     pub(crate) fn new(name: String) -> Self {
@@ -118,8 +143,12 @@ impl Config {
             steps: vec![StepConfig::new(FIRST_STEP.into())],
             max_in_flight: None,
             max_waiting: None,
+            room_requested: 0,
+            room_for_failing: 0,
             max_in_flight_weight: None,
             failure_handler_timeout: None,
+            dead_letter_timeout: Some(Duration::from_secs(60)),
+            skip: Vec::new(),
             producers: None,
             restart: Restart::default(),
             max_consecutive_failures: 0,
@@ -129,6 +158,8 @@ impl Config {
             links: vec![Link::Step(0)],
             keeps_order: false,
             streams: false,
+            has_prepare: false,
+            is_test: false,
         }
     }
 
@@ -151,6 +182,7 @@ impl Config {
             return Err(SettingError::new("max_in_flight_weight", "is 0; set it to at least 1"));
         }
         check_timeout("failure_handler_timeout", self.failure_handler_timeout)?;
+        check_timeout("dead_letter_timeout", self.dead_letter_timeout)?;
         SettingError::check_count("producers", self.producers.unwrap_or(1), MAX_PRODUCERS)?;
         SettingError::check_duration("stall_timeout", self.stall_timeout)?;
         self.restart.check()?;
@@ -249,6 +281,8 @@ impl BatcherConfig {
         Self {
             name: name.into(),
             keyed: false,
+            is_sink: false,
+            searches: true,
             size: 100,
             weight: None,
             timeout: Duration::from_secs(1),
@@ -279,7 +313,9 @@ impl BatcherConfig {
         if self.weight == Some(0) {
             return Err(SettingError::new(key("weight"), "is 0; set it to at least 1"));
         }
-        SettingError::check_duration(&key("timeout"), self.timeout)?;
+        if !self.is_sink {
+            SettingError::check_duration(&key("timeout"), self.timeout)?;
+        }
         check_timeout(&key("handler_timeout"), self.handler_timeout)?;
         self.regulation.check(key)?;
         self.retry.check(&key("retry"))

@@ -1,4 +1,5 @@
-use crate::{Batch, Failure, Message};
+use crate::{Batch, Failure, Message, Sink};
+use std::sync::Arc;
 
 /// A step's handler as a type, for [`processor`](crate::PipelineBuilder::processor) and
 /// [`then_processor`](crate::PipelineBuilder::then_processor).
@@ -27,7 +28,8 @@ pub trait Processor<T>: Send + Sync + 'static {
     note = "for a closure or an `async fn`, use `Batcher::new` instead of `Batcher::with_handler`"
 )]
 pub trait BatchHandler<U>: Send + Sync + 'static {
-    /// Handles one batch. An error or a panic fails all its items; [`Batch::fail`] fails one.
+    /// Handles one batch. After an error or a panic it may be [searched](crate::Batcher::search).
+    /// [`Batch::fail`] fails one item.
     fn handle_batch(
         &self,
         batch: &mut Batch<U>,
@@ -123,5 +125,17 @@ where
         batch: &mut Batch<U>,
     ) -> impl Future<Output = Result<(), Failure>> + Send {
         self.0.clone()(batch)
+    }
+}
+
+/// A [`Sink`] as a [`BatchHandler`].
+pub(crate) struct SinkHandler<S>(pub(crate) Arc<S>);
+
+impl<U: Send + Sync + 'static, S: Sink<U>> BatchHandler<U> for SinkHandler<S> {
+    async fn handle_batch(&self, batch: &mut Batch<U>) -> Result<(), Failure> {
+        for (index, failure) in self.0.write(&batch.items).await? {
+            batch.fail(index, failure);
+        }
+        Ok(())
     }
 }

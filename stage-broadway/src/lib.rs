@@ -33,12 +33,12 @@
 //! | To | See |
 //! |---|---|
 //! | declare a pipeline | [`PipelineBuilder`], [`Batcher`], [`Retry`] |
-//! | get through an outage | [`CircuitBreaker`] |
+//! | get past a bad message, or an outage | [`FailurePolicy`], [`DeadLetters`], [`CircuitBreaker`] |
 //! | read its outputs | [`Outputs`] |
 //! | pause, resize or stop it | [`Pipeline`] |
 //! | write a source | [`Producer`], [`Acknowledger`], [`Acker`] |
 //! | tune it without recompiling | [`Settings`], [`SettingsLoader`] |
-//! | see what it is doing | [`Stats`], [`Health`], [`Topology`] |
+//! | see what it is doing | [`Stats`], [`Health`], [`FailureRecord`], [`Topology`] |
 //!
 //! | Feature | Adds |
 //! |---|---|
@@ -56,6 +56,7 @@ mod engine;
 mod handler;
 mod outputs;
 mod pipeline;
+mod recent;
 mod report;
 mod retry;
 pub mod settings;
@@ -71,6 +72,7 @@ pub use circuit_breaker::CircuitBreaker;
 pub use handler::{BatchHandler, Processor, SendFn, SendFn2, SendStateFn};
 pub use outputs::{Acked, Outputs};
 pub use pipeline::Pipeline;
+pub use recent::{Disposition, FailureRecord};
 pub use report::{PipelineError, Report};
 pub use retry::{FailureClass, Retry};
 pub use settings::{LoadError, Settings, SettingsLoader};

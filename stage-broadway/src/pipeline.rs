@@ -1,6 +1,6 @@
 use crate::{
-    Health, Message, PipelineError, PushError, RateLimit, Report, SettingError, Settings, Stats,
-    Topology, config::FIRST_STEP, engine::Running,
+    FailureRecord, Health, Message, PipelineError, PushError, RateLimit, Report, SettingError,
+    Settings, Stats, Topology, config::FIRST_STEP, engine::Running,
 };
 use std::{fmt, sync::Arc};
 
@@ -62,12 +62,12 @@ impl<T> Pipeline<T> {
 
     /// Takes no more messages until [`resume`](Self::resume). Those received are finished.
     pub fn pause(&self) {
-        self.running().inlet().set_paused(true);
+        self.running().set_paused(true);
     }
 
     /// Undoes [`pause`](Self::pause).
     pub fn resume(&self) {
-        self.running().inlet().set_paused(false);
+        self.running().set_paused(false);
     }
 
     /// Changes how many messages the first step handles at once, and with it the default budget.
@@ -115,6 +115,19 @@ impl<T> Pipeline<T> {
     /// Whether the pipeline is fit for work, as a readiness probe asks.
     pub fn health(&self) -> Health {
         self.stats().health()
+    }
+
+    /// The latest 100 failures, the newest first.
+    pub fn recent_failures(&self) -> Vec<FailureRecord> {
+        self.running().policy().recent_failures()
+    }
+
+    /// Has the message with this [origin](Message::origin) acknowledged when it next fails, so that
+    /// it is **discarded**. One that waits in the pipeline has that try at once.
+    ///
+    /// Gives whether such a message is failing now. The setting `skip` does the same from the start.
+    pub fn skip(&self, origin: &str) -> bool {
+        self.running().policy().skip(origin)
     }
 
     /// The steps and how they connect.

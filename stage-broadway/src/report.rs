@@ -14,7 +14,7 @@ pub struct Report {
     pub failed: u64,
     /// Messages handed back through no fault of theirs, or whose lease was lost before they ran.
     pub released: u64,
-    /// Tries after the first, in steps and batchers.
+    /// Tries after the first in steps and batchers, with those of messages that have waited there.
     pub retried: u64,
     /// Messages whose source could not be told. It will probably deliver them again.
     pub ack_failures: u64,
@@ -60,4 +60,8 @@ impl fmt::Display for PipelineError {
     }
 }
 
-impl Error for PipelineError {}
+impl Error for PipelineError {
+    fn source(&self) -> Option<&(dyn Error + 'static)> {
+        Some(self.cause.as_error())
+    }
+}

@@ -2,7 +2,8 @@ use crate::{Backoff, Failure, SettingError};
 use stage_core::{contain::Contained, host::catch_sync};
 use std::{sync::Arc, time::Duration};
 
-/// How often work that failed transiently is tried. The default is once: no retry.
+/// How often a step or a batcher tries work that has failed transiently, before the message follows
+/// its source's [`FailurePolicy`](crate::FailurePolicy). The default is once: no retry.
 ///
 /// A message that waits for its next try holds no worker, and keeps its place in its key's order.
 #[derive(Clone, Debug)]
@@ -29,7 +30,7 @@ impl Retry {
     /// The wait before the try after `attempt`, if there is to be one.
     pub(crate) fn delay(&self, attempt: u32, failure: &Failure) -> Option<Duration> {
         let delay = self.backoff.delay(attempt).map(|own| failure.retry_delay().unwrap_or(own));
-        delay.filter(|_| attempt < self.attempts && !failure.is_permanent())
+        delay.filter(|_| attempt < self.attempts && !failure.is_permanent() && !failure.is_snooze())
     }
 
     pub(crate) fn check(&self, setting: &str) -> Result<(), SettingError> {

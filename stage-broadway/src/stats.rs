@@ -1,4 +1,4 @@
-use crate::{Status, Trigger};
+use crate::{Status, Trigger, engine::Diagnosis};
 use serde::{Serialize, Serializer};
 use stage_core::StageStats;
 use std::{collections::BTreeMap, fmt, time::Duration};
@@ -52,10 +52,12 @@ pub struct Stats {
     pub settling: usize,
     /// Order keys that have a message in flight.
     pub live_keys: usize,
-    /// The first step's workers that have a message.
-    pub busy: usize,
-    /// How many may be.
-    pub concurrency: usize,
+    /// Messages that have gone to a dead-letter place.
+    pub dead_letters: u64,
+    /// Messages and parts that have failed and await another try, here or at their source.
+    pub failing: usize,
+    /// Those of them that are given up, and that no dead-letter place takes.
+    pub kept: usize,
     /// How long ago the oldest message in flight was received.
     #[serde(serialize_with = "optional_seconds")]
     pub oldest_unsettled: Option<Duration>,
@@ -74,6 +76,8 @@ pub struct Stats {
     pub flattens: Vec<FlattenStats>,
     /// The batchers, in the order declared, with those of `tee`.
     pub batchers: Vec<BatcherStats>,
+    #[serde(skip)]
+    pub(crate) diagnosis: Diagnosis,
 }
 
 /// A snapshot of a step.
@@ -108,6 +112,8 @@ pub struct StepStats {
     pub circuit_open: bool,
     /// Its rate limit is holding up a message.
     pub rate_limited: bool,
+    /// Its latest failure, even if it has succeeded since.
+    pub last_error: Option<String>,
 }
 
 /// Between what an adaptive concurrency is tuned.
@@ -172,6 +178,8 @@ pub struct BatcherStats {
     pub mean_size: f64,
     /// How many batches each trigger closed. Every trigger is present.
     pub triggers: BTreeMap<Trigger, u64>,
+    /// Its latest failure, even if it has succeeded since.
+    pub last_error: Option<String>,
 }
 
 /// A part of a pipeline, as its bottleneck or in its topology.
@@ -181,17 +189,13 @@ pub struct BatcherStats {
 pub enum Step {
     /// The sources: the pipeline could take more than they give.
     Source,
-    /// The first step's rate limit.
-    RateLimit,
-    /// The first step, with the `prepare` hook.
-    Processors,
     /// The batcher of this name.
     Batcher(String),
     /// A source's acknowledger.
     Acknowledger,
-    /// The later step of this name.
+    /// The step of this name. The first includes the `prepare` hook.
     Named(String),
-    /// The rate limit of the later step of this name.
+    /// The rate limit of the step of this name.
     NamedRateLimit(String),
     /// The [`flatten`](crate::PipelineBuilder::flatten) with this index in [`Stats::flattens`].
     Flatten(usize),
@@ -207,22 +211,11 @@ pub enum Step {
     CircuitBreaker(String),
 }
 
-impl Step {
-    pub(crate) fn handlers_of(index: usize, name: &str) -> Self {
-        if index == 0 { Self::Processors } else { Self::Named(name.to_owned()) }
-    }
-
-    pub(crate) fn rate_limit_of(index: usize, name: &str) -> Self {
-        if index == 0 { Self::RateLimit } else { Self::NamedRateLimit(name.to_owned()) }
-    }
-}
-
 impl fmt::Display for Step {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Source => f.pad("source"),
-            Self::RateLimit => f.pad("rate limit"),
-            Self::Processors => f.pad("processors"),
+
             Self::Batcher(name) => f.pad(&format!("batcher `{name}`")),
             Self::Flatten(_) => f.pad("flatten"),
             Self::KeepOrder => f.pad("keep order"),
@@ -241,31 +234,45 @@ impl fmt::Display for Step {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct Health {
-    /// It is running and not stalled, no circuit breaker is open, and no source is recovering from
-    /// an error or has a blocked partition.
+    /// It has not ended, and no call has run for its `stall_timeout`. If this is false, a restart may
+    /// help. An outage leaves it true.
+    pub live: bool,
+    /// It is running, and has no problem.
     pub ready: bool,
     /// If not, why.
     pub problems: Vec<String>,
-    /// What does not affect readiness: where each adaptive concurrency stands.
+    /// What does not affect readiness, such as where an adaptive concurrency stands.
     pub notes: Vec<String>,
 }
 
 impl Stats {
-    /// What this snapshot means for a readiness probe.
+    /// What this snapshot means for a liveness and a readiness probe.
     pub fn health(&self) -> Health {
-        let mut problems = Vec::new();
+        let (mut problems, mut notes) = (Vec::new(), Vec::new());
         if self.status != Status::Running {
             problems.push(format!("the pipeline is {:?}", self.status).to_lowercase());
         }
-        // Waiting for a permit is what a rate limit is set for.
-        let is_limit = |step: &&Step| matches!(step, Step::RateLimit | Step::NamedRateLimit(_));
-        if let Some(step) = self.stalled.as_ref().filter(|step| !is_limit(step)) {
+        problems.extend_from_slice(&self.diagnosis.problems);
+        // Waiting is what a rate limit or a delay is set for. The diagnosis tells of failures.
+        let is_meant = |step: &&Step| match step {
+            Step::NamedRateLimit(_) => true,
+            Step::Retries(_) | Step::OrderKeys(_) => self.diagnosis.has_cases,
+            _ => false,
+        };
+        if let Some(step) = self.stalled.as_ref().filter(|step| !is_meant(step)) {
             problems.push(format!("no progress for {:.0?} in: {step}", self.since_progress));
         }
-        let steps = self.steps.iter().map(|it| (&it.name, it.circuit_open));
-        for (name, open) in steps.chain(self.batchers.iter().map(|it| (&it.name, it.circuit_open)))
-        {
-            problems.extend(open.then(|| format!("the circuit breaker of `{name}` is open")));
+        let steps =
+            self.steps.iter().map(|it| (&it.name, it.circuit_open, it.in_flight, &it.last_error));
+        let batchers = self
+            .batchers
+            .iter()
+            .map(|it| (&it.name, it.circuit_open, it.in_flight, &it.last_error));
+        for (name, _, held, error) in steps.chain(batchers).filter(|it| it.1) {
+            let error = error.as_deref().unwrap_or_default();
+            // With nothing to probe with, it closes only if the pipeline is given work.
+            let list = if held > 0 { &mut problems } else { &mut notes };
+            list.push(format!("the circuit breaker of `{name}` is open, after {error}"));
         }
         for source in &self.sources {
             if matches!(source.status, Status::Starting | Status::Recovering | Status::Failed) {
@@ -281,11 +288,13 @@ impl Stats {
         let steps = self.steps.iter().map(|it| (&it.name, it.concurrency, it.adaptive_concurrency));
         let batchers =
             self.batchers.iter().map(|it| (&it.name, it.concurrency, it.adaptive_concurrency));
-        let notes = steps.chain(batchers).filter_map(|(name, now, bounds)| {
+        notes.extend(steps.chain(batchers).filter_map(|(name, now, bounds)| {
             let ConcurrencyBounds { min, max } = bounds?;
             Some(format!("the concurrency of `{name}` is tuned to {now}, of {min} to {max}"))
-        });
-        Health { ready: problems.is_empty(), problems, notes: notes.collect() }
+        }));
+        let has_ended = matches!(self.status, Status::Finished | Status::Failed);
+        let live = !has_ended && !self.diagnosis.has_stalled_call;
+        Health { live, ready: problems.is_empty(), problems, notes }
     }
 }
 
@@ -293,6 +302,9 @@ fn seconds<S: Serializer>(duration: &Duration, to: S) -> Result<S::Ok, S::Error>
     duration.as_secs_f64().serialize(to)
 }
 
-fn optional_seconds<S: Serializer>(duration: &Option<Duration>, to: S) -> Result<S::Ok, S::Error> {
+pub(crate) fn optional_seconds<S: Serializer>(
+    duration: &Option<Duration>,
+    to: S,
+) -> Result<S::Ok, S::Error> {
     duration.as_ref().map(Duration::as_secs_f64).serialize(to)
 }

@@ -18,8 +18,8 @@
 //! ```
 
 use crate::{
-    AckError, Acker, Acknowledger, Action, Message, Outcome, Pipeline, PipelineBuilder,
-    PipelineError, async_trait,
+    AckError, Acker, Acknowledger, Action, FailurePolicy, Message, Outcome, Pipeline,
+    PipelineBuilder, PipelineError, async_trait,
 };
 use std::{ops::Deref, time::Duration};
 use tokio::sync::{Mutex, oneshot};
@@ -49,13 +49,23 @@ pub struct TestPipeline<T> {
 impl<T: Send + 'static, U: Send + 'static> PipelineBuilder<T, U> {
     /// Starts the pipeline with a dummy source in place of its own, which are never started.
     /// Needs the feature `testing`.
+    ///
+    /// A failure follows the [policy](crate::Producer::failure_policy) of the first source that is
+    /// declared, or with none, is rejected. A message that would come again is not waited for, but
+    /// shows as [`Action::RequeueAfter`].
     #[cfg_attr(docsrs, doc(cfg(feature = "testing")))]
     pub async fn start_test(mut self) -> Result<TestPipeline<T>, PipelineError> {
-        self.0.common.sources.clear();
+        let declared = self.0.common.sources.drain(..).next().map(|source| source.failure_policy());
+        let policy = declared.unwrap_or(FailurePolicy::new().on_failure(Action::Reject));
+        self.0.common.config.is_test = true;
         self.0.common.signals = false;
         self.0.common.overrides.iter_mut().for_each(|settings| settings.producers = None);
         let pipeline = self.start().await?;
-        Ok(TestPipeline { pipeline, acker: Acker::new(Witness), sending: Mutex::new(()) })
+        Ok(TestPipeline {
+            pipeline,
+            acker: Acker::new(Witness).with_failure_policy(policy),
+            sending: Mutex::new(()),
+        })
     }
 }
 
@@ -84,7 +94,7 @@ impl<T> TestPipeline<T> {
         self.pipeline.running().set_hurried(false);
         for data in data {
             let (token, action) = oneshot::channel();
-            let mut message = dress(self.acker.message(data, token));
+            let mut message = dress(self.acker.message(data, token).with_deliveries(1));
             pending.push((message.outcome(), action));
             // A refused message is dropped, which shows in its result.
             let _ = self.pipeline.push(message).await;

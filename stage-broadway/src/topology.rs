@@ -41,11 +41,11 @@ impl Topology {
                     let step = &config.steps[index];
                     if let Some(limit) = step.rate_limit {
                         let detail = format!("{} per {:?}", limit.count(), limit.interval());
-                        let kind = Step::rate_limit_of(index, &step.name);
+                        let kind = Step::NamedRateLimit(step.name.to_string());
                         latest = vec![topology.add(&latest, kind, "rate limit", detail)];
                     }
                     let (kind, detail) = (
-                        Step::handlers_of(index, &step.name),
+                        Step::Named(step.name.to_string()),
                         describe(step.concurrency, step.regulation),
                     );
                     latest = vec![topology.add(&latest, kind, &step.name, detail)];

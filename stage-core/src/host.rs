@@ -51,3 +51,9 @@ pub fn is_exhausted<T>(stage: &crate::Outlet<T>) -> bool {
 pub fn message_size<T>(stage: &crate::Outlet<T>) -> usize {
     stage.hub.control.message_size()
 }
+
+/// Sets a stage's [`waiting_share`](crate::StageContext::waiting_share).
+pub fn set_waiting_share<T>(stage: &crate::Outlet<T>, count: usize) {
+    let share = &stage.hub.control.waiting_share;
+    share.send_if_modified(|own| std::mem::replace(own, count) != count);
+}

@@ -117,6 +117,9 @@ async fn gauges_follow_a_circuit_breaker_and_a_tuned_concurrency() {
         let of = |name| value(&page, &format!(r#"{name}{{pipeline="p",step="processors"}}"#));
         assert_eq!((of("stage_circuit_open"), of("stage_circuit_openings_total")), (open, opened));
         let limit = value(&page, r#"stage_processors_limit{pipeline="p"}"#);
-        assert!(limit == pipeline.stats().concurrency as f64 && (at > 4 || limit == 8.0), "{page}");
+        assert!(
+            limit == pipeline.stats().steps[0].concurrency as f64 && (at > 4 || limit == 8.0),
+            "{page}"
+        );
     }
 }

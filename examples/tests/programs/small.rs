@@ -60,7 +60,7 @@ async fn the_dashboard_shows_the_tuner_the_breaker_and_the_cause_of_a_bottleneck
 
     for (bottleneck, line) in [
         (Step::Source, ["source", "◀ bottleneck"]),
-        (Step::RateLimit, ["processors", "◀ rate limit"]),
+        (Step::NamedRateLimit("processors".into()), ["processors", "◀ rate limit"]),
         (Step::Retries("processors".into()), ["processors", "◀ retries"]),
         (Step::OrderKeys(load::LOOK_UP.into()), ["step `look-up`", "◀ order keys"]),
     ] {

@@ -2,8 +2,8 @@ mod shapes;
 mod steps;
 
 use crate::{
-    Batcher, Failure, Message, Outlet, Pipeline, PipelineError, Producer, Restart, SendFn, SendFn2,
-    Settings,
+    Batcher, DeadLetters, Failure, Message, Outlet, Pipeline, PipelineError, Producer, Restart,
+    SendFn, SendFn2, Settings,
     engine::{self, Plan, SourcePlan},
 };
 use stage_core::{StageBuilder, role::Producing};
@@ -105,8 +105,10 @@ impl<T: Send + 'static, U: Send + 'static> PipelineBuilder<T, U> {
     }
 
     /// Room beside [`max_in_flight`](Self::max_in_flight) for messages that wait for a retry, or
-    /// for an earlier one of their key. Up to this many of them then keep no other message out. 0
-    /// by default, unless a source asks for more, as Kafka does.
+    /// for an earlier one of their key. Up to this many of them then keep no other message out.
+    ///
+    /// By default there is room for 1,000 while some message is failing and others succeed, and none
+    /// if `max_in_flight` is set. A source may ask for more, as Kafka does.
     pub fn max_waiting(mut self, max_waiting: usize) -> Self {
         self.0.common.config.max_waiting = Some(max_waiting);
         self
@@ -139,10 +141,11 @@ impl<T: Send + 'static, U: Send + 'static> PipelineBuilder<T, U> {
     /// Shows messages to `hook` before the first step, in groups of up to `max_demand`, for
     /// bulk look-ups. It may sort them; they are processed in their order of arrival all the same.
     ///
-    /// The first step's settings apply to it. If it fails for good, so does the whole group.
+    /// The first step's settings apply to it. A group that fails is searched, as a
+    /// [batch](Batcher::search) is.
     pub fn prepare<F>(mut self, hook: F) -> Self
     where
-        F: AsyncFnOnce(&mut [Message<T>]) -> Result<(), Failure>
+        F: AsyncFn(&mut [Message<T>]) -> Result<(), Failure>
             + for<'a> SendFn<'a, [Message<T>], Result<(), Failure>>
             + Clone
             + Send
@@ -161,26 +164,39 @@ impl<T: Send + 'static, U: Send + 'static> PipelineBuilder<T, U> {
     ) -> Self {
         self.0.common.config.batchers.push(batcher.config);
         self.0.batchers.push(batcher.plan);
+        self.0.common.follows_batcher = true;
         self
     }
 
-    /// Gets each message that has failed for good, in a step or a batcher, with the reason. Its
-    /// data is the source's, as the first step left it.
+    /// Where messages go that are given up, in place of their source's own dead-letter place.
     ///
-    /// It can dead-letter the message, and choose what the source is told with
-    /// [`Message::on_failure`]. The source is told only after it returns. If it fails itself, the
-    /// message is requeued after a wait, which grows from 100 ms to 30 s while that keeps happening.
-    /// Without a failure handler, failures are logged.
+    /// A message is acknowledged only once its letter is confirmed. Until then it is kept.
+    pub fn dead_letters(mut self, place: impl DeadLetters<T>) -> Self {
+        self.0.common.remedies.dead_letters = Some(Box::new(place));
+        self
+    }
+
+    /// A write of a dead letter that takes longer than this has failed. 1 minute by default.
+    pub fn dead_letter_timeout(mut self, timeout: Duration) -> Self {
+        self.0.common.config.dead_letter_timeout = Some(timeout);
+        self
+    }
+
+    /// Sees each failed delivery of a message, after the retries of its step or batcher. Its data is
+    /// the source's, as the first step left it.
+    ///
+    /// [`Message::failure_action`] says what will be done, and [`Message::on_failure`] changes that.
+    /// It is done only after the handler returns. If the handler fails, the message comes again.
     pub fn failure_handler<F>(mut self, handler: F) -> Self
     where
-        F: AsyncFnOnce(&mut Message<T>, Failure) -> Result<(), Failure>
+        F: AsyncFn(&mut Message<T>, Failure) -> Result<(), Failure>
             + for<'a> SendFn2<'a, Message<T>, Failure, Result<(), Failure>>
             + Clone
             + Send
             + Sync
             + 'static,
     {
-        self.0.common.on_failure =
+        self.0.common.remedies.handler =
             Some(Box::new(move |message, failure| Box::pin(handler.clone()(message, failure))));
         self
     }
@@ -192,8 +208,8 @@ impl<T: Send + 'static, U: Send + 'static> PipelineBuilder<T, U> {
         self
     }
 
-    /// Stops the pipeline, with an error, once this many messages in a row have failed. No more
-    /// handlers start, and the other messages are released. By default, and with 0, there is no
+    /// Stops the pipeline, with an error, once this many messages in a row have failed in one step or
+    /// batcher. No more handlers start, and the other messages are released. By default, and with 0, there is no
     /// limit.
     pub fn max_consecutive_failures(mut self, limit: u64) -> Self {
         self.0.common.config.max_consecutive_failures = limit;

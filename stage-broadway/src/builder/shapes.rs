@@ -56,6 +56,7 @@ impl<T: Send + 'static, U: Send + 'static> PipelineBuilder<T, U> {
         let index = common.config.batchers.len();
         common.config.batchers.push(batcher.config);
         common.config.links.push(Link::Tee(index));
+        common.follows_batcher = true;
         *steps = steps.take().map(|chain| chain.tee(index, batcher.plan));
         self
     }

@@ -19,16 +19,25 @@ impl<T: Send + 'static> PipelineBuilder<T> {
     /// Declares the first step, which is called `processors`. Its handler is an async closure or an
     /// `async fn`.
     ///
-    /// Each call uses a clone of the closure. So a counter that it captures starts afresh each time,
-    /// and a `Vec` is copied. Share such things in an `Arc`, or use
+    /// Each call uses a clone of the closure. So a `Vec` that it captures is copied each time, and a
+    /// change to what it captures does not compile. Share such things in an `Arc`, or use
     /// [`process_with_state`](Self::process_with_state).
+    ///
+    /// ```compile_fail,E0525
+    /// let mut count = 0;
+    /// let counting = async move |_: &mut stage_broadway::Message<u8>| {
+    ///     count += 1;
+    ///     Ok(count)
+    /// };
+    /// stage_broadway::Pipeline::builder("counts").process(counting);
+    /// ```
     ///
     /// The output goes to the [next step](Self::then), or to the batchers. With neither, the
     /// message has succeeded.
     pub fn process<U, F>(self, handler: F) -> PipelineBuilder<T, U>
     where
         U: Send + 'static,
-        F: AsyncFnOnce(&mut Message<T>) -> Result<U, Failure> // of the source's data
+        F: AsyncFn(&mut Message<T>) -> Result<U, Failure> // of the source's data
             + for<'a> SendFn<'a, Message<T>, Result<U, Failure>>
             + Clone
             + Send
@@ -74,8 +83,9 @@ impl<T: Send + 'static> PipelineBuilder<T> {
     /// timeout. A transient error from it fails that try. A permanent one stops the pipeline, and
     /// the messages are released.
     ///
-    /// A state is kept after an error. It is dropped after a panic or a timeout, when the
-    /// concurrency falls below the number of states, and at the end.
+    /// A state is dropped after a panic, a timeout or a transient error that names no delay, so that a
+    /// broken connection is made again. It is also dropped when the concurrency falls below the
+    /// number of states, and at the end.
     pub fn process_with_state<S, M, U, F>(
         self,
         factory: impl FnOnce() -> M + Clone + Send + Sync + 'static,
@@ -85,7 +95,7 @@ impl<T: Send + 'static> PipelineBuilder<T> {
         S: Send + 'static,
         M: Future<Output = Result<S, Failure>> + Send + 'static,
         U: Send + 'static,
-        F: AsyncFnOnce(&mut S, &mut Message<T>) -> Result<U, Failure>
+        F: AsyncFn(&mut S, &mut Message<T>) -> Result<U, Failure>
             + for<'a> SendStateFn<'a, S, Message<T>, Result<U, Failure>>
             + Clone
             + Send
@@ -170,7 +180,7 @@ impl<T: Send + 'static, U: Send + 'static> PipelineBuilder<T, U> {
     pub fn then<V, F>(self, name: impl Into<String>, handler: F) -> PipelineBuilder<T, V>
     where
         V: Send + 'static,
-        F: AsyncFnOnce(&mut Message<U>) -> Result<V, Failure> // of the step before's output
+        F: AsyncFn(&mut Message<U>) -> Result<V, Failure> // of the step before's output
             + for<'a> SendFn<'a, Message<U>, Result<V, Failure>>
             + Clone
             + Send
@@ -210,7 +220,7 @@ impl<T: Send + 'static, U: Send + 'static> PipelineBuilder<T, U> {
         S: Send + 'static,
         M: Future<Output = Result<S, Failure>> + Send + 'static,
         V: Send + 'static,
-        F: AsyncFnOnce(&mut S, &mut Message<U>) -> Result<V, Failure>
+        F: AsyncFn(&mut S, &mut Message<U>) -> Result<V, Failure>
             + for<'a> SendStateFn<'a, S, Message<U>, Result<V, Failure>>
             + Clone
             + Send
@@ -259,7 +269,7 @@ impl<T: Send + 'static, U: Send + 'static> PipelineBuilder<T, U> {
     /// A retry gets the data as the last try left it.
     pub fn update<F>(self, name: impl Into<String>, handler: F) -> Self
     where
-        F: AsyncFnOnce(&mut Message<U>) -> Result<(), Failure>
+        F: AsyncFn(&mut Message<U>) -> Result<(), Failure>
             + for<'a> SendFn<'a, Message<U>, Result<(), Failure>>
             + Clone
             + Send
@@ -279,15 +289,36 @@ impl<T: Send + 'static, U: Send + 'static> PipelineBuilder<T, U> {
         let mut builder = self.link(&setting, link, |chain| chain.then::<P, H>(handler));
         builder.0.common.config.steps.push(StepConfig::new(name));
         builder.0.common.classifiers.push(Classifier::default());
+        builder.0.common.follows_batcher = false;
         builder
     }
 }
 
-/// The settings of a step: of the one declared last, or of the first if there is none yet.
+/// The settings of a step: of the one declared last, or of the first if there is none yet. After a
+/// batcher they would seem to be its own, so `start` refuses them there.
 impl<T: Send + 'static, U: Send + 'static> PipelineBuilder<T, U> {
+    fn step_for(&mut self, setting: &str) -> &mut StepConfig {
+        let common = &mut self.0.common;
+        if common.follows_batcher {
+            let step = common.config.last_step().name.clone();
+            let for_batcher = match setting {
+                "rate_limit" => String::new(),
+                "timeout" => {
+                    ", or call `.timeout(..)` or `.handler_timeout(..)` on the `Batcher`".into()
+                }
+                _ => format!(", or call it on the `Batcher`: `.batcher(batcher.{setting}(..))`"),
+            };
+            let problem = format!(
+                "follows a batcher, but would set the step `{step}`; move it before the batcher{for_batcher}"
+            );
+            common.misplaced.get_or_insert(SettingError::new(setting, problem));
+        }
+        common.config.last_step()
+    }
+
     /// How many messages the step handles at once. Twice the number of cores by default.
     pub fn concurrency(mut self, concurrency: usize) -> Self {
-        let step = self.0.common.config.last_step();
+        let step = self.step_for("concurrency");
         (step.concurrency, step.regulation.adaptive) = (concurrency, None);
         self
     }
@@ -299,14 +330,14 @@ impl<T: Send + 'static, U: Send + 'static> PipelineBuilder<T, U> {
     /// default budget follows it. Give the step a [`timeout`](Self::timeout) too, since only calls
     /// that end can change it.
     pub fn adaptive_concurrency(mut self, min: usize, max: usize) -> Self {
-        self.0.common.config.last_step().regulation.adaptive = Some((min, max));
+        self.step_for("adaptive_concurrency").regulation.adaptive = Some((min, max));
         self
     }
 
     /// Holds the step's messages after a run of transient failures, until a probe succeeds. Off by
     /// default.
     pub fn circuit_breaker(mut self, breaker: CircuitBreaker) -> Self {
-        self.0.common.config.last_step().regulation.circuit_breaker = Some(breaker);
+        self.step_for("circuit_breaker").regulation.circuit_breaker = Some(breaker);
         self
     }
 
@@ -319,13 +350,13 @@ impl<T: Send + 'static, U: Send + 'static> PipelineBuilder<T, U> {
     /// Cancels a handler of the step that runs for longer than this, and fails its message. A wait
     /// for the next step does not count. None by default.
     pub fn timeout(mut self, timeout: Duration) -> Self {
-        self.0.common.config.last_step().timeout = Some(timeout);
+        self.step_for("timeout").timeout = Some(timeout);
         self
     }
 
     /// Repeats the step, and no other, after a transient failure. Off by default.
     pub fn retry(mut self, retry: Retry) -> Self {
-        self.0.common.config.last_step().retry = retry;
+        self.step_for("retry").retry = retry;
         self
     }
 
@@ -350,6 +381,7 @@ impl<T: Send + 'static, U: Send + 'static> PipelineBuilder<T, U> {
         mut self,
         classify: impl Fn(&Failure) -> FailureClass + Send + Sync + 'static,
     ) -> Self {
+        self.step_for("classify");
         let classifiers = &mut self.0.common.classifiers;
         classifiers.pop();
         classifiers.push(Classifier::new(classify));
@@ -358,7 +390,7 @@ impl<T: Send + 'static, U: Send + 'static> PipelineBuilder<T, U> {
 
     /// Limits how fast the step starts messages, from all sources together and retries included.
     pub fn rate_limit(mut self, limit: RateLimit) -> Self {
-        self.0.common.config.last_step().rate_limit = Some(limit);
+        self.step_for("rate_limit").rate_limit = Some(limit);
         self
     }
 }

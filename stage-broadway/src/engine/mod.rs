@@ -7,7 +7,8 @@
 //! ```
 //!
 //! Imports point one way: `lifecycle` uses `step`, `parts` and `batch`, those use `settle`, and all
-//! use `intake`, which has the budget. The files beside the folders are what any part may use.
+//! use `intake`, which has the budget, and `policy`, which says what follows a failure.
+//! The files beside the folders are what any part may use.
 //!
 //! No handler runs under a lock, and tasks are woken after it is released.
 
@@ -24,6 +25,7 @@ mod lifecycle;
 mod meters;
 mod output;
 mod parts;
+mod policy;
 mod regulator;
 #[cfg(feature = "tower")]
 pub(crate) mod service;
@@ -39,6 +41,7 @@ pub(crate) use blocking::Blocking;
 pub(crate) use intake::SourcePlan;
 pub(crate) use lifecycle::{Chain, Plan, Running, start, start_stream};
 pub(crate) use parts::Reader;
+pub(crate) use policy::{Diagnosis, Remedies};
 pub(crate) use stateful::Stateful;
 pub(crate) use step::{Passes, Returned, RunProcessor, Updated};
 

@@ -10,7 +10,7 @@ use crate::{Batch, Failure, FailureKind, Message, SendStateFn};
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
 use stage_core::isolate;
-use std::{marker::PhantomData, time::Duration};
+use std::{marker::PhantomData, mem, time::Duration};
 
 type Factory<S> = Box<dyn Fn() -> BoxFuture<'static, Result<S, Failure>> + Send + Sync>;
 
@@ -28,7 +28,7 @@ impl<S: Send + 'static, H, U> Stateful<S, H, U> {
         F: Future<Output = Result<S, Failure>> + Send + 'static,
     {
         let factory = Box::new(move || Box::pin(factory.clone()()) as BoxFuture<'static, _>);
-        let pool = Mutex::new(Pool { idle: Vec::new(), in_use: 0, limit: 0 });
+        let pool = Mutex::new(Pool { idle: Vec::new(), in_use: 0, limit: 0, is_suspect: false });
         Self { states: States { factory, pool }, handler, output: PhantomData }
     }
 }
@@ -43,6 +43,8 @@ struct Pool<S> {
     idle: Vec<S>,
     in_use: usize,
     limit: usize,
+    /// One has just failed, so the idle ones may be as broken, and the next call gets a new one.
+    is_suspect: bool,
 }
 
 /// A call's hold on a state. If the call panics or is cancelled, the state is dropped with this.
@@ -54,11 +56,14 @@ struct InUse<'a, S> {
 
 impl<S> States<S> {
     async fn take(&self) -> Result<InUse<'_, S>, Failure> {
-        let state = {
+        let (mut state, is_suspect) = {
             let mut pool = self.pool.lock();
             pool.in_use += 1;
-            pool.idle.pop()
+            (pool.idle.pop(), mem::take(&mut pool.is_suspect))
         };
+        if is_suspect {
+            discard(state.take());
+        }
         let mut held = InUse { pool: &self.pool, state, is_sound: false };
         if held.state.is_none() {
             let fatal = |it: Failure| if it.is_permanent() { Fatal(it).into() } else { it };
@@ -88,9 +93,14 @@ impl<S> InUse<'_, S> {
         self.state.as_mut().expect("a state is made before its handler is called")
     }
 
-    /// A panic or a timeout may have left the state in the middle of a change.
+    /// A panic or a timeout may have left the state in the middle of a change, and a transient error
+    /// may be its own, as with a broken connection.
     fn finish<R>(mut self, result: Result<R, Failure>) -> Result<R, Failure> {
-        self.is_sound = result.as_ref().err().is_none_or(|it| it.kind() == FailureKind::Error);
+        let blames_another = |it: &Failure| it.is_permanent() || it.retry_delay().is_some();
+        self.is_sound = result
+            .as_ref()
+            .err()
+            .is_none_or(|it| it.kind() == FailureKind::Error && blames_another(it));
         result
     }
 }
@@ -99,6 +109,7 @@ impl<S> Drop for InUse<'_, S> {
     fn drop(&mut self) {
         let mut pool = self.pool.lock();
         pool.in_use -= 1;
+        pool.is_suspect |= !self.is_sound;
         if self.is_sound && pool.idle.len() + pool.in_use < pool.limit {
             pool.idle.extend(self.state.take());
         }

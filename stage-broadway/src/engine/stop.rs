@@ -3,20 +3,20 @@ use crate::{Failure, FailureKind, Outcome, StageError};
 use parking_lot::Mutex;
 use std::{
     fmt,
-    sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering::SeqCst},
+    sync::atomic::{AtomicBool, AtomicU8, Ordering::SeqCst},
 };
 use tokio::{sync::watch, time::Instant};
 
 /// How a handle or any part asks the pipeline to stop, and why.
 #[derive(Default)]
-pub(super) struct Stop {
+pub(crate) struct Stop {
     requested: watch::Sender<bool>,
     aborted: watch::Sender<bool>,
     cause: Mutex<Cause>,
     deadline: Mutex<Option<Instant>>,
     /// Messages no longer wait for a circuit breaker.
     impatient: AtomicBool,
-    failures_in_a_row: AtomicU64,
+
     /// 0 for none.
     failure_limit: u64,
     halt: AtomicU8,
@@ -48,17 +48,17 @@ pub(super) struct Cause {
     pub(super) deadline_reached: bool,
 }
 
-/// Noted on a message in place of a failure, to have it released when a worker comes to it.
+/// Noted on a message in place of a failure, to have it concluded when a worker comes to it.
 #[derive(Debug)]
-pub(super) struct GoBack;
+pub(super) struct Concluded(pub(super) Outcome);
 
-impl fmt::Display for GoBack {
+impl fmt::Display for Concluded {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("its next try is due after the shutdown deadline")
+        write!(f, "its outcome is {:?}", self.0)
     }
 }
 
-impl std::error::Error for GoBack {}
+impl std::error::Error for Concluded {}
 
 #[derive(Debug)]
 struct TooManyFailures(u64, Failure);
@@ -77,19 +77,11 @@ impl Stop {
         Self { failure_limit, ..Self::default() }
     }
 
-    /// Halts the pipeline if this is one failure too many in a row.
-    #[inline]
-    pub(super) fn count(&self, outcome: &Outcome) {
-        match outcome {
-            _ if self.failure_limit == 0 => {}
-            Outcome::Succeeded => self.failures_in_a_row.store(0, SeqCst),
-            Outcome::Failed(last)
-                if self.failures_in_a_row.fetch_add(1, SeqCst) + 1 == self.failure_limit =>
-            {
-                self.fail(TooManyFailures(self.failure_limit, last.clone()).into());
-                self.halt(Halt::All);
-            }
-            _ => {}
+    /// Halts the pipeline if so many failures in a row are too many.
+    pub(super) fn check_failures_in_a_row(&self, count: u64, last: &Failure) {
+        if count == self.failure_limit {
+            self.fail(TooManyFailures(self.failure_limit, last.clone()).into());
+            self.halt(Halt::All);
         }
     }
 
@@ -110,7 +102,13 @@ impl Stop {
 
     /// Whether a stop is under way that will have ended by then.
     pub(super) fn ends_before(&self, due: Instant) -> bool {
-        self.deadline.lock().is_some_and(|deadline| deadline <= due)
+        self.cuts_short(due, false)
+    }
+
+    /// Whether a message stops waiting for its next try at `due`. One that waits for a new delivery
+    /// goes back to its source as soon as a stop begins.
+    pub(super) fn cuts_short(&self, due: Instant, is_redelivery: bool) -> bool {
+        self.deadline.lock().is_some_and(|deadline| is_redelivery || deadline <= due)
     }
 
     pub(super) fn lose_patience(&self) {
@@ -124,6 +122,10 @@ impl Stop {
 
     pub(super) fn request(&self) {
         self.requested.send_replace(true);
+    }
+
+    pub(super) fn is_requested(&self) -> bool {
+        *self.requested.borrow()
     }
 
     pub(super) async fn requested(&self) {
@@ -169,7 +171,7 @@ impl Stop {
 
     /// A source that the pipeline's own deadline has cut off is not the cause of its ending.
     pub(super) fn source_failed(&self, error: StageError) {
-        if *self.requested.borrow() && error.failure().kind() == FailureKind::Timeout {
+        if self.is_requested() && error.failure().kind() == FailureKind::Timeout {
             self.reach_deadline();
         } else {
             self.fail(error.into());

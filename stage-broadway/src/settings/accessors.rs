@@ -76,10 +76,17 @@ impl Settings {
         value max_consecutive_failures: u64;
         /// How long the failure handler may run.
         timeout failure_handler_timeout;
+        /// How long the write of a dead letter may take.
+        timeout dead_letter_timeout;
         /// How long after a stop request the remaining work is cancelled.
         value shutdown_timeout: Duration;
         /// How long without progress counts as a stall.
         value stall_timeout: Duration;
+    }
+
+    /// The origins of the messages that are [skipped](crate::Pipeline::skip).
+    pub fn skip(&self) -> Option<&[String]> {
+        self.skip.as_deref()
     }
 
     /// The step of this name. The first step's keys are on `Settings` itself.
@@ -119,6 +126,8 @@ impl BatcherSettings {
         value concurrency: usize;
         /// How many keyed batches the default budget has room for.
         value open_batches: usize;
+        /// Whether a batch that fails as a whole is searched for its culprits.
+        value search: bool;
         /// How long the batch handler may run.
         timeout handler_timeout;
         /// How the batcher retries.

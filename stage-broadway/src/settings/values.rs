@@ -54,6 +54,8 @@ pub struct Settings {
     pub(super) restart: RestartSettings,
     pub(super) max_consecutive_failures: Option<u64>,
     pub(super) failure_handler_timeout: Option<Timeout>,
+    pub(super) dead_letter_timeout: Option<Timeout>,
+    pub(super) skip: Option<Vec<String>>,
     #[serde(with = "humantime_serde")]
     pub(super) shutdown_timeout: Option<Duration>,
     #[serde(with = "humantime_serde")]
@@ -86,6 +88,7 @@ pub struct BatcherSettings {
     pub(super) timeout: Option<Duration>,
     pub(super) concurrency: Option<usize>,
     pub(super) open_batches: Option<usize>,
+    pub(super) search: Option<bool>,
     pub(super) handler_timeout: Option<Timeout>,
     pub(super) retry: RetrySettings,
     pub(super) circuit_breaker: CircuitBreakerSettings,
@@ -131,6 +134,8 @@ impl Settings {
         set(&mut config.max_in_flight_weight, self.max_in_flight_weight.map(Some));
         config.max_waiting = self.max_waiting.or(config.max_waiting);
         set(&mut config.failure_handler_timeout, self.failure_handler_timeout.map(|it| it.0));
+        set(&mut config.dead_letter_timeout, self.dead_letter_timeout.map(|it| it.0));
+        set(&mut config.skip, self.skip.clone());
         set(&mut config.max_in_flight, self.max_in_flight.map(Some));
         set(&mut config.producers, self.producers.map(Some));
         let (max, within, backoff) = config.restart.parts();
@@ -173,6 +178,8 @@ impl Settings {
             max_in_flight_weight: config.max_in_flight_weight,
             max_waiting: Some(config.max_waiting()),
             failure_handler_timeout: Some(Timeout(config.failure_handler_timeout)),
+            dead_letter_timeout: Some(Timeout(config.dead_letter_timeout)),
+            skip: Some(config.skip.clone()),
             circuit_breaker,
             adaptive_concurrency,
             timeout,
@@ -238,6 +245,7 @@ impl BatcherSettings {
         set(&mut config.timeout, self.timeout);
         set(&mut config.concurrency, self.concurrency);
         set(&mut config.open_batches, self.open_batches);
+        set(&mut config.searches, self.search);
         set(&mut config.handler_timeout, self.handler_timeout.map(|timeout| timeout.0));
         self.retry.apply(&mut config.retry);
         let key = format!("batchers.{}.adaptive_concurrency", config.name);
@@ -256,6 +264,7 @@ impl BatcherSettings {
             timeout: Some(config.timeout),
             concurrency: Some(config.concurrency),
             open_batches: Some(config.open_batches),
+            search: Some(config.searches),
             handler_timeout: Some(Timeout(config.handler_timeout)),
             circuit_breaker: CircuitBreakerSettings::of(config.regulation.circuit_breaker),
             adaptive_concurrency: AdaptiveConcurrencySettings::of(config.regulation.adaptive),

@@ -86,13 +86,13 @@ async fn it_stays_low_while_there_is_little_work_and_a_fixed_one_replaces_it() {
         Pipeline::builder("test").producer(paced(0, 3)).process(slow).adaptive_concurrency(2, 500);
     let pipeline = builder.start().await.unwrap();
     sleep(HOUR / 4).await;
-    assert!((3..=12).contains(&pipeline.stats().concurrency), "{:?}", pipeline.stats());
+    assert!((3..=12).contains(&pipeline.stats().steps[0].concurrency), "{:?}", pipeline.stats());
     pipeline.set_concurrency(2).unwrap();
     sleep(HOUR / 4).await;
     let stats = pipeline.stats();
     assert_eq!(
         (
-            stats.concurrency,
+            stats.steps[0].concurrency,
             stats.steps[0].adaptive_concurrency.map(|it| (it.min, it.max)),
             stats.max_in_flight
         ),

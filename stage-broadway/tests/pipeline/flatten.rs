@@ -69,10 +69,10 @@ async fn parts_are_drawn_only_as_there_is_room() {
     let drawn = Arc::new(AtomicU64::new(0));
     let count = drawn.clone();
     let stuck = Batcher::new("stuck", async |_: &mut Batch<u64>| Ok(sleep(HOUR).await)).size(10);
-    let builder = Recorder::new()
-        .pipeline([1])
-        .concurrency(1)
-        .process(async move |_| Ok((0..).inspect(move |_| _ = count.fetch_add(1, SeqCst))));
+    let builder = Recorder::new().pipeline([1]).concurrency(1).process(async move |_| {
+        let count = count.clone();
+        Ok((0..).inspect(move |_| _ = count.fetch_add(1, SeqCst)))
+    });
     let pipeline = builder.flatten().then("pass", pass).concurrency(2).batcher(stuck);
     let pipeline = pipeline.start().await.unwrap();
     sleep(SECOND).await;

@@ -46,7 +46,7 @@ async fn what_waits_for_its_turn_counts_in_the_budget() {
     sleep(HOUR / 2).await;
     let stats = pipeline.stats();
     assert_eq!((stats.received, stats.awaiting_turn, batches.len()), (30, 29, 0));
-    assert_eq!(stats.bottleneck, stage_broadway::Step::Processors);
+    assert_eq!(stats.bottleneck, stage_broadway::Step::Named("processors".into()));
     assert_eq!(pipeline.join().await.unwrap().succeeded, 1000);
 }
 

@@ -25,7 +25,7 @@ async fn stats_count_and_serialize() {
     sleep(SECOND * 10).await;
     let stats = pipeline.stats();
     assert_eq!((stats.received, stats.succeeded, stats.failed, stats.retried), (8, 6, 1, 1));
-    assert_eq!((stats.in_flight, stats.max_in_flight, stats.busy), (1, 28, 1));
+    assert_eq!((stats.in_flight, stats.max_in_flight, stats.steps[0].busy), (1, 28, 1));
     assert_eq!((stats.oldest_unsettled, stats.since_progress), (Some(SECOND * 10), SECOND * 9));
     assert_eq!((stats.batchers[0].triggers[&Trigger::Size], stats.batchers[0].mean_size), (1, 3.0));
     let json = serde_json::to_value(&stats).unwrap();
@@ -42,8 +42,14 @@ async fn the_bottleneck_is_the_slow_step() {
     let idle = Pipeline::builder("p").producer(then_silence(vec![1]));
     let cases = [
         (idle.process(pass).batcher(slow_batcher(SECOND).timeout(HOUR)), Step::Source),
-        (quick.pipeline(0..).rate_limit(RateLimit::per_second(5)).process(pass), Step::RateLimit),
-        (quick.pipeline(0..).process(slow).batcher(collecting("b").0), Step::Processors),
+        (
+            quick.pipeline(0..).rate_limit(RateLimit::per_second(5)).process(pass),
+            Step::NamedRateLimit("processors".into()),
+        ),
+        (
+            quick.pipeline(0..).process(slow).batcher(collecting("b").0),
+            Step::Named("processors".into()),
+        ),
         (
             quick.pipeline(0..).process(pass).batcher(slow_batcher(SECOND)),
             Step::Batcher("db".into()),

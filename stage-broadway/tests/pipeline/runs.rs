@@ -39,7 +39,7 @@ async fn handlers_that_turn_slow_fetch_only_their_part_and_all_start() {
     }
     quiesce().await;
     let stats = pipeline.stats();
-    assert_eq!((stats.succeeded, stats.in_flight, stats.busy), (QUICK, 40, 4));
+    assert_eq!((stats.succeeded, stats.in_flight, stats.steps[0].busy), (QUICK, 40, 4));
 }
 
 #[tokio::test(start_paused = true)]

@@ -267,7 +267,9 @@ async fn a_stop_drains_every_step_and_the_deadline_empties_them() {
 #[tokio::test(start_paused = true)]
 async fn the_bottleneck_and_a_stall_name_the_slow_step() {
     for (index, expected) in
-        [Step::Processors, Step::Named("b".into()), Step::Named("c".into())].into_iter().enumerate()
+        [Step::Named("processors".into()), Step::Named("b".into()), Step::Named("c".into())]
+            .into_iter()
+            .enumerate()
     {
         let step = |own: usize| {
             async move |message: &mut Message<u64>| {

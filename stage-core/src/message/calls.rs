@@ -3,6 +3,7 @@ use crate::{Failure, isolate::catch};
 use std::{
     mem,
     sync::{Arc, atomic::Ordering},
+    time::Duration,
 };
 
 /// The calls that one acknowledger is due. Dropping it counts them as made.
@@ -81,12 +82,9 @@ impl Calls {
 impl Ledger {
     /// Gives a requeue of so many messages its delay, if it has none yet.
     fn resolve(&self, call: Call, count: usize) -> Call {
-        let of_streak =
-            |is_free| self.streak.lock().delay(&self.policy.lock(), self.jitter, is_free);
         match call {
-            Call::RequeueUncounted => Call::Requeue(of_streak(false)),
-            Call::Dropped(delay) => {
-                let delay = delay.unwrap_or_else(|| of_streak(true));
+            Call::Dropped(_) => {
+                let delay = self.delay_of(call);
                 if let Some(suppressed) = self.log.admit() {
                     let text = "messages were dropped unsettled, so they are requeued; \
                                 `ack` each, or leave it out with `filter_map`";
@@ -94,7 +92,19 @@ impl Ledger {
                 }
                 Call::Requeue(delay)
             }
+            Call::RequeueUncounted => Call::Requeue(self.delay_of(call)),
             call => call,
+        }
+    }
+
+    pub(super) fn delay_of(&self, call: Call) -> Duration {
+        let of_streak =
+            |is_free| self.streak.lock().delay(&self.policy.lock(), self.jitter, is_free);
+        match call {
+            Call::Requeue(delay) | Call::Dropped(Some(delay)) => delay,
+            Call::RequeueUncounted => of_streak(false),
+            Call::Dropped(None) => of_streak(true),
+            Call::Ack | Call::Reject | Call::Release | Call::Forget => Duration::ZERO,
         }
     }
 }

@@ -22,6 +22,7 @@ impl<T: 'static> Message<T> {
     /// For a host: keeps a copy of the data as it is now, if its source
     /// [allows that](crate::Acker::keep_originals).
     #[doc(hidden)]
+    #[inline]
     pub fn keep_original(&mut self) {
         let Some(&copier) = self.receipt.ledger.as_ref().and_then(|it| it.copier.get()) else {
             return;

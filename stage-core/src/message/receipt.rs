@@ -240,9 +240,24 @@ impl Receipt {
         self.extra().on_failure = action;
     }
 
-    /// Says that it has been held for its delay, so that a requeue has none.
-    pub fn set_has_waited(&mut self) {
-        self.extra().has_waited = true;
+    /// Says that its host holds it for its delay. A requeue then has none, and whoever has settled
+    /// its last part does not wait for the source to be told.
+    pub fn set_held(&mut self) {
+        let extra = self.extra();
+        extra.has_waited = true;
+        extra.watchers.retain(|watcher| matches!(watcher, Watcher::Outcome(_)));
+    }
+
+    /// The delay of a plain requeue. It counts as one, so ask only once.
+    pub fn requeue_delay(&self) -> Duration {
+        let ledger = self.locator().ledger();
+        ledger.map_or(Duration::ZERO, |ledger| ledger.delay_of(self.call_when_requeued(&ledger)))
+    }
+
+    /// Likewise, for a message that has been dropped.
+    pub fn drop_delay(&self) -> Duration {
+        let ledger = self.locator().ledger();
+        ledger.map_or(Duration::ZERO, |ledger| ledger.delay_of(self.call_when_dropped(&ledger)))
     }
 
     /// Whether a part of it was dropped unsettled.
@@ -356,10 +371,15 @@ impl Receipt {
             Action::RequeueOnce if is_redelivered => Call::Reject,
             _ if self.has_waited() => Call::Requeue(Duration::ZERO),
             Action::RequeueAfter(delay) => Call::Requeue(delay),
-            Action::Requeue | Action::RequeueOnce if self.is_counted() => {
-                Call::Requeue(ledger.policy.lock().delay(self.deliveries(), ledger.jitter))
-            }
-            Action::Requeue | Action::RequeueOnce => Call::RequeueUncounted,
+            Action::Requeue | Action::RequeueOnce => self.call_when_requeued(ledger),
+        }
+    }
+
+    #[cold]
+    fn call_when_requeued(&self, ledger: &Ledger) -> Call {
+        match self.is_counted() {
+            true => Call::Requeue(ledger.policy.lock().delay(self.deliveries(), ledger.jitter)),
+            false => Call::RequeueUncounted,
         }
     }
 

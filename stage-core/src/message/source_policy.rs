@@ -8,17 +8,24 @@ pub struct SourcePolicy {
     policy: FailurePolicy,
     is_redelivered: bool,
     is_linked: bool,
+    restores_order: bool,
 }
 
 impl Receipt {
     /// `None` if it has no source, or is settled.
     pub fn source_policy(&self) -> Option<SourcePolicy> {
-        let mut policy = *self.locator().ledger()?.policy.lock();
+        let ledger = self.locator().ledger()?;
+        let mut policy = *ledger.policy.lock();
         policy.on_failure = self.on_failure().or(policy.on_failure);
         let is_linked = self.marks.has(Flag::Linked);
         // Whoever has its whole sees to the rest.
         policy.has_dead_letters |= is_linked;
-        Some(SourcePolicy { policy, is_redelivered: self.marks.has(Flag::Redelivered), is_linked })
+        Some(SourcePolicy {
+            policy,
+            is_redelivered: self.marks.has(Flag::Redelivered),
+            is_linked,
+            restores_order: ledger.restores_order,
+        })
     }
 }
 
@@ -48,6 +55,16 @@ impl SourcePolicy {
     /// Whether the message is a part of one that someone else keeps.
     pub fn is_linked(&self) -> bool {
         self.is_linked
+    }
+
+    /// See [`Acknowledger::restores_order`](crate::Acknowledger::restores_order).
+    pub fn restores_order(&self) -> bool {
+        self.restores_order
+    }
+
+    /// Whether a reject keeps the message.
+    pub fn has_dead_letters(&self) -> bool {
+        self.policy.has_dead_letters
     }
 
     /// See [`FailurePolicy::limits_deliveries`].

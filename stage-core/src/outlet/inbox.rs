@@ -81,11 +81,6 @@ impl<T: 'static> Inbox<T> {
         self.hub.control.room_for_waiting.load(Ordering::Relaxed)
     }
 
-    /// Sets the producer's [`waiting_share`](crate::StageContext::waiting_share).
-    pub fn set_waiting_share(&self, count: usize) {
-        self.hub.control.waiting_share.send_replace(count);
-    }
-
     /// Makes everything that has been delivered the current group.
     pub fn receive_rest(&mut self) {
         let id = self.subscription.id;

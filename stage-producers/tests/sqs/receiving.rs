@@ -43,7 +43,7 @@ async fn requests_overlap_to_keep_100_workers_busy_and_fall_back_to_one() {
         .process(async |_| Ok(tokio::time::timeout(SECOND, std::future::pending::<()>()).await));
     let pipeline = pipeline.start().await.unwrap();
     sleep(SECOND * 5 + SECOND / 4).await;
-    assert_eq!(pipeline.stats().busy, 100);
+    assert_eq!(pipeline.stats().steps[0].busy, 100);
     let starts = times(&script);
     assert_eq!(starts.iter().map(|at| starts.iter().filter(|it| *it == at).count()).max(), Some(7));
     sleep(SECOND * 100).await;

@@ -107,7 +107,7 @@ async fn with_a_strict_budget_only_what_runs_is_held_even_after_quick_jobs() {
         });
         let pipeline = pipeline.start().await.unwrap();
         sleep(SECOND * 100).await;
-        assert_eq!((pipeline.stats().busy, asked(&script).iter().sum::<u64>()), (3, 103));
+        assert_eq!((pipeline.stats().steps[0].busy, asked(&script).iter().sum::<u64>()), (3, 103));
     }
 }
 

@@ -29,6 +29,8 @@ pub(super) struct Choice {
     pub(super) splits: bool,
     /// It is a probe, so it should be one that has not been a probe as often.
     pub(super) probes: bool,
+    /// A redelivery has just had its turn, so others go first.
+    pub(super) passes_redeliveries: bool,
 }
 
 impl Choice {
@@ -91,11 +93,37 @@ impl<T, U> Backlog<T, U> {
         self.waiting.push_front(batch);
     }
 
-    pub(super) fn delay(&mut self, batch: ClosedBatch<T, U>, due: Instant) {
+    /// Takes items that were behind a failed one, and so are ahead of all others of their key.
+    pub(super) fn push_followers(&mut self, batch: ClosedBatch<T, U>, context: &Context<T, U>) {
+        match self.waiting.iter_mut().find(|it| it.number == batch.number && it.is_untried()) {
+            Some(sibling) => sibling.take_in(batch, context),
+            None => self.waiting.push_front(batch),
+        }
+    }
+
+    /// Redeliveries that have failed together and are due together share a batch.
+    pub(super) fn delay(
+        &mut self,
+        mut batch: ClosedBatch<T, U>,
+        due: Instant,
+        context: &Context<T, U>,
+    ) {
         let keys = batch.keys();
         self.turns.hold(&keys);
         self.delayed_items += batch.len();
+        match self.delayed.get_mut(&(due, batch.number)) {
+            Some((sibling, held)) if sibling.is_redelivery && batch.is_redelivery => {
+                held.extend(keys);
+                return sibling.take_in(batch, context);
+            }
+            Some(_) => batch.number = context.next_number(),
+            None => {}
+        }
         self.delayed.insert((due, batch.number), (batch, keys));
+    }
+
+    pub(super) fn has_redelivery(&self) -> bool {
+        self.waiting.iter().any(|batch| batch.is_redelivery)
     }
 
     pub(super) fn next_due(&self) -> Option<Instant> {
@@ -127,15 +155,17 @@ impl<T, U> Backlog<T, U> {
     pub(super) fn next(
         &mut self,
         context: &Context<T, U>,
-        Choice { splits, probes }: Choice,
+        Choice { splits, probes, passes_redeliveries }: Choice,
     ) -> Option<ClosedBatch<T, U>> {
         self.turns.begin_look();
-        if self.waiting.is_empty() || self.turns.is_empty() && !probes && !context.may_suspend() {
+        let takes_first = self.turns.is_empty() && !probes && !passes_redeliveries;
+        if self.waiting.is_empty() || takes_first && !context.may_suspend() {
             return self.waiting.pop_front();
         }
         let (mut whole, mut partly) = (None::<(u32, usize)>, None);
         for (place, batch) in self.waiting.iter().enumerate() {
             match Free::of(batch.jobs().iter().map(|job| goes(&mut self.turns, context, job))) {
+                _ if passes_redeliveries && batch.is_redelivery => {}
                 Free::All if !probes => return self.waiting.remove(place),
                 Free::All => whole = whole.into_iter().chain([(batch.probes, place)]).min(),
                 Free::Some if splits => partly = partly.or(Some(place)),
@@ -159,7 +189,7 @@ impl<T, U> Backlog<T, U> {
         let free = batch.split_off(&stays, context);
         if place > 0 && self.waiting[place - 1].can_take(&self.waiting[place], context) {
             let rest = self.waiting.remove(place);
-            rest.into_iter().for_each(|rest| self.waiting[place - 1].take_in(rest));
+            rest.into_iter().for_each(|rest| self.waiting[place - 1].take_in(rest, context));
         }
         free
     }

@@ -1,8 +1,5 @@
-use super::{
-    closed::{ClosedBatch, Try},
-    context::Context,
-};
-use crate::engine::{inline::left_to_tokio, tasks::poll_joined};
+use super::{attempt::Try, closed::ClosedBatch, context::Context};
+use crate::engine::{inline::left_to_tokio, regulator::Permit, tasks::poll_joined};
 use futures::{FutureExt, future::BoxFuture};
 use std::{
     collections::BTreeMap,
@@ -26,11 +23,11 @@ pub(super) struct Calls<T, U> {
 /// A batch after a try.
 pub(super) struct Tried<T, U> {
     pub(super) batch: ClosedBatch<T, U>,
-    pub(super) attempt: Try,
+    pub(super) attempt: Try<U>,
     /// How many messages it had, and the keys that it has held.
     pub(super) had: usize,
     pub(super) keys: Vec<u32>,
-    pub(super) is_probe: bool,
+    pub(super) permit: Permit,
     /// How long the try took, where that matters: on a runtime of one thread.
     pub(super) took: Duration,
     number: u64,
@@ -66,7 +63,7 @@ impl<T: Send + 'static, U: Send + 'static> Calls<T, U> {
         &mut self,
         mut batch: ClosedBatch<T, U>,
         keys: Vec<u32>,
-        is_probe: bool,
+        permit: Permit,
         context: Arc<Context<T, U>>,
     ) {
         let number = self.count;
@@ -76,9 +73,9 @@ impl<T: Send + 'static, U: Send + 'static> Calls<T, U> {
         }
         let call = async move {
             let began = (!context.wiring.threads.are_several()).then(std::time::Instant::now);
-            let (had, attempt) = (batch.len(), batch.attempt(&context).await);
+            let (had, attempt) = (batch.len(), batch.attempt(&context, permit.is_probe).await);
             let took = began.map_or(Duration::ZERO, |began| began.elapsed());
-            Tried { batch, attempt, had, keys, is_probe, took, number }
+            Tried { batch, attempt, had, keys, permit, took, number }
         };
         if self.is_inline {
             self.inline = Some(Box::pin(call));

@@ -6,10 +6,10 @@ use crate::{
         exit::Standing,
         job::{Job, can_go_back, discard},
         meters::Histogram,
+        policy::Site,
         stop::Halt,
         wiring::Wiring,
     },
-    retry::Classifier,
 };
 use stage_core::{contain::Contained, host::Receipt};
 use std::sync::{
@@ -21,7 +21,7 @@ use tokio::sync::Semaphore;
 /// What one batcher's batches share.
 pub(super) struct Context<T, U> {
     pub(super) handler: Contained<Box<dyn RunBatchHandler<U>>>,
-    pub(super) classifier: Classifier,
+    pub(super) site: Arc<Site>,
     pub(super) config: BatcherConfig,
     pub(super) has_close_rule: bool,
     pub(super) duration: Histogram,
@@ -42,7 +42,7 @@ impl<T, U> Context<T, U> {
     }
 
     pub(super) fn may_suspend(&self) -> bool {
-        self.wiring.carries_parts() && self.wiring.exit.has_exceptions()
+        self.wiring.carries_parts && self.wiring.exit.has_exceptions()
     }
 
     pub(super) fn standing(&self, job: &Job<T>) -> Standing {

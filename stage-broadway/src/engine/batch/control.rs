@@ -1,4 +1,7 @@
-use crate::{BatcherStats, ConcurrencyBounds, Trigger, engine::inbox::Inbox};
+use crate::{
+    BatcherStats, ConcurrencyBounds, Trigger,
+    engine::{inbox::Inbox, policy::Site},
+};
 use parking_lot::Mutex;
 use std::sync::{
     Arc,
@@ -14,7 +17,7 @@ pub(crate) trait BatcherControl: Send + Sync {
 
 /// What a batcher's task shares with those.
 pub(super) struct Shared<T, U> {
-    pub(super) name: Arc<str>,
+    pub(super) site: Arc<Site>,
     pub(super) is_tee: bool,
     pub(super) adaptive: Option<(usize, usize)>,
     pub(super) inbox: Arc<Inbox<T, U>>,
@@ -47,7 +50,8 @@ impl<T: Send, U: Send> BatcherControl for Shared<T, U> {
         let counts = *self.counts.lock();
         let batches: u64 = counts.batches.iter().sum();
         BatcherStats {
-            name: self.name.to_string(),
+            name: self.site.name().to_string(),
+            last_error: self.site.last_error(),
             tee: self.is_tee,
             in_flight: self.inbox.len() + counts.open + counts.closed,
             open: counts.open,

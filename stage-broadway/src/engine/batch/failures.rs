@@ -1,200 +1,239 @@
 //! What becomes of the items of a batch that has not succeeded as a whole.
+//!
+//! A key's first item that has not succeeded decides for the later ones. If it is tried again, they
+//! are written after it, also those that have succeeded already.
 
-use super::{
-    closed::ClosedBatch,
-    context::{Context, extract_others},
-};
+use super::{attempt::Slot, closed::ClosedBatch, context::Context};
 use crate::{
-    Failure, Outcome,
+    Outcome,
     engine::{
-        exit::Held,
-        job::{Job, can_go_back, discard},
-        regulator::Verdict,
+        exit::Standing,
+        job::{Job, can_go_back},
+        policy::{Failed, Fate, Finding},
+        stop::{Fatal, Halt},
     },
 };
-use foldhash::{HashMap, HashSet};
-use stage_core::host::{Receipt, after};
-use std::{mem, sync::Arc, time::Duration};
+use foldhash::HashMap;
+use stage_core::{
+    contain::Contained,
+    host::{Receipt, after},
+};
+use std::{collections::VecDeque, mem, sync::Arc, time::Duration};
 use tokio::time::Instant;
 use tracing::Span;
 
-/// What is next for one item.
-enum Fate {
-    Ends(Outcome),
-    Retry(Failure),
+/// Whether the batcher's own retries apply to a try.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Retries {
+    AsSet,
+    /// The circuit breaker has spared it, so it uses up no attempt.
+    Spared,
+    /// A stop has cut them short. What can go back to its source does.
+    CutShort,
 }
 
-/// Messages that have failed for good, with the later ones of their key. One without a key is alone.
-pub(super) struct Failing<T> {
-    held: Held<T>,
-    outcomes: Vec<Outcome>,
+/// A message that has had its tries, and the later ones of its key. One without a key is alone.
+pub(super) struct Failing<T, U> {
+    /// It has their messages, and no items.
+    line: ClosedBatch<T, U>,
+    entries: VecDeque<(Slot<U>, Finding)>,
+    common: Failed,
+    retries: Retries,
     span: Span,
 }
 
+/// What is left of those when the policy has seen them.
+pub(super) struct Returned<T, U> {
+    /// The one that waits for its next delivery, and when that is.
+    pub(super) waits: Option<(ClosedBatch<T, U>, Instant)>,
+    /// Those that are tried as soon as their key is free.
+    pub(super) followers: ClosedBatch<T, U>,
+}
+
+/// Where a key's later items go.
+enum Lead {
+    Retry,
+    Failing(usize),
+}
+
 impl<T, U> ClosedBatch<T, U> {
-    /// Gives each item its failure, which is that `of_all` unless it has its own.
-    pub(super) fn classify(
-        &mut self,
-        context: &Context<T, U>,
-        of_all: Option<Failure>,
-    ) -> Vec<Option<Failure>> {
-        let of_all = of_all.map(|failure| context.classifier.apply(failure));
-        let mut own = mem::take(&mut self.batch.failures).into_iter();
-        let own = self
-            .held
-            .jobs
-            .iter()
-            .map(|_| own.next().flatten().map(|it| context.classifier.apply(it)));
-        own.map(|own| own.or_else(|| of_all.clone())).collect()
-    }
-
-    /// What those say of the service behind the handler.
-    pub(super) fn verdict(&self, failures: &[Option<Failure>]) -> Verdict {
-        match failures.iter().flatten() {
-            all if all.clone().count() < failures.len() => Verdict::Up,
-            mut all => {
-                if all.all(Failure::is_permanent) {
-                    Verdict::Unknown
-                } else {
-                    Verdict::Down(self.number)
-                }
-            }
-        }
-    }
-
-    /// Keeps the items that are to be tried again, and gives the time of that. Passes on the
-    /// messages that are done with, and gives those that the failure handler has yet to see.
-    ///
-    /// If the try is `spared`, it uses up no attempt. Unless the handler was `called`, it is the last.
+    /// Keeps the items that the batcher tries again, and gives the time of that. Passes on the
+    /// messages that are done with, and gives those that the policy has yet to see.
     pub(super) fn sort_out(
         &mut self,
         context: &Context<T, U>,
-        failures: Vec<Option<Failure>>,
-        (called, spared): (bool, bool),
+        (items, findings): (Vec<Slot<U>>, Vec<Finding>),
+        (retries, is_probe): (Retries, bool),
         span: &Span,
-    ) -> (Option<Instant>, Vec<Failing<T>>) {
-        let (has_items, mut wait) = (called && self.batch.len() == self.batch.size, None);
-        let attempt = self.batch.attempt;
-        let fate = |(job, failure): (&Job<T>, Option<Failure>)| {
-            let Some(failure) = failure else { return Fate::Ends(Outcome::Succeeded) };
-            let is_spared = spared && !failure.is_permanent();
-            let delay = if is_spared {
-                Some(Duration::ZERO)
-            } else {
-                context.config.retry.delay(attempt, &failure)
-            };
-            let Some(delay) = delay.filter(|_| has_items) else {
-                let goes_back = is_spared && can_go_back(Receipt::of(&job.message));
-                return Fate::Ends(if goes_back {
-                    Outcome::Released
-                } else {
-                    Outcome::Failed(failure)
-                });
-            };
-            // One draw of the back-off serves all, unless a failure asks for longer.
-            wait = if failure.retry_delay().is_some() {
-                wait.max(Some(delay))
-            } else {
-                wait.or(Some(delay))
-            };
-            Fate::Retry(failure)
-        };
-        let fates = self.held.jobs.iter().zip(failures).map(fate).collect();
-        let failing = self.divide(context, fates, span);
-        let due = wait.map(|wait| after(Instant::now(), wait));
-        if spared {
-            self.batch.attempt -= 1;
-            self.last_failures.clear();
-        } else if due.is_some_and(|due| !context.wiring.stop.ends_before(due)) {
-            context.wiring.count_retries(self.held.jobs.len());
-        }
-        (due, failing)
-    }
+    ) -> (Option<Instant>, Vec<Failing<T, U>>) {
+        let (wiring, jobs) = (&context.wiring, mem::take(&mut self.held.jobs));
+        let common = Failed::of_findings(&context.site, &findings, self.batch.attempt, is_probe);
+        let is_halted = wiring.stop.halts(Halt::All);
+        // By key, the last place whose item is gone. Nothing before it can be tried again in order.
+        let gone = jobs.iter().zip(&items).enumerate().filter(|(_, (_, item))| item.is_none());
+        let gone = HashMap::from_iter(
+            gone.filter_map(|(place, (job, _))| Some((job.tag.batch_order_key()?, place))),
+        );
 
-    /// Its next try would come after the shutdown deadline. Each item goes back, or else has failed.
-    pub(super) fn give_up(&mut self, context: &Context<T, U>) -> Vec<Failing<T>> {
-        let fate = |(job, failure): (&Job<T>, _)| match can_go_back(Receipt::of(&job.message)) {
-            true => Fate::Ends(Outcome::Released),
-            false => Fate::Ends(Outcome::Failed(failure)),
-        };
-        let fates = self.held.jobs.iter().zip(self.last_failures.drain(..)).map(fate).collect();
-        self.divide(context, fates, &Span::none())
-    }
-
-    /// A success waits for any earlier item of its key whose fate is not yet final.
-    fn divide(
-        &mut self,
-        context: &Context<T, U>,
-        fates: Vec<Fate>,
-        span: &Span,
-    ) -> Vec<Failing<T>> {
-        let stays = Vec::from_iter(fates.iter().map(|fate| matches!(fate, Fate::Retry(_))));
-        extract_others(&mut self.batch.items, &stays).for_each(discard);
-        let mut all = Vec::from_iter(self.held.jobs.drain(..).zip(fates));
-        all.extend(self.behind.jobs.drain(..).map(|job| (job, Fate::Ends(Outcome::Succeeded))));
-
-        let (mut done, mut failing) = (Vec::new(), Vec::<Failing<T>>::new());
-        let (mut retrying, mut places) = (HashSet::default(), HashMap::default());
-        for (job, fate) in all {
-            let key = job.tag.key();
-            let outcome = match fate {
-                Fate::Retry(failure) => {
-                    retrying.extend(key);
-                    self.held.jobs.push(job);
-                    self.last_failures.push(failure);
-                    continue;
+        let (mut done, mut failing, mut leads) =
+            (Vec::new(), Vec::<Failing<T, U>>::new(), HashMap::default());
+        let mut retry = None::<(Duration, Failed)>;
+        for (place, ((job, item), finding)) in jobs.into_iter().zip(items).zip(findings).enumerate()
+        {
+            let (key, can_go_back) =
+                (job.tag.batch_order_key(), can_go_back(Receipt::of(&job.message)));
+            let failed = common.as_ref().and_then(|common| common.with(&finding));
+            let has_items = item.is_some()
+                && key.and_then(|key| gone.get(&key)).is_none_or(|&last| last < place);
+            let own_retry = failed.as_ref().filter(|_| retries != Retries::CutShort);
+            let own_retry =
+                own_retry.and_then(|failed| failed.own_retry(retries == Retries::Spared));
+            match (key.and_then(|key| leads.get(&key)), failed, own_retry.filter(|_| has_items)) {
+                (Some(&Lead::Failing(index)), ..) => failing[index].push(job, item, finding),
+                (Some(Lead::Retry), ..) => self.keep(job, item, finding),
+                (None, None, _) if finding.is_success() => done.push((job, Outcome::Succeeded)),
+                (None, None, _) => done.push((job, Outcome::Released)),
+                (None, Some(failed), _) if is_halted && is_fatal(&failed) => {
+                    done.push((job, Outcome::Released))
                 }
-                Fate::Ends(Outcome::Succeeded)
-                    if key.is_some_and(|key| retrying.contains(&key)) =>
+                (None, Some(failed), Some(delay)) => {
+                    // One draw of the back-off serves all, unless a failure asks for longer.
+                    if retry.as_ref().is_none_or(|it| failed.failure.retry_delay() > Some(it.0)) {
+                        retry = Some((delay, failed));
+                    }
+                    leads.extend(key.map(|key| (key, Lead::Retry)));
+                    self.keep(job, item, finding);
+                }
+                (None, Some(_), None)
+                    if can_go_back
+                        && (retries == Retries::CutShort
+                            || retries == Retries::Spared && own_retry.is_some()) =>
                 {
-                    self.behind.jobs.push(job);
-                    continue;
+                    done.push((job, Outcome::Released));
                 }
-                Fate::Ends(outcome) => outcome,
-            };
-            context.wiring.count(&outcome);
-            let place = match key.and_then(|key| places.get(&key)) {
-                Some(&place) => place,
-                None if outcome.failure().is_none() || context.wiring.carries_parts() => {
-                    done.push((job, outcome));
-                    continue;
+                (None, Some(common), None) => {
+                    leads.extend(key.map(|key| (key, Lead::Failing(failing.len()))));
+                    let (line, entries, span) =
+                        (self.sibling(context), VecDeque::new(), span.clone());
+                    failing
+                        .push_mut(Failing { line, entries, common, retries, span })
+                        .push(job, item, finding);
                 }
-                None => {
-                    places.extend(key.map(|key| (key, failing.len())));
-                    let held = Held::new(&context.wiring.exit, Vec::new());
-                    failing.push(Failing { held, outcomes: Vec::new(), span: span.clone() });
-                    failing.len() - 1
-                }
-            };
-            failing[place].held.jobs.push(job);
-            failing[place].outcomes.push(outcome);
+            }
         }
         context.conclude(done);
-        failing
+        (retry.map(|(delay, failed)| self.note_retry(context, &failed, delay, retries)), failing)
+    }
+
+    fn keep(&mut self, job: Job<T>, item: Slot<U>, finding: Finding) {
+        self.push(job, item.expect("a key is retried only with all its items").into_inner());
+        self.findings.push(finding);
+    }
+
+    /// Gives the time of the next try.
+    fn note_retry(
+        &mut self,
+        context: &Context<T, U>,
+        failed: &Failed,
+        delay: Duration,
+        retries: Retries,
+    ) -> Instant {
+        let (wiring, due, is_spared) =
+            (&context.wiring, after(failed.at, delay), retries == Retries::Spared);
+        self.is_redelivery = false;
+        if is_spared {
+            self.batch.attempt -= 1;
+        } else if wiring.stop.ends_before(due) {
+            return due;
+        } else {
+            wiring.count_retries(self.len());
+        }
+        let jobs =
+            self.held.jobs.iter_mut().zip(&self.findings).filter(|(_, it)| it.failure().is_some());
+        let jobs = jobs.map(|(job, _)| (Receipt::of_mut(&mut job.message), job.tag));
+        wiring.policy.retry(failed, (!is_spared).then_some(delay), jobs);
+        due
+    }
+
+    /// A stop cuts its wait short. Each item goes back, or else has failed.
+    pub(super) fn give_up(&mut self, context: &Context<T, U>) -> Vec<Failing<T, U>> {
+        let items = self.batch.items.drain(..).map(|item| Some(Contained::new(item))).collect();
+        let findings = mem::take(&mut self.findings);
+        self.sort_out(context, (items, findings), (Retries::CutShort, false), &Span::none()).1
     }
 }
 
-impl<T> Failing<T> {
+fn is_fatal(failed: &Failed) -> bool {
+    failed.failure.downcast_ref::<Fatal>().is_some()
+}
+
+impl<T, U> Failing<T, U> {
+    fn push(&mut self, job: Job<T>, item: Slot<U>, finding: Finding) {
+        self.line.held.jobs.push(job);
+        self.entries.push_back((item, finding));
+    }
+
     pub(super) fn len(&self) -> usize {
-        self.held.jobs.len()
+        self.line.len()
     }
 
     pub(super) fn keys(&self) -> Vec<u32> {
-        self.held.jobs.iter().filter_map(|job| job.tag.batch_order_key()).collect()
+        self.line.keys()
     }
 
-    /// Calls the failure handler for each that has failed, and then passes them all on.
-    pub(super) async fn handle<U>(mut self, context: Arc<Context<T, U>>) {
-        let (wiring, mut wait) = (&context.wiring, None);
-        for (job, outcome) in self.held.jobs.iter_mut().zip(&self.outcomes) {
-            if let Some(failure) = outcome.failure() {
-                let _call = context.failure_calls.acquire().await;
-                wait = wait.max(wiring.fail(&mut job.message, failure, &self.span).await);
-            }
+    /// Takes the messages to the policy in order, and concludes each, until one is to be tried again.
+    pub(super) async fn handle(mut self, context: Arc<Context<T, U>>) -> Returned<T, U> {
+        let (wiring, mut waits) = (&context.wiring, None);
+        let span = if self.span.is_none() { &wiring.span } else { &self.span };
+        while let Some((_, finding)) = self.entries.front() {
+            let has_items = self.entries.iter().all(|(item, _)| item.is_some());
+            let (job, can_wait) =
+                (&mut self.line.held.jobs[0], has_items && self.retries != Retries::CutShort);
+            let outcome = match self.common.with(finding) {
+                None if finding.is_success() => Outcome::Succeeded,
+                None if has_items => break,
+                None => Outcome::Released,
+                Some(_)
+                    if wiring.exit.standing(Receipt::of(&job.message), job.tag)
+                        == Standing::Withdrawn =>
+                {
+                    Outcome::Released
+                }
+                Some(failed)
+                    if can_wait && failed.own_retry(self.retries == Retries::Spared).is_some() =>
+                {
+                    break;
+                }
+                Some(failed) => {
+                    let is_suspect = failed.is_in_company && self.entries[0].0.is_none();
+                    let is_snooze = failed.failure.is_snooze();
+                    let permit = context.failure_calls.acquire().await;
+                    let failed = Failed { can_wait, is_suspect, ..failed };
+                    let fate = wiring.failures.decide(job, failed, span.clone()).await;
+                    drop(permit);
+                    match fate {
+                        Fate::Ends(ending) => wiring.failures.carry_out(job, ending).await,
+                        Fate::Waits(due) => {
+                            wiring.count_retries(usize::from(!is_snooze));
+                            waits = Some(due);
+                            break;
+                        }
+                    }
+                }
+            };
+            self.entries.pop_front();
+            context.conclude(vec![(self.line.held.jobs.remove(0), outcome)]);
         }
-        if let Some(wait) = wait {
-            wiring.wait_to_requeue(wait).await;
-        }
-        context.conclude(self.held.jobs.drain(..).zip(self.outcomes).collect());
+
+        let waits = waits.and_then(|due| {
+            let (mut batch, (item, finding)) =
+                (self.line.sibling(&context), self.entries.pop_front()?);
+            batch.keep(self.line.held.jobs.remove(0), item, finding);
+            batch.is_redelivery = true;
+            Some((batch, due))
+        });
+        let items = self.entries.into_iter().filter_map(|(item, _)| item);
+        self.line.batch.items.extend(items.map(Contained::into_inner));
+        Returned { waits, followers: self.line }
     }
 }

@@ -46,6 +46,12 @@ pub(crate) struct Closed<J, U> {
 pub(crate) trait Grouped {
     /// It closes its batch.
     fn flushes(&self) -> bool;
+
+    /// It must be alone in its batch, and then also flushes.
+    fn is_alone(&self) -> bool {
+        false
+    }
+
     fn order_key(&self) -> Option<u32>;
 }
 
@@ -61,6 +67,8 @@ pub(crate) struct Grouping<J, U> {
     rules: Rules<U>,
     size: usize,
     max_weight: u64,
+    /// An item that is heavier than that is a batch by itself, and is not refused.
+    takes_heavy: bool,
     timeout: Duration,
     /// By key slot. An entry with no items is not open.
     open: Vec<Open<J, U>>,
@@ -87,6 +95,7 @@ impl<J: Grouped, U> Grouping<J, U> {
             rules,
             size: config.size,
             max_weight: config.weight.unwrap_or(u64::MAX),
+            takes_heavy: config.is_sink,
             timeout: config.timeout,
             open: Vec::new(),
             by_age: BTreeMap::new(),
@@ -177,6 +186,9 @@ impl<J: Grouped, U> Grouping<J, U> {
         if weight > self.max_weight - self.open[slot].weight {
             self.cut(slot, Ok(Trigger::Weight));
         }
+        if flush && job.is_alone() && !self.open[slot].items.is_empty() {
+            self.cut(slot, Ok(Trigger::Flush));
+        }
         if self.open[slot].items.is_empty() {
             self.begin(slot);
         }
@@ -204,7 +216,10 @@ impl<J: Grouped, U> Grouping<J, U> {
 
     #[inline]
     fn place(&mut self, item: &U, lane: usize) -> Result<(usize, u64), Failure> {
-        let weight = self.rules.weigh.as_ref().map_or(0, |weigh| weigh(item));
+        let mut weight = self.rules.weigh.as_ref().map_or(0, |weigh| weigh(item));
+        if self.takes_heavy {
+            weight = weight.min(self.max_weight);
+        }
         if weight > self.max_weight {
             let limit = self.max_weight;
             let reason =
@@ -242,6 +257,9 @@ impl<J: Grouped, U> Grouping<J, U> {
         self.next_serial += 1;
         let due = self.inherited_due.unwrap_or_else(|| after(Instant::now(), self.timeout));
         self.by_age.insert(open.serial, (due, slot));
+        if self.timeout.is_zero() {
+            self.due_below = self.next_serial;
+        }
     }
 
     /// Closes a batch, but keeps its key's slot.

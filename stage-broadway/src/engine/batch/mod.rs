@@ -2,9 +2,11 @@
 //!
 //! The batcher's `task` takes outputs from its inbox, and `grouping` cuts them into batches by their
 //! `keys`. A `closed` batch waits in the `backlog` for the `turns` of its order keys, and is then
-//! among the `calls` of the `handler`. `failures` sorts out what has not succeeded. All batches share
+//! among the `calls` of the `handler`. An `attempt` may search it, and `failures` sorts out what has
+//! not succeeded. All batches share
 //! a `context`, and the handle has the `control`. `item_keys` numbers a batcher's own order keys.
 
+mod attempt;
 mod backlog;
 mod calls;
 mod closed;

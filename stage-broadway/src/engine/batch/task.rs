@@ -1,11 +1,12 @@
 use super::{
     BatcherControl, BatcherPlan, ItemOrderKey,
+    attempt::Try,
     backlog::{Backlog, Choice},
     calls::{Calls, Tried},
-    closed::{ClosedBatch, Try},
+    closed::ClosedBatch,
     context::Context,
     control::{Counts, Shared},
-    failures::Failing,
+    failures::{Failing, Retries, Returned},
     grouping::{Closed, Grouped, Grouping},
     item_keys::ItemKeys,
     turns::Free,
@@ -18,10 +19,11 @@ use crate::{
         changes::Seen,
         inbox::{Inbox, Receiver},
         intake::{EarlyClose, Holdings},
-        job::{Group, Job, Next, Phase, discard, discard_all},
+        job::{Group, Job, Next, Phase, can_go_back, discard, discard_all},
         meters::{Counter, Gauge, Histogram},
+        policy::FAILURE_CALLS,
         regulator::{Call, Gate, Regulator, Verdict},
-        wiring::{FAILURE_CALLS, Wiring},
+        wiring::Wiring,
     },
 };
 use futures::{StreamExt, future::BoxFuture, stream::FuturesUnordered};
@@ -52,7 +54,12 @@ const STRAGGLER_WAIT: [Duration; 2] = [Duration::from_millis(10), Duration::from
 impl<T> Grouped for Job<T> {
     #[inline]
     fn flushes(&self) -> bool {
-        Receipt::of(&self.message).flushes_batch()
+        Receipt::of(&self.message).flushes_batch() || self.is_alone()
+    }
+
+    #[inline]
+    fn is_alone(&self) -> bool {
+        Receipt::of(&self.message).is_alone()
     }
 
     #[inline]
@@ -73,10 +80,12 @@ struct Batcher<T, U> {
     grouping: Grouping<Job<T>, U>,
     backlog: Backlog<T, U>,
     calls: Calls<T, U>,
-    /// Messages with the failure handler. Each future gives their number, and the keys they held.
-    failing: FuturesUnordered<BoxFuture<'static, (usize, Vec<u32>)>>,
+    /// Messages with the policy.
+    failing: FuturesUnordered<BoxFuture<'static, Judged<T, U>>>,
     /// Of those, the ones that wait behind the first of their key.
     behind_failing: usize,
+    /// The batch that started last was a redelivery.
+    has_redelivered: bool,
     regulator: Regulator,
     alarm: Alarm,
     /// The latest time that the alarm has told.
@@ -92,6 +101,13 @@ struct Batcher<T, U> {
     context: Arc<Context<T, U>>,
 }
 
+/// What the policy has left of some messages, with their number and the keys that they held.
+struct Judged<T, U> {
+    returned: Returned<T, U>,
+    count: usize,
+    keys: Vec<u32>,
+}
+
 /// Spawns a batcher's task. Gives its way in, and its controls.
 pub(crate) fn start_batcher<T: Send + 'static, U: Send + 'static>(
     pipeline: &Config,
@@ -103,14 +119,11 @@ pub(crate) fn start_batcher<T: Send + 'static, U: Send + 'static>(
     let config = pipeline.batchers[index].clone();
     let (inbox, meters) =
         (Arc::new(Inbox::new(&wiring.exit)), wiring.meters.with("batcher", &config.name));
-    let regulator = Regulator::new(
-        [&pipeline.name, &config.name],
-        config.concurrency,
-        config.regulation,
-        &meters,
-    );
+    let site = wiring.policy.add_batcher(&config.name, &config.retry, classifier);
+    let regulator =
+        Regulator::new((&pipeline.name, &site), config.concurrency, config.regulation, &meters);
     let shared = Arc::new(Shared {
-        name: config.name.clone(),
+        site: site.clone(),
         is_tee: pipeline.is_tee(index),
         adaptive: config.regulation.adaptive,
         inbox: inbox.clone(),
@@ -119,7 +132,7 @@ pub(crate) fn start_batcher<T: Send + 'static, U: Send + 'static>(
     });
     let context = Arc::new(Context {
         handler: Contained::new(handler),
-        classifier,
+        site,
         config: config.clone(),
         has_close_rule: rules.closes.is_some(),
         duration: meters.histogram("stage_batch_duration_seconds", "Time in a batch handler"),
@@ -144,6 +157,7 @@ pub(crate) fn start_batcher<T: Send + 'static, U: Send + 'static>(
         calls: Calls::new(config.regulation.bounds(config.concurrency).1),
         failing: FuturesUnordered::new(),
         behind_failing: 0,
+        has_redelivered: false,
         regulator,
         alarm: Alarm::default(),
         now: Instant::now(),
@@ -183,11 +197,9 @@ impl<T: Send + 'static, U: Send + 'static> Batcher<T, U> {
             self.review();
         }
         while !self.failing.is_empty()
-            && let Poll::Ready(Some((count, keys))) = self.failing.poll_next_unpin(cx)
+            && let Poll::Ready(Some(judged)) = self.failing.poll_next_unpin(cx)
         {
-            self.counts.closed -= count;
-            self.behind_failing -= count - 1;
-            self.backlog.release(&keys);
+            self.take_back(judged);
         }
         let phase = self.receive(cx);
         loop {
@@ -269,7 +281,8 @@ impl<T: Send + 'static, U: Send + 'static> Batcher<T, U> {
             || !self.failing.is_empty()
             || self.context.may_suspend()
             || self.calls.oldest().is_some_and(|began| began + LONG_CALL <= self.now);
-        Choice { splits, probes }
+        let passes_redeliveries = self.has_redelivered && !probes && self.backlog.has_redelivery();
+        Choice { splits: splits || passes_redeliveries, probes, passes_redeliveries }
     }
 
     /// Starts as many batches as there are free handlers for. A batch that is due closes only now.
@@ -289,16 +302,20 @@ impl<T: Send + 'static, U: Send + 'static> Batcher<T, U> {
                 continue;
             }
             let Some(mut batch) = self.backlog.next(&self.context, choice) else {
-                if self.close_due(choice) { continue } else { return }
+                if self.close_due(choice) {
+                    continue;
+                }
+                if mem::take(&mut self.has_redelivered) { continue } else { return }
             };
-            let is_probe = self.regulator.begin_call(self.calls.len());
-            batch.probes += u32::from(is_probe);
+            self.has_redelivered = batch.is_redelivery;
+            let permit = self.regulator.begin_call(self.calls.len());
+            batch.probes += u32::from(permit.is_probe);
             // Beside the only handler, nothing starts that could overtake. But an own key that is
             // not held loses its number.
             let holds_keys = !self.calls.is_inline() || self.order_key.is_some();
             let keys = if holds_keys { batch.keys() } else { Vec::new() };
             self.backlog.hold(&keys);
-            self.calls.start(batch, keys, is_probe, self.context.clone());
+            self.calls.start(batch, keys, permit, self.context.clone());
         }
     }
 
@@ -402,28 +419,26 @@ impl<T: Send + 'static, U: Send + 'static> Batcher<T, U> {
     }
 
     /// Takes back a batch after a try.
-    fn finish(&mut self, Tried { mut batch, attempt, had, keys, is_probe, .. }: Tried<T, U>) {
-        let (Try { result, latency, span }, context) = (attempt, self.context.clone());
-        let is_fatal =
-            result.as_ref().is_err_and(|it| context.wiring.stop.is_fatal(it, |cause| cause));
-        let has_failures = batch.len() > 0 && !is_fatal;
-        let failures =
-            if has_failures { batch.classify(&context, result.err()) } else { Vec::new() };
+    fn finish(&mut self, Tried { mut batch, attempt, had, keys, permit, .. }: Tried<T, U>) {
+        let (Try { findings, items, latency, span }, context) = (attempt, self.context.clone());
         let verdict = match latency {
             None => Verdict::NotCalled,
-            Some(_) if has_failures => batch.verdict(&failures),
-            Some(_) => Verdict::Up,
+            Some(_) => Verdict::of_findings(&findings, batch.number, |index| {
+                let receipt = Receipt::of(&batch.jobs()[index].message);
+                !permit.is_probe && context.wiring.policy.is_at_fault(receipt, &context.site)
+            }),
         };
-        let call = Call { verdict, is_probe, latency: latency.unwrap_or_default() };
+        let call = Call { verdict, permit, latency: latency.unwrap_or_default() };
         let spared = self.regulator.is_active() && self.regulator.record(call);
         self.follow_regulator();
         self.backlog.release(&keys);
 
         let mut next_try = None;
-        if has_failures {
+        if !findings.is_empty() {
+            let retries = if spared { Retries::Spared } else { Retries::AsSet };
             let failing;
             (next_try, failing) =
-                batch.sort_out(&context, failures, (latency.is_some(), spared), &span);
+                batch.sort_out(&context, (items, findings), (retries, permit.is_probe), &span);
             self.start_failing(failing);
         }
         self.counts.closed -= had - batch.len();
@@ -433,7 +448,7 @@ impl<T: Send + 'static, U: Send + 'static> Batcher<T, U> {
                 let (jobs, items) = (&mut batch.held.jobs, &mut batch.batch.items);
                 return self.grouping.reuse(mem::take(jobs), mem::take(items));
             }
-            Some(due) if !spared => self.backlog.delay(batch, due),
+            Some(due) if !spared => self.backlog.delay(batch, due, &context),
             _ => self.backlog.push_front(batch),
         }
         if context.has_exceptions()
@@ -443,22 +458,40 @@ impl<T: Send + 'static, U: Send + 'static> Batcher<T, U> {
         }
     }
 
-    /// They count among the closed until the failure handler is done with them.
-    fn start_failing(&mut self, all: Vec<Failing<T>>) {
+    /// They count among the closed until the policy is done with them.
+    fn start_failing(&mut self, all: Vec<Failing<T, U>>) {
         for failing in all {
             let (count, keys, context) = (failing.len(), failing.keys(), self.context.clone());
             self.counts.closed += count;
             self.behind_failing += count - 1;
             self.backlog.hold(&keys);
             self.failing.push(Box::pin(async move {
-                failing.handle(context).await;
-                (count, keys)
+                Judged { returned: failing.handle(context).await, count, keys }
             }));
         }
     }
 
-    /// Hands back what is withdrawn from every batch that is not running, and gives up the tries
-    /// that a stop would never come to.
+    fn take_back(
+        &mut self,
+        Judged { returned: Returned { waits, followers }, count, keys }: Judged<T, U>,
+    ) {
+        self.counts.closed -= count - followers.len() - usize::from(waits.is_some());
+        self.behind_failing -= count - 1;
+        self.backlog.release(&keys);
+        let is_left = followers.len() > 0 || waits.is_some();
+        if followers.len() > 0 {
+            self.backlog.push_followers(followers, &self.context);
+        }
+        if let Some((batch, due)) = waits {
+            self.backlog.delay(batch, due, &self.context);
+        }
+        if is_left && (self.context.has_exceptions() || self.context.wiring.stop.is_requested()) {
+            self.review();
+        }
+    }
+
+    /// Hands back what is withdrawn from every batch that is not running, and ends the waits
+    /// that a stop or a skip cuts short.
     #[cold]
     fn review(&mut self) {
         let (context, mut released) = (self.context.clone(), Vec::new());
@@ -471,8 +504,13 @@ impl<T: Send + 'static, U: Send + 'static> Batcher<T, U> {
             if sifts {
                 batch.withdraw(&context, &mut released);
             }
-            batch.jobs().is_empty() || stop.ends_before(due)
+            let goes_back = batch.is_redelivery && receipts(batch).any(can_go_back);
+            batch.jobs().is_empty() || stop.cuts_short(due, goes_back)
         });
+        let policy = &context.wiring.policy;
+        let hurried =
+            self.backlog.take_delayed(|_, batch| receipts(batch).any(|it| policy.is_hurried(it)));
+        hurried.into_iter().for_each(|batch| self.backlog.push_front(batch));
         for mut batch in ended {
             self.counts.closed -= batch.len();
             self.start_failing(batch.give_up(&context));
@@ -501,11 +539,16 @@ impl<T: Send + 'static, U: Send + 'static> Batcher<T, U> {
         *self.shared.counts.lock() = Counts {
             open: self.grouping.held(),
             awaiting_retry: self.backlog.delayed_items(),
+            awaiting_key: self.counts.awaiting_key + self.behind_failing,
             busy: self.calls.len(),
             circuit_open: self.regulator.gate() != Gate::Everything,
             ..self.counts
         };
     }
+}
+
+fn receipts<T, U>(batch: &ClosedBatch<T, U>) -> impl Iterator<Item = &Receipt> {
+    batch.jobs().iter().map(|job| Receipt::of(&job.message))
 }
 
 impl<T, U> Drop for Batcher<T, U> {

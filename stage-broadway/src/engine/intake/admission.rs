@@ -4,6 +4,7 @@ use crate::{
     engine::{
         exit::{Exit, Held},
         job::{Group, Job, Next, Tag, discard},
+        policy::Policy,
         wiring::Wiring,
     },
 };
@@ -43,6 +44,7 @@ fn look<T, R>(at: &Look<T, R>, message: &mut Message<T>) -> Option<R> {
 pub(super) struct Admission<T> {
     budget: Arc<Budget>,
     order: Arc<Order>,
+    policy: Arc<Policy>,
     exit: Arc<dyn Exit<T>>,
     /// Messages that go back unstarted, and when they do.
     turned_back: Held<T>,
@@ -55,7 +57,7 @@ pub(super) struct Admission<T> {
     hashes: Vec<Option<u64>>,
 }
 
-impl<T> Admission<T> {
+impl<T: 'static> Admission<T> {
     pub(super) fn new(inspect: Inspect<T>, wiring: &Wiring<T>, next: Arc<dyn Next<T, ()>>) -> Self {
         let (budget, order, exit) =
             (wiring.budget.clone(), wiring.order.clone(), wiring.exit.clone());
@@ -64,6 +66,7 @@ impl<T> Admission<T> {
         Self {
             turned_back,
             release_at: None,
+            policy: wiring.policy.clone(),
             budget,
             order,
             exit,
@@ -99,14 +102,21 @@ impl<T> Admission<T> {
         self.release_at
     }
 
+    /// Hands back those that were turned back, unless their key has stragglers.
     pub(super) fn release(&mut self) {
+        let gone = self.turned_back.jobs.extract_if(.., |job| !self.order.has_stragglers(job.tag));
+        let gone = gone.map(|job| (job, Outcome::Released)).collect();
+        self.exit.conclude(gone);
+        self.release_at =
+            (!self.turned_back.jobs.is_empty()).then(|| Instant::now() + GATHERING[1]);
+    }
+
+    /// Nothing more will arrive, so nothing can come again out of order.
+    pub(super) fn close(&mut self) {
         self.release_at = None;
         self.exit.conclude(
             self.turned_back.jobs.drain(..).map(|job| (job, Outcome::Released)).collect(),
         );
-    }
-
-    pub(super) fn close(&self) {
         self.next.close();
     }
 
@@ -146,6 +156,7 @@ impl<T> Admission<T> {
         for Job { message, .. } in jobs.iter_mut() {
             // It may have been through another pipeline.
             Receipt::of_mut(message).set_attempt(1);
+            message.keep_original();
             keyed |= Receipt::of(message).order_key().is_some();
         }
         if span.is_some() {
@@ -170,6 +181,7 @@ impl<T> Admission<T> {
                 self.release_at.get_or_insert(Instant::now() + wait.min(GATHERING[1]));
             }
         }
+        self.policy.recognize(jobs);
         self.serial += jobs.len() as u64;
         outputs.resize(jobs.len(), ());
         self.next.accept(&mut self.group);

@@ -30,8 +30,8 @@ use tokio::time::Instant;
 pub(crate) struct Budget {
     counts: Mutex<Counts>,
     sources: usize,
-    has_room_for_waiting: bool,
-    /// Mirrors that of the counts.
+    /// These mirror the counts.
+    has_room_for_waiting: AtomicBool,
     is_paced: AtomicBool,
     received: Counter,
     turned_back: Counter,
@@ -80,6 +80,8 @@ pub(crate) struct Usage {
     pub(crate) weight: u64,
     /// Whether any budget is nearly used up, or a batcher holds more than it should.
     pub(crate) is_spent: bool,
+    /// More messages wait than there is room for, and no other can come in.
+    pub(crate) is_blocked: bool,
     /// By level, how many parts there are, and may be.
     pub(crate) levels: Vec<(usize, usize)>,
     pub(crate) oldest: Option<Instant>,
@@ -101,7 +103,7 @@ impl Budget {
         let budget = Self {
             counts: Mutex::new(Counts::new(config, sources)),
             sources,
-            has_room_for_waiting: config.max_waiting() > 0,
+            has_room_for_waiting: false.into(),
             is_paced: AtomicBool::new(false),
             received: meters
                 .counter("stage_messages_received_total", "Messages taken from the sources"),
@@ -134,12 +136,13 @@ impl Budget {
         result
     }
 
-    /// Follows a change of a concurrency or a rate limit.
+    /// Follows a change of a concurrency, a rate limit or the room for waiting.
     pub(crate) fn resize(&self, change: impl FnOnce(&mut Config)) {
         let quotas = self.update(|counts| {
             change(&mut counts.config);
             counts.limits = Limits::new(&counts.config, self.sources, counts.is_paced);
             self.limit.set(counts.limits.total as f64);
+            self.has_room_for_waiting.store(counts.limits.waiting > 0, SeqCst);
             counts.watch_starts();
             counts
                 .quotas
@@ -154,9 +157,19 @@ impl Budget {
     /// More messages wait for a retry or their key, which may make room for others.
     #[inline]
     pub(crate) fn more_are_waiting(&self) {
-        if self.has_room_for_waiting || self.is_paced.load(SeqCst) {
+        if self.has_room_for_waiting.load(SeqCst) || self.is_paced.load(SeqCst) {
             self.review();
         }
+    }
+
+    /// How many messages and parts wait for a retry or their key.
+    pub(crate) fn waiting(&self) -> usize {
+        self.counts.lock().waiting()
+    }
+
+    /// The room that was granted to failing messages, unless the settings leave them none.
+    pub(crate) fn room_for_failing(&self) -> usize {
+        self.counts.lock().config.room_for_failing()
     }
 
     /// For a source that is asked only for what can start soon. From the first call on, the intake
@@ -335,7 +348,7 @@ impl Budget {
         counts.share_out_parts(level, allowances);
         counts.levels[level].blocked = room == 0;
         counts.levels[level].capped = allowances.contains(&0);
-        if room == 0 || counts.levels[level].capped || self.has_room_for_waiting {
+        if room == 0 || counts.levels[level].capped || self.has_room_for_waiting.load(SeqCst) {
             counts.levels[level].flatten.register(cx);
             counts.review_batches(&mut wakers);
         }
@@ -347,7 +360,7 @@ impl Budget {
     /// The most parts that one message should have at a level, so that it leaves the room for
     /// waiting to others. Without that room there is no need for a limit.
     pub(crate) fn parts_per_message(&self, level: usize) -> Option<usize> {
-        self.has_room_for_waiting.then(|| self.counts.lock().limits.levels[level])
+        self.has_room_for_waiting.load(SeqCst).then(|| self.counts.lock().limits.levels[level])
     }
 
     #[inline]
@@ -374,6 +387,10 @@ impl Budget {
                 counts.shares[source as usize].parts[level] -= count;
             }
             counts.in_parts -= wholes;
+            if level > 0 && wholes == 0 {
+                // A long message is getting on, though none is settled.
+                counts.last_progress = Instant::now();
+            }
         });
     }
 
@@ -412,8 +429,12 @@ impl Budget {
             || before.waiting != load.told.waiting
             || before.has_backlog && !load.told.has_backlog && self.sources > 1;
         let has_changed = before != load.told || has_waited;
+        let is_filling = load.told.open > before.open && load.told.closed == 0;
         let task = load.task.take();
 
+        if is_filling {
+            counts.last_progress = Instant::now();
+        }
         let mut close = counts.early_close(batcher);
         if let Some(EarlyClose::Wait(level)) = close.filter(|_| has_waited) {
             counts.give_up_on_stragglers(level);
@@ -516,6 +537,7 @@ impl Budget {
                 || load.weight >= ceiling.weight - ceiling.weight / 4
                 || counts.hunger.overweight
                 || counts.levels.iter().any(|level| level.overflow > 0),
+            is_blocked: counts.waiting() > counts.limits.waiting && counts.room() == 0,
             levels: parts.zip(counts.limits.levels.iter().copied()).collect(),
             oldest: counts.arrivals.iter().map(|(_, arrival)| arrival.at).min(),
             last_progress: counts.last_progress,

@@ -128,7 +128,7 @@ impl Counts {
     }
 
     /// Messages and parts that wait for a retry or their key.
-    fn waiting(&self) -> usize {
+    pub(super) fn waiting(&self) -> usize {
         let in_batchers = self.batchers.iter().map(|batcher| batcher.told.waiting);
         let in_steps = self.quotas.iter().map(|quota| quota.waiting());
         in_steps.chain(in_batchers).sum::<usize>().saturating_add_signed(self.behind_failing.max(0))

@@ -151,6 +151,10 @@ impl<T> Inlet<T> {
         self.places.add_permits(count);
     }
 
+    pub(crate) fn sources(&self) -> &[Source] {
+        &self.sources
+    }
+
     pub(crate) fn source_stats(&self) -> Vec<StageStats> {
         self.sources.iter().map(Source::stats).collect()
     }

@@ -87,7 +87,7 @@ impl Limits {
             levels,
             level_steps,
             open: open.collect(),
-            waiting: config.max_waiting(),
+            waiting: config.room_for_waiting(),
             weight: config.max_in_flight_weight.unwrap_or(u64::MAX),
             all_workers: sum(config.steps.iter().map(|step| step.concurrency)),
             per_source,

@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 /// Each gets a small number, by which the steps and batchers keep its messages in order. When one
 /// goes back to its source, the later ones of its key are *recalled*: they go back too. So do those
 /// that arrive afterwards, if they had left the source before it was told. A source that does
-/// not restore the order has no part in this.
+/// not restore the order has a part in this only during a stop, when nothing comes again.
 pub(crate) struct Order {
     state: Mutex<State>,
     /// These mirror the state, so that the usual message takes no lock here.
@@ -29,6 +29,7 @@ struct State {
     next_serial: u64,
     /// The sources that do not restore the order of what goes back.
     unordered: HashSet<u32>,
+    is_stopping: bool,
 }
 
 impl Order {
@@ -39,6 +40,7 @@ impl Order {
             with_ranges: 0,
             next_serial: 0,
             unordered: HashSet::default(),
+            is_stopping: false,
         };
         let (has_recalls, has_hot_keys, in_use) = Default::default();
         Self { state: Mutex::new(state), has_recalls, has_hot_keys, in_use }
@@ -46,6 +48,13 @@ impl Order {
 
     pub(crate) fn live_keys(&self) -> usize {
         self.state.lock().keys.len()
+    }
+
+    /// From now on, a message that goes back takes its key's later ones along on every source.
+    pub(crate) fn begin_stop(&self) {
+        let mut state = self.state.lock();
+        state.is_stopping = true;
+        state.unordered.clear();
     }
 
     /// The hash that a live key's number stands for.
@@ -80,6 +89,7 @@ impl Order {
             }
         }
         if let Some(Job { message, tag }) = jobs.first()
+            && !state.is_stopping
             && Receipt::of(message).source_restores_order() == Some(false)
         {
             state.unordered.insert(tag.source);
@@ -98,13 +108,25 @@ impl Order {
     ) -> Vec<Job<T>> {
         let (Some(first), Some(last)) = (jobs.first(), jobs.last()) else { return Vec::new() };
         let (first, latest) = (first.tag, Receipt::of(&last.message).fetch_mark());
+        // By key, the arrivals that hold it and have not been looked at.
+        let mut unseen = HashMap::<u32, u32>::default();
+        jobs.iter()
+            .filter_map(|job| job.tag.key())
+            .for_each(|key| *unseen.entry(key).or_default() += 1);
         let back = Vec::from_iter(jobs.extract_if(.., |Job { message, tag }| {
+            let Some((key, unseen)) = tag.key().and_then(|key| Some((key, unseen.get_mut(&key)?)))
+            else {
+                return false;
+            };
+            let in_flight = (keys.holds(key) - *unseen) as usize;
+            *unseen -= 1;
             let receipt = Receipt::of(message);
-            let recall = tag.key().and_then(|key| recalls.get_mut(&keys.hash(key)));
+            let recall = recalls.get_mut(&keys.hash(key));
             let (recall, left) = (recall.filter(|_| can_go_back(receipt)), receipt.fetch_mark());
             // A source that keeps exact marks keeps an order, and loses nothing by a release.
             let seems_returned = message.is_redelivered() && !receipt.has_exact_fetch_mark();
-            let back = recall.is_some_and(|it| it.turns_back(tag.source, left, seems_returned));
+            let back =
+                recall.is_some_and(|it| it.turns_back(tag.source, left, seems_returned, in_flight));
             if back {
                 tag.set_returning();
             }
@@ -114,6 +136,14 @@ impl Order {
         recalls.retain(|_, recall| recall.outlasts(first.source, latest));
         self.has_hot_keys.store(recalls.values().any(Recall::is_hot), Ordering::SeqCst);
         back
+    }
+
+    /// Whether a message that was turned back must stay until others of its key have gone back.
+    pub(super) fn has_stragglers(&self, tag: Tag) -> bool {
+        let State { keys, recalls, .. } = &*self.state.lock();
+        let recall =
+            tag.key().and_then(|key| Some((recalls.get(&keys.hash(key))?, keys.holds(key))));
+        recall.is_some_and(|(recall, in_flight)| recall.has_stragglers(in_flight as usize))
     }
 
     /// How often in a row the most troubled key has had messages go back.
@@ -163,7 +193,8 @@ impl Order {
     /// [`end_telling`](Self::end_telling).
     pub(crate) fn recall(&self, tag: &mut Tag, awaited: bool) -> bool {
         let Some(key) = tag.key().filter(|_| !tag.is_returning()) else { return false };
-        let State { keys, recalls, with_ranges, next_serial, unordered } = &mut *self.state.lock();
+        let State { keys, recalls, with_ranges, next_serial, unordered, .. } =
+            &mut *self.state.lock();
         if unordered.contains(&tag.source) {
             return false;
         }

@@ -5,16 +5,14 @@ use std::ops::Range;
 /// A key that is never without a message keeps its ranges. Beyond this many, the oldest are joined.
 const RANGES_KEPT: usize = 16;
 
-/// Messages that go back only to keep the order can recall others in turn. After this many rounds
-/// of that, the source evidently does not restore the order, and they go on.
-const MOST_ROUNDS: u32 = 16;
-
 /// What is known of one key since a message of it has gone back to its source.
 #[derive(Default)]
 pub(super) struct Recall {
     /// The serials that were behind such a message.
     ranges: Vec<Range<u64>>,
     rounds: u32,
+    /// Messages that it has recalled may still be in the pipeline.
+    is_draining: bool,
     /// One for each source that such messages have gone to, for as long as that matters.
     returns: Vec<Return>,
 }
@@ -53,6 +51,14 @@ impl Recall {
     /// The key has no message in flight any more.
     pub(super) fn forget_ranges(&mut self) {
         self.ranges.clear();
+        self.is_draining = false;
+    }
+
+    /// Whether some of the key's messages, of which so many are `in_flight`, have yet to set out for
+    /// their source. What came again before them would be out of order.
+    pub(super) fn has_stragglers(&self, in_flight: usize) -> bool {
+        let under_way: usize = self.returns.iter().map(|it| it.queued + it.telling).sum();
+        self.is_draining && in_flight > under_way
     }
 
     /// A message goes back, and with it those in flight up to the serial `next`. True if that
@@ -84,9 +90,10 @@ impl Recall {
         }
         if !is_recalled {
             self.rounds = 0;
-        } else if !awaited || self.rounds >= MOST_ROUNDS {
+        } else if !awaited {
             return false;
         }
+        self.is_draining = true;
         let first = serial + u64::from(!is_recalled);
         if first >= next || self.ranges.iter().any(|it| it.start <= first && it.end >= next) {
             return false;
@@ -105,20 +112,24 @@ impl Recall {
     /// Whether a message that arrives now goes back at once, since it left the source too early.
     ///
     /// One that left while the source was being told may be what went back. If it `seems_returned`,
-    /// it is taken for that.
+    /// it is taken for that. So many others of its key are `in_flight`.
     pub(super) fn turns_back(
         &mut self,
         source: u32,
         left: FetchMark,
         seems_returned: bool,
+        in_flight: usize,
     ) -> bool {
-        let has_given_up = self.rounds >= MOST_ROUNDS;
+        let has_stragglers = self.has_stragglers(in_flight);
         let Some(it) = self.to(source) else { return false };
         let during = it.telling > 0 || left.is_before(it.told);
         let too_early = it.queued > 0 || left.is_before(it.began) || during && !seems_returned;
-        it.is_hot = too_early && !has_given_up;
-        it.queued += usize::from(it.is_hot);
-        it.is_hot
+        let turns_back = too_early || has_stragglers;
+        // While it waits for stragglers, it is only held, so other keys may be fetched.
+        it.is_hot = turns_back && !has_stragglers;
+        it.queued += usize::from(turns_back);
+        self.is_draining &= turns_back;
+        turns_back
     }
 
     pub(super) fn begin_telling(&mut self, source: u32, now: FetchMark) {

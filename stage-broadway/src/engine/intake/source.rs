@@ -1,6 +1,6 @@
 use super::limits::Limits;
 use crate::{
-    Failure, Message, Outlet, Producer, SettingError, StageError,
+    Failure, FailurePolicy, Message, Outlet, Producer, SettingError, StageError,
     config::Config,
     engine::{inline::Inline, job::discard},
 };
@@ -9,11 +9,11 @@ use futures::{
     future::{BoxFuture, join_all},
 };
 use stage_core::{
-    Demand, StageBuilder, StageStats, Subscription,
-    host::{Embedding, Inbox, Share, cut_off, losses},
+    Demand, StageBuilder, StageStats, Status, Subscription,
+    host::{self, Embedding, Inbox, Share, cut_off, losses},
     role::Producing,
 };
-use std::sync::Arc;
+use std::{sync::Arc, task::Waker};
 use tokio::{
     sync::{oneshot, watch},
     task::JoinHandle,
@@ -29,8 +29,8 @@ type Terminated = BoxFuture<'static, Result<(), StageError>>;
 
 /// A source as it was declared.
 pub(crate) enum SourcePlan<T: 'static> {
-    Owned(Start<T>),
-    Factory(usize, StartNth<T>),
+    Owned(Start<T>, FailurePolicy),
+    Factory(usize, StartNth<T>, Box<dyn Fn() -> FailurePolicy + Send>),
     External(Outlet<Message<T>>),
 }
 
@@ -77,6 +77,10 @@ trait AnyOutlet: Send + Sync {
     fn losses(&self) -> [u64; 2];
     fn set_paused(&self, paused: bool);
     fn cut_off(&self);
+    fn watch(&self, waker: Waker);
+    fn is_exhausted(&self) -> bool;
+    fn message_size(&self) -> usize;
+    fn set_waiting_share(&self, count: usize);
 }
 
 impl<T: Send + 'static> AnyOutlet for Outlet<T> {
@@ -94,6 +98,22 @@ impl<T: Send + 'static> AnyOutlet for Outlet<T> {
 
     fn cut_off(&self) {
         cut_off(self);
+    }
+
+    fn watch(&self, waker: Waker) {
+        host::watch(self, waker);
+    }
+
+    fn is_exhausted(&self) -> bool {
+        host::is_exhausted(self)
+    }
+
+    fn message_size(&self) -> usize {
+        host::message_size(self)
+    }
+
+    fn set_waiting_share(&self, count: usize) {
+        host::set_waiting_share(self, count);
     }
 }
 
@@ -121,13 +141,37 @@ impl Source {
     pub(super) fn losses(&self) -> [u64; 2] {
         self.outlet.losses()
     }
+
+    /// Has `waker` woken when its status changes.
+    pub(crate) fn watch(&self, waker: Waker) {
+        self.outlet.watch(waker);
+    }
+
+    /// Whether it has nothing more to deliver, apart from what comes again.
+    pub(crate) fn is_exhausted(&self) -> bool {
+        let StageStats { status, buffered, .. } = self.stats();
+        buffered == 0
+            && (self.outlet.is_exhausted() || matches!(status, Status::Draining | Status::Finished))
+    }
+
+    /// About how many bytes its messages have, or 0 if it does not say.
+    pub(crate) fn message_size(&self) -> usize {
+        self.outlet.message_size()
+    }
+
+    pub(crate) fn set_waiting_share(&self, count: usize) {
+        if self.stop.is_some() {
+            self.outlet.set_waiting_share(count);
+        }
+    }
 }
 
 impl<T: Send + 'static> SourcePlan<T> {
     pub(crate) fn owned<P: Producer<Event = Message<T>>>(
-        stage: StageBuilder<Producing<P>>,
+        mut stage: StageBuilder<Producing<P>>,
     ) -> Self {
-        Self::Owned(Box::new(|place| start(stage, place, false)))
+        let policy = stage.failure_policy();
+        Self::Owned(Box::new(|place| start(stage, place, false)), policy)
     }
 
     pub(crate) fn factory<P: Producer<Event = Message<T>>>(
@@ -135,19 +179,30 @@ impl<T: Send + 'static> SourcePlan<T> {
         factory: impl Fn(usize) -> P + Send + Sync + 'static,
     ) -> Self {
         let factory = Arc::new(factory);
+        let sample = factory.clone();
         let start = move |place: Place<'_>| {
             let (factory, index) = (factory.clone(), place.share.index);
             let stage = stage_core::producer_from(move || factory(index));
             start(stage.restart(place.config.restart), place, true)
         };
-        Self::Factory(count, Box::new(start))
+        Self::Factory(count, Box::new(start), Box::new(move || sample(0).failure_policy()))
+    }
+
+    /// The policy that its producer declares. A running stage is taken to have the default.
+    #[cfg_attr(not(feature = "testing"), expect(dead_code, reason = "only a test asks"))]
+    pub(crate) fn failure_policy(&self) -> FailurePolicy {
+        match self {
+            Self::Owned(_, policy) => *policy,
+            Self::Factory(.., policy) => policy(),
+            Self::External(_) => FailurePolicy::new(),
+        }
     }
 
     /// Gives each factory the number of producers that the settings ask for, and checks it.
     pub(crate) fn apply_count(plans: &mut [Self], config: &mut Config) -> Result<(), SettingError> {
         let (setting, mut has_factory) = (config.producers, false);
         for plan in plans {
-            if let Self::Factory(count, _) = plan {
+            if let Self::Factory(count, ..) = plan {
                 *count = setting.unwrap_or(*count);
                 config.producers = Some(*count);
                 config.check()?;
@@ -162,14 +217,14 @@ impl<T: Send + 'static> SourcePlan<T> {
     }
 
     fn count(&self) -> usize {
-        if let Self::Factory(count, _) = self { *count } else { 1 }
+        if let Self::Factory(count, ..) = self { *count } else { 1 }
     }
 
     /// A future for each producer, which starts it.
     fn starts(self, place: Place<'_>) -> Vec<Starting<T>> {
         match self {
-            Self::Owned(start) => vec![start(place)],
-            Self::Factory(count, start) => (0..count)
+            Self::Owned(start, _) => vec![start(place)],
+            Self::Factory(count, start, _) => (0..count)
                 .map(|index| start(Place { share: Share { index, ..place.share }, ..place }))
                 .collect(),
             Self::External(outlet) => vec![async { connect(outlet, None, None) }.boxed()],

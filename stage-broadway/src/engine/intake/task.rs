@@ -77,8 +77,13 @@ impl<T: Send + 'static> Intake<T> {
     /// Runs until it is cancelled.
     ///
     /// The intake hears of all progress anyway, so it is also what notices the lack of any. It
-    /// calls `on_wait` each time that it has to wait, with true at the beginning of a stall.
-    pub(crate) async fn run(mut self, stall_timeout: Duration, mut on_wait: impl FnMut(bool)) {
+    /// calls `on_wait` each time that it has to wait, with whether it has work, and whether a
+    /// stall has just begun.
+    pub(crate) async fn run(
+        mut self,
+        stall_timeout: Duration,
+        mut on_wait: impl FnMut(bool, bool),
+    ) {
         let (mut stall, mut alarm, mut reported) = (Alarm::default(), Alarm::default(), None);
         poll_fn(|cx| {
             let mut room = self.poll(cx);
@@ -95,7 +100,7 @@ impl<T: Send + 'static> Intake<T> {
             if stalled {
                 reported = since;
             }
-            on_wait(stalled);
+            on_wait(room.waiting_since.is_some(), stalled);
             Poll::Pending
         })
         .await
@@ -116,7 +121,6 @@ impl<T: Send + 'static> Intake<T> {
                     && self.weighed.iter().all(Weighed::is_empty)
                 {
                     self.closed = true;
-                    self.admission.release();
                     self.admission.close();
                 }
             }

@@ -1,4 +1,5 @@
 use crate::{
+    Retry,
     config::Config,
     engine::{
         BatcherPlan, Reader, RunProcessor,
@@ -10,8 +11,9 @@ use crate::{
             Detach, FlattenControl, Reorder, ReorderControl, StreamControl, Tee, Turns, into_next,
             start_flatten, start_stream,
         },
+        policy::Handling,
         settle::Join,
-        step::{Item, Place, StepControl, start_step},
+        step::{Item, Place, Prepared, StepControl, start_step},
         wiring::Wiring,
     },
     retry::Classifier,
@@ -23,6 +25,7 @@ use tokio::task::JoinSet;
 pub(crate) struct Assembly<'a, T> {
     config: &'a Config,
     wiring: Arc<Wiring<T>>,
+    handling: Arc<Handling<T>>,
     tasks: &'a mut JoinSet<()>,
     classifiers: Vec<Classifier>,
     join: Option<Arc<Join<T>>>,
@@ -37,6 +40,7 @@ pub(crate) struct Assembly<'a, T> {
 /// The links of a running pipeline, in the order declared.
 #[derive(Default)]
 pub(super) struct Controls {
+    pub(super) prepare: Option<Arc<Prepared>>,
     pub(super) steps: Vec<Arc<dyn StepControl>>,
     pub(super) flattens: Vec<Arc<dyn FlattenControl>>,
     pub(super) reorders: Vec<Arc<dyn ReorderControl>>,
@@ -48,7 +52,7 @@ impl<'a, T: Send + 'static> Assembly<'a, T> {
     /// There is a classifier for each step.
     pub(super) fn new(
         config: &'a Config,
-        wiring: Arc<Wiring<T>>,
+        (wiring, handling): (Arc<Wiring<T>>, Arc<Handling<T>>),
         classifiers: Vec<Classifier>,
         tasks: &'a mut JoinSet<()>,
     ) -> Self {
@@ -57,6 +61,7 @@ impl<'a, T: Send + 'static> Assembly<'a, T> {
         Self {
             config,
             wiring,
+            handling,
             tasks,
             classifiers,
             join,
@@ -86,12 +91,16 @@ impl<'a, T: Send + 'static> Assembly<'a, T> {
     /// That of the parts of the current level.
     pub(super) fn part_wiring(&mut self) -> Arc<Wiring<()>> {
         let exit = self.join().exit(Some(self.level));
-        self.wiring.for_parts(exit)
+        let join = self.join();
+        self.wiring.for_parts(exit, join)
     }
 
     fn join(&mut self) -> Arc<Join<T>> {
         let start = || {
-            let join = Join::new(&self.wiring);
+            let name = if self.config.streams { "stream" } else { "parts" };
+            let site =
+                self.wiring.policy.add_step(&name.into(), &Retry::default(), Classifier::default());
+            let join = Join::new(&self.wiring, self.handling.clone(), site);
             self.tasks.spawn(self.wiring.inline.task(join.clone().run(self.wiring.clone())));
             join
         };

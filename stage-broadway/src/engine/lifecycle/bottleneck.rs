@@ -58,10 +58,10 @@ fn waits(name: &str, is_busy: bool, held: usize, [retry, key]: [usize; 2]) -> Op
 fn step_at(steps: &[StepStats], index: usize) -> Step {
     let it = &steps[index];
     if it.rate_limited {
-        return Step::rate_limit_of(index, &it.name);
+        return Step::NamedRateLimit(it.name.clone());
     }
     waits(&it.name, it.busy >= it.concurrency, it.in_flight, [it.awaiting_retry, it.awaiting_key])
-        .unwrap_or_else(|| Step::handlers_of(index, &it.name))
+        .unwrap_or_else(|| Step::Named(it.name.clone()))
 }
 
 /// Work piles up in the slowest step, and then in those before it. So it is the last that is full.

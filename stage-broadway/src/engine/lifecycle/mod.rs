@@ -2,12 +2,14 @@
 //!
 //! `start` checks a `plan`, and has the `assembly` connect the links of its `chain`. Handles control
 //! those through `running`, which also gathers their `stats` and finds the `bottleneck`.
-//! The `supervisor` takes them through a
-//! stop, which a `signal` may ask for.
+//! The `monitor` watches over failing messages, and the `supervisor` takes all through a stop, which a
+//! `signal` may ask for.
 
 mod assembly;
 mod bottleneck;
 mod chain;
+mod gauges;
+mod monitor;
 mod plan;
 mod running;
 mod signal;

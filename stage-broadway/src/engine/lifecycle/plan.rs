@@ -1,9 +1,7 @@
 use crate::{
     SettingError, Settings,
     config::Config,
-    engine::{
-        BatcherPlan, Chain, SourcePlan, intake::Inspect, settle::FailureFn, step::PrepareHook,
-    },
+    engine::{BatcherPlan, Chain, Remedies, SourcePlan, intake::Inspect, step::PrepareHook},
     retry::Classifier,
 };
 use futures::future::BoxFuture;
@@ -25,17 +23,18 @@ pub(crate) struct Common<T: 'static> {
     /// One for each step.
     pub(crate) classifiers: Vec<Classifier>,
     pub(crate) prepare: Option<PrepareHook<T>>,
-    pub(crate) on_failure: Option<FailureFn<T>>,
+    pub(crate) remedies: Remedies<T>,
     pub(crate) stops: Vec<BoxFuture<'static, ()>>,
     pub(crate) signals: bool,
+    /// A batcher has been declared since the last step.
+    pub(crate) follows_batcher: bool,
     /// The first thing that was declared out of order.
     pub(crate) misplaced: Option<SettingError>,
 }
 
 impl<T, U> Plan<T, U> {
     pub(crate) fn new(name: String) -> Self {
-        let (overrides, sources, inspect, prepare, on_failure, stops, signals, misplaced) =
-            Default::default();
+        let (overrides, sources, inspect, prepare, stops, signals, misplaced) = Default::default();
         let config = Config::new(name);
         let common = Common {
             config,
@@ -44,9 +43,10 @@ impl<T, U> Plan<T, U> {
             inspect,
             classifiers: vec![Classifier::default()],
             prepare,
-            on_failure,
+            remedies: Remedies { handler: None, dead_letters: None },
             stops,
             signals,
+            follows_batcher: false,
             misplaced,
         };
         Self { common, steps: None, batchers: Vec::new() }

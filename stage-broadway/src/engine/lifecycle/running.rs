@@ -1,10 +1,11 @@
-use super::{assembly::Controls, stats::gather};
+use super::{assembly::Controls, monitor::Alert, stats::gather};
 use crate::{
     PipelineError, RateLimit, Report, SettingError, Stats, Status,
     config::{Config, StepConfig},
     engine::{
         intake::{Budget, Inlet, Mode, Order},
         meters::{Counter, Meters},
+        policy::Policy,
         settle::SettleMeters,
         stop::Stop,
     },
@@ -38,6 +39,8 @@ pub(super) struct Parts<T> {
     pub(super) order: Arc<Order>,
     pub(super) links: Controls,
     pub(super) stop: Arc<Stop>,
+    pub(super) policy: Arc<Policy>,
+    pub(super) alert: Alert,
 }
 
 impl<T> Running<T> {
@@ -83,8 +86,19 @@ impl<T> Running<T> {
     }
 
     pub(crate) fn stop(&self) {
+        self.parts.order.begin_stop();
         self.parts.stop.request();
         self.parts.inlet.stop();
+        self.parts.alert.raise();
+    }
+
+    pub(crate) fn set_paused(&self, paused: bool) {
+        self.parts.inlet.set_paused(paused);
+        self.parts.alert.raise();
+    }
+
+    pub(crate) fn policy(&self) -> &Policy {
+        &self.parts.policy
     }
 
     pub(crate) fn abort(&self) {
@@ -148,7 +162,10 @@ impl<T> Running<T> {
         }
     }
 
-    pub(super) fn on_intake_wait(&self, stalled: bool) {
+    pub(super) fn on_intake_wait(&self, has_work: bool, stalled: bool) {
+        if has_work {
+            self.parts.alert.note_work();
+        }
         self.publish_losses();
         if stalled
             && let Stats { stalled: Some(step), in_flight, since_progress, .. } = self.stats()

@@ -1,5 +1,10 @@
 use super::{
-    Chain, Plan, Running, assembly::Assembly, plan::Common, running::Parts, signal,
+    Chain, Plan, Running,
+    assembly::Assembly,
+    monitor::{Alert, monitor},
+    plan::Common,
+    running::Parts,
+    signal,
     supervisor::Supervisor,
 };
 use crate::{
@@ -11,7 +16,8 @@ use crate::{
         intake::{Budget, Inlet, Intake, Order, start_sources},
         job::Next,
         meters::Meters,
-        settle::{FailureHandler, Settle, SettleMeters, run_settler},
+        policy::{Handling, Policy},
+        settle::{Settle, SettleMeters, run_settler},
         step::prepare,
         stop::Stop,
         tasks::Threads,
@@ -81,6 +87,7 @@ async fn try_start<T: Send + 'static, U: Send + 'static, R>(
     check(&mut plan)?;
     let no_handler = || SettingError::new("process", "is missing; give the pipeline a handler");
     let (chain, mut config) = (steps.ok_or_else(no_handler)?, plan.config);
+    config.has_prepare = plan.prepare.is_some();
     let threads = Threads(Handle::try_current()?.metrics().num_workers());
     let (first_signal, second_interrupt) = plan.signals.then(signal::listen).transpose()?.unzip();
     plan.stops.extend(first_signal);
@@ -100,12 +107,18 @@ async fn try_start<T: Send + 'static, U: Send + 'static, R>(
     }
 
     let (mut tasks, alive) = (JoinSet::new(), watch::Sender::new(()));
+    let (alert, has_dead_letters) = (Alert::default(), plan.remedies.dead_letters.is_some());
+    let policy =
+        Arc::new(Policy::new(&config, has_dead_letters, stop.clone(), alert.notify(), &meters));
+    let handling = Arc::new(Handling::new(&config, policy.clone(), plan.remedies));
     let wiring = Arc::new(Wiring {
         budget: budget.clone(),
         order: order.clone(),
         stop: stop.clone(),
         exit: settle.clone(),
-        failure_handler: Some(FailureHandler::new(&config, plan.on_failure)),
+        policy: policy.clone(),
+        failures: handling.clone(),
+        carries_parts: false,
         span: tracing::info_span!(parent: None, "pipeline", name = &*config.name),
         meters: meters.clone(),
         retried: meters.counter("stage_messages_retried_total", "Tries after the first"),
@@ -113,23 +126,26 @@ async fn try_start<T: Send + 'static, U: Send + 'static, R>(
         inline: inline.clone(),
         alive: alive.subscribe(),
     });
-    let first_step = (config.steps[0].clone(), plan.classifiers[0].clone());
-    let mut assembly = Assembly::new(&config, wiring.clone(), plan.classifiers, &mut tasks);
+    let first_step = (&config, plan.classifiers[0].clone());
+    let mut assembly =
+        Assembly::new(&config, (wiring.clone(), handling), plan.classifiers, &mut tasks);
     let (mut first, end) = start_chain(chain, &mut assembly);
-    let links = assembly.finish();
+    let mut links = assembly.finish();
     if let Some(hook) = plan.prepare {
-        first =
-            prepare(hook, first_step, (links.steps[0].clone(), first), wiring.clone(), &mut tasks);
+        let step = (links.steps[0].clone(), first);
+        let (inbox, prepared) = prepare(hook, first_step, step, wiring.clone(), &mut tasks);
+        (first, links.prepare) = (inbox, Some(prepared));
     }
-
     let inlet = Arc::new(Inlet::new(sources, budget.clone()));
     let intake = Intake::new(inlet.clone(), inboxes, plan.inspect, &wiring, first);
     let (stall_timeout, (ended, ending)) = (config.stall_timeout, watch::channel(None));
-    let parts = Parts { inlet, budget, order, links, stop };
+    let parts = Parts { inlet, budget, order, links, stop, policy, alert };
     let running = Arc::new(Running::new(config, parts, ending, &meters, settle_meters));
     let (watched, mut intake_task) = (running.clone(), JoinSet::new());
-    let intake = intake.run(stall_timeout, move |stalled| watched.on_intake_wait(stalled));
+    let intake = intake
+        .run(stall_timeout, move |has_work, stalled| watched.on_intake_wait(has_work, stalled));
     intake_task.spawn(inline.task(intake));
+    intake_task.spawn(monitor(running.clone(), &meters));
 
     tracing::info!(pipeline = running.name(), "pipeline started");
     let stops = plan.stops.into_iter().map(signal::isolated).collect();

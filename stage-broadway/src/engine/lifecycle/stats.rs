@@ -14,6 +14,9 @@ pub(super) fn gather<T>(config: &Config, status: Status, parts: &Parts<T>) -> St
     // The first step's part includes `prepare`.
     steps[0].in_flight = usage.in_first;
     steps[0].released += usage.turned_back;
+    if let Some(prepare) = &links.prepare {
+        prepare.add_to(&mut steps[0]);
+    }
     let batchers = Vec::from_iter(links.batchers.iter().map(|batcher| batcher.stats()));
     let flattens = links.flattens.iter().zip(&usage.levels[1..]).map(|(flatten, &level)| {
         let ((parts, waiting), (in_flight, max_in_flight)) = (flatten.counts(), level);
@@ -24,6 +27,9 @@ pub(super) fn gather<T>(config: &Config, status: Status, parts: &Parts<T>) -> St
     let in_batchers: usize = batchers.iter().map(|batcher| batcher.in_flight).sum();
     let beyond_steps = if config.has_parts() { usage.in_parts } else { in_batchers };
 
+    let since_progress = now.saturating_duration_since(usage.last_progress);
+    let diagnosis =
+        parts.policy.diagnose(config.stall_timeout, usage.is_blocked.then_some(since_progress));
     let mut stats = Stats {
         name: config.name.to_string(),
         status,
@@ -47,16 +53,18 @@ pub(super) fn gather<T>(config: &Config, status: Status, parts: &Parts<T>) -> St
         unread,
         settling: usage.unsettled.saturating_sub(usage.in_steps + beyond_steps),
         live_keys: parts.order.live_keys(),
-        busy: steps[0].busy,
-        concurrency: steps[0].concurrency,
+        dead_letters: diagnosis.dead_letters,
+        failing: diagnosis.failing,
+        kept: diagnosis.kept,
         oldest_unsettled: usage.oldest.map(|at| now.saturating_duration_since(at)),
-        since_progress: now.saturating_duration_since(usage.last_progress),
+        since_progress,
         bottleneck: Step::Source,
         stalled: None,
         sources,
         steps,
         flattens: flattens.collect(),
         batchers,
+        diagnosis,
     };
     let taken = usage.in_parts.saturating_sub(usage.levels.iter().map(|level| level.0).sum());
     let pressure = Pressure {

@@ -30,6 +30,7 @@ type Stops = FuturesUnordered<Trigger>;
 /// supervisor steps in only if that takes until the deadline.
 pub(super) struct Supervisor<T: Send> {
     pub(super) running: Arc<Running<T>>,
+    /// The intake and the monitor, which run until they are cancelled.
     pub(super) intake: JoinSet<()>,
     /// Those of the steps, `prepare` and the batchers.
     pub(super) tasks: JoinSet<()>,
@@ -61,6 +62,11 @@ impl<T: Send> Supervisor<T> {
                 false
             }
         };
+        if !stop.is_requested()
+            && let Some(error) = running.policy().error_if_any_away()
+        {
+            stop.fail(error.into());
+        }
         running.stop();
         stops.into_iter().for_each(discard);
         if !drained {

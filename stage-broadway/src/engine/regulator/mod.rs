@@ -5,9 +5,12 @@
 mod breaker;
 mod tuner;
 
-pub(super) use breaker::{Gate, Verdict};
+pub(super) use breaker::{Gate, Permit, Verdict};
 
-use super::meters::{Counter, Gauge, Meters};
+use super::{
+    meters::{Counter, Gauge, Meters},
+    policy::Site,
+};
 use crate::config::Regulation;
 use breaker::Breaker;
 use std::{sync::Arc, time::Duration};
@@ -31,30 +34,35 @@ pub(super) struct Regulator {
 struct Watched {
     breaker: Breaker,
     pipeline: Arc<str>,
-    name: Arc<str>,
+    site: Arc<Site>,
     is_open: Gauge,
     openings: Counter,
+}
+
+impl Drop for Watched {
+    fn drop(&mut self) {
+        self.is_open.set(0.0);
+    }
 }
 
 /// A call that has ended.
 pub(super) struct Call {
     pub(super) verdict: Verdict,
-    pub(super) is_probe: bool,
+    pub(super) permit: Permit,
     pub(super) latency: Duration,
 }
 
 impl Regulator {
-    /// `names` are those of the pipeline, and of the step or batcher.
     pub(super) fn new(
-        names: [&Arc<str>; 2],
+        (pipeline, site): (&Arc<str>, &Arc<Site>),
         concurrency: usize,
         regulation: Regulation,
         meters: &Meters,
     ) -> Self {
         let breaker = regulation.circuit_breaker.map(|settings| Watched {
             breaker: Breaker::new(settings),
-            pipeline: names[0].clone(),
-            name: names[1].clone(),
+            pipeline: pipeline.clone(),
+            site: site.clone(),
             is_open: meters.gauge("stage_circuit_open", "1 while the circuit breaker is open"),
             openings: meters.counter("stage_circuit_openings_total", "Times that it has opened"),
         });
@@ -101,25 +109,24 @@ impl Regulator {
         self.breaker.iter_mut().for_each(|it| it.breaker.advance(Instant::now()));
     }
 
-    /// A call starts beside so many `others`. True if it is a probe.
+    /// A call starts beside so many `others`.
     #[inline]
-    pub(super) fn begin_call(&mut self, others: usize) -> bool {
+    pub(super) fn begin_call(&mut self, others: usize) -> Permit {
         if self.tuner.as_ref().is_some_and(|(tuner, _)| others + 1 >= tuner.limit()) {
             self.last_full = Some(Instant::now());
         }
-        let probing = self.breaker.as_mut().filter(|it| it.breaker.gate() == Gate::Probe);
-        probing.map(|it| it.breaker.begin_probe(Instant::now())).is_some()
+        self.breaker.as_mut().map(|it| it.breaker.begin_call(Instant::now)).unwrap_or_default()
     }
 
     /// Drops the breaker, for a stop that cannot wait for it. True if it was open.
     pub(super) fn remove_breaker(&mut self) -> bool {
         let was_open = self.gate() != Gate::Everything;
-        self.breaker.take().into_iter().for_each(|it| it.is_open.set(0.0));
+        self.breaker = None;
         was_open
     }
 
     /// True if the call has failed, and that uses up no attempt.
-    pub(super) fn record(&mut self, Call { verdict, is_probe, latency }: Call) -> bool {
+    pub(super) fn record(&mut self, Call { verdict, permit, latency }: Call) -> bool {
         let (now, was_open) = (Instant::now(), self.gate() != Gate::Everything);
         // A call that fails for good may be quick without the service being so.
         if let Some((tuner, origin)) = &mut self.tuner
@@ -130,14 +137,15 @@ impl Regulator {
             let saturated = self.last_full.is_some_and(|at| now - at <= latency + TICK);
             tuner.record(now - *origin, latency, verdict != Verdict::Up, saturated);
         }
-        let Some(Watched { breaker, pipeline, name, is_open, openings }) = &mut self.breaker else {
+        let Some(Watched { breaker, pipeline, site, is_open, openings }) = &mut self.breaker else {
             return false;
         };
         let (spared, pipeline, name) =
-            (breaker.record(now, verdict, is_probe), &**pipeline, &**name);
+            (breaker.record(now, verdict, permit), &**pipeline, &**site.name());
         match (was_open, breaker.gate() != Gate::Everything) {
             (false, true) => {
-                tracing::warn!(pipeline, name, "circuit breaker opened; its messages are held");
+                let error = site.last_error().unwrap_or_default();
+                tracing::warn!(pipeline, name, %error, "circuit breaker opened; its messages are held");
                 is_open.set(1.0);
                 openings.increment(1);
             }

@@ -1,13 +1,14 @@
-use super::wholes::{Done, Wholes};
+use super::wholes::{Cause, Done, Unsuccessful, Wholes};
 use crate::{
-    AckError, Failure, Outcome,
+    AckError, Outcome,
     engine::{
         exit::{Exit, Held, Standing},
         intake::{Budget, Order},
         job::{Job, Tag, by_source, can_go_back},
+        policy::{FAILURE_CALLS, Handling, Policy, Site},
         stop::Stop,
         tasks::{SwapLock, Waiter, wake},
-        wiring::{FAILURE_CALLS, Wiring},
+        wiring::Wiring,
     },
 };
 use futures::{StreamExt, stream::FuturesUnordered};
@@ -24,7 +25,6 @@ use std::{
     task::Poll,
 };
 use tokio::sync::Semaphore;
-use tracing::Span;
 
 /// Keeps each message while its parts go on, and passes it to its settler when they have ended.
 pub(crate) struct Join<T> {
@@ -32,21 +32,32 @@ pub(crate) struct Join<T> {
     wholes: Mutex<Option<Wholes<T>>>,
     /// Some are failing, or there are none any more.
     has_exceptions: AtomicBool,
-    failed: Mutex<Failed<T>>,
+    failed: Mutex<Queue<T>>,
     /// Spares an allocation for each group of messages that succeed.
     buffer: SwapLock<Vec<Job<T>>>,
     /// Calls that are passing messages on. The task does not end before they have.
     passing: AtomicUsize,
     closed: AtomicBool,
-    exit: Arc<dyn Exit<T>>,
+    pub(super) exit: Arc<dyn Exit<T>>,
+    pub(super) policy: Arc<Policy>,
+    pub(super) handling: Arc<Handling<T>>,
+    /// Where parts fail that are in no step or batcher, as with the reader of a stream.
+    pub(super) site: Arc<Site>,
     budget: Arc<Budget>,
     order: Arc<Order>,
     stop: Arc<Stop>,
 }
 
-/// Messages on their way to the failure handler, and the task that calls that.
-struct Failed<T> {
-    messages: Vec<(Held<T>, Failure)>,
+/// A message that has failed, or of which a part was dropped, on its way to the policy.
+pub(super) struct Troubled<T> {
+    pub(super) held: Held<T>,
+    pub(super) outcome: Outcome,
+    pub(super) cause: Option<Cause>,
+}
+
+/// Those, and the task that sees to them.
+struct Queue<T> {
+    messages: Vec<Troubled<T>>,
     task: Waiter,
     task_has_ended: bool,
 }
@@ -64,9 +75,12 @@ pub(crate) trait PartCounter: Send + Sync {
 }
 
 impl<T: Send + 'static> Join<T> {
-    pub(crate) fn new(wiring: &Wiring<T>) -> Arc<Self> {
-        let failed =
-            Failed { messages: Vec::new(), task: Waiter::default(), task_has_ended: false };
+    pub(crate) fn new(
+        wiring: &Wiring<T>,
+        handling: Arc<Handling<T>>,
+        site: Arc<Site>,
+    ) -> Arc<Self> {
+        let failed = Queue { messages: Vec::new(), task: Waiter::default(), task_has_ended: false };
         Arc::new(Self {
             wholes: Mutex::new(Some(Wholes::new())),
             has_exceptions: false.into(),
@@ -75,6 +89,9 @@ impl<T: Send + 'static> Join<T> {
             passing: 0.into(),
             closed: false.into(),
             exit: wiring.exit.clone(),
+            policy: wiring.policy.clone(),
+            handling,
+            site,
             budget: wiring.budget.clone(),
             order: wiring.order.clone(),
             stop: wiring.stop.clone(),
@@ -129,7 +146,7 @@ impl<T: Send + 'static> Join<T> {
         &self,
         (level, parts): Ended<'_>,
         change: impl FnOnce(&mut Wholes<T>, &mut Done<T>),
-    ) -> Vec<(Job<T>, Outcome)> {
+    ) -> Vec<Unsuccessful<T>> {
         let mut done = Done::new(mem::take(&mut self.buffer.lock()));
         let mut guard = self.wholes.lock();
         let Some(wholes) = &mut *guard else { return Vec::new() };
@@ -143,6 +160,7 @@ impl<T: Send + 'static> Join<T> {
         if done.more_behind != 0 {
             self.budget.count_behind_failing(done.more_behind);
         }
+        self.policy.count_successes(&self.site, self.site.epoch(), done.succeeded.len());
         self.exit.succeed(&mut done.succeeded);
         *self.buffer.lock() = done.succeeded;
         if done.changed {
@@ -153,14 +171,14 @@ impl<T: Send + 'static> Join<T> {
 
     /// Gives the tags of those that have gone straight to their settler.
     #[cold]
-    fn pass_on_others(&self, others: Vec<(Job<T>, Outcome)>) -> Vec<Tag> {
+    fn pass_on_others(&self, others: Vec<Unsuccessful<T>>) -> Vec<Tag> {
         let (mut failed, mut released) = (Vec::new(), Vec::new());
-        for (job, outcome) in others {
-            match outcome {
-                Outcome::Failed(failure) => {
-                    failed.push((Held::new(&self.exit, vec![job]), failure))
-                }
-                outcome => released.push((job, outcome)),
+        for Unsuccessful { job, outcome, cause } in others {
+            let is_held = job.tag.key().is_some() && Receipt::of(&job.message).has_dropped_part();
+            if outcome.failure().is_some() || is_held {
+                failed.push(Troubled { held: Held::new(&self.exit, vec![job]), outcome, cause });
+            } else {
+                released.push((job, outcome));
             }
         }
         if !failed.is_empty() {
@@ -171,13 +189,23 @@ impl<T: Send + 'static> Join<T> {
         tags
     }
 
-    fn conclude(&self, job: Job<T>, outcome: Outcome) {
+    /// Changes the messages, unless the pipeline has given up on them.
+    pub(super) fn with_wholes<R>(&self, change: impl FnOnce(&mut Wholes<T>) -> R) -> Option<R> {
+        self.wholes.lock().as_mut().map(change)
+    }
+
+    /// The later messages of its key need not wait to learn whether this one goes back.
+    pub(super) fn set_going_back(&self, tag: Tag) {
+        self.update((0, &[]), |wholes, done| wholes.set_going_back(tag, done));
+    }
+
+    pub(super) fn conclude(&self, job: Job<T>, outcome: Outcome) {
         let tag = job.tag;
         self.exit.conclude(vec![(job, outcome)]);
         self.update((0, &[]), |wholes, done| wholes.resolve(tag, done));
     }
 
-    fn tell_task(&self, mut messages: Vec<(Held<T>, Failure)>) {
+    fn tell_task(&self, mut messages: Vec<Troubled<T>>) {
         let mut failed = self.failed.lock();
         if !failed.task_has_ended {
             failed.messages.append(&mut messages);
@@ -187,23 +215,13 @@ impl<T: Send + 'static> Join<T> {
         wake(task);
     }
 
-    /// The join's task. It calls the failure handler, until every message has gone to its settler.
+    /// The join's task. It applies the policy, until every message has gone to its settler.
     pub(crate) fn run(self: Arc<Self>, wiring: Arc<Wiring<T>>) -> impl Future<Output = ()> {
         let owner = Owner(self, wiring);
         async move {
             let permits = Semaphore::new(FAILURE_CALLS);
             let (Owner(join, wiring), mut calls) = (&owner, FuturesUnordered::new());
-            let call = async |(mut held, failure): (Held<T>, Failure)| {
-                let outcome = Outcome::Failed(failure.clone());
-                wiring.count(&outcome);
-                let permit = permits.acquire().await;
-                let wait = wiring.fail(&mut held.jobs[0].message, &failure, &Span::none()).await;
-                drop(permit);
-                if let Some(wait) = wait {
-                    wiring.wait_to_requeue(wait).await;
-                }
-                join.conclude(held.jobs.remove(0), outcome);
-            };
+            let call = |troubled| join.see_to(troubled, &permits, &wiring.span);
             poll_fn(|cx| {
                 let mut failed = join.failed.lock();
                 failed.task.register(cx);
@@ -300,6 +318,9 @@ impl<T: Send + 'static> Exit<()> for PartExit<T> {
             Standing::Go
                 if can_go_back(receipt) && self.join.order.is_recalled(wholes.tag(tag.arrival)) =>
             {
+                Standing::Withdrawn
+            }
+            Standing::Suspended if can_go_back(receipt) && wholes.is_going_back(tag.arrival) => {
                 Standing::Withdrawn
             }
             standing => standing,

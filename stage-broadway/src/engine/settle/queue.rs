@@ -69,14 +69,14 @@ impl<T: Send> Settle<T> {
 
     /// Fits an outcome to its key's order. True if the message goes back, and recalls later ones.
     fn keep_order(&self, Job { message, tag }: &mut Job<T>, outcome: &mut Outcome) -> bool {
-        let (receipt, has_succeeded) = (Receipt::of(message), outcome.is_success());
+        let receipt = Receipt::of(message);
         // A success must not overtake an earlier message that will come again.
-        if has_succeeded && self.order.is_recalled(*tag) && can_go_back(receipt) {
+        if outcome.is_success() && self.order.is_recalled(*tag) && can_go_back(receipt) {
             *outcome = Outcome::Released;
         }
         tag.key().is_some()
             && receipt.goes_back(outcome)
-            && self.order.recall(tag, !has_succeeded && !receipt.is_lost())
+            && self.order.recall(tag, !receipt.is_lost())
     }
 
     /// Changes a source's queue, and wakes its settler.
@@ -154,7 +154,7 @@ impl<T: Send> Exit<T> for Settle<T> {
         if mixed || self.order.is_in_use() && keyed.any(upsets_order) {
             return self.conclude(jobs.drain(..).map(|job| (job, Outcome::Succeeded)).collect());
         }
-        self.stop.count(&Outcome::Succeeded);
+
         self.update(source, |queue| append(&mut queue.finished.jobs, jobs));
     }
 
@@ -163,10 +163,6 @@ impl<T: Send> Exit<T> for Settle<T> {
         let mut has_recalled = false;
         for (job, outcome) in &mut all {
             has_recalled |= self.keep_order(job, outcome);
-            // A failure was counted before its failure handler ran.
-            if outcome.is_success() {
-                self.stop.count(outcome);
-            }
         }
         all.sort_by_key(|(job, _)| job.tag.source);
         let (mut all, mut queues) = (all.into_iter().peekable(), Vec::new());

@@ -3,12 +3,16 @@ use crate::{
     engine::{
         exit::Standing,
         job::{Job, Tag},
+        policy::{Failed, Ruling},
     },
 };
 use foldhash::HashMap;
 use slab::Slab;
 use stage_core::host::{PartEnd, Receipt};
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    mem,
+};
 
 /// The messages that wait for their parts.
 ///
@@ -22,9 +26,41 @@ pub(super) struct Wholes<T> {
 }
 
 struct Whole<T> {
-    job: Job<T>,
+    /// `None` while the message is lent to the failure handler. The receipt then stands in for its own.
+    data: Option<T>,
+    receipt: Receipt,
+    tag: Tag,
     parts: usize,
     outcome: Outcome,
+    trouble: Option<Box<Trouble>>,
+}
+
+/// What a message's parts have said of their failures.
+#[derive(Default)]
+struct Trouble {
+    /// The latest delivery that the failure handler has seen.
+    shown: u32,
+    cause: Option<Cause>,
+}
+
+/// Why a message fails, as the first of its parts to do so has it.
+pub(super) enum Cause {
+    Unjudged(Failed),
+    Judged(Ruling),
+}
+
+/// A message whose parts have ended, and not all well.
+pub(super) struct Unsuccessful<T> {
+    pub(super) job: Job<T>,
+    pub(super) outcome: Outcome,
+    pub(super) cause: Option<Cause>,
+}
+
+impl<T> Whole<T> {
+    #[inline]
+    fn job(data: Option<T>, receipt: Receipt, tag: Tag) -> Option<Job<T>> {
+        Some(Job { message: receipt.attach(data?), tag })
+    }
 }
 
 #[derive(Default)]
@@ -33,13 +69,15 @@ struct Key {
     failing: BTreeSet<u64>,
     /// The slots of messages whose parts have all ended, behind a failing one.
     behind: BTreeMap<u64, u32>,
+    /// The first failing one is sure to go back to its source.
+    is_going_back: bool,
 }
 
 /// Messages that wait no longer.
 pub(super) struct Done<T> {
     pub(super) succeeded: Vec<Job<T>>,
     /// Each is failing until it is [resolved](Wholes::resolve).
-    pub(super) others: Vec<(Job<T>, Outcome)>,
+    pub(super) others: Vec<Unsuccessful<T>>,
     /// Parts that wait somewhere now have another standing.
     pub(super) changed: bool,
     /// How many more than before wait only for a failing message of their key.
@@ -56,7 +94,7 @@ impl<T> Done<T> {
     }
 
     pub(super) fn receipts(&mut self) -> impl Iterator<Item = &mut Receipt> {
-        let jobs = self.succeeded.iter_mut().chain(self.others.iter_mut().map(|(job, _)| job));
+        let jobs = self.succeeded.iter_mut().chain(self.others.iter_mut().map(|it| &mut it.job));
         jobs.map(|job| Receipt::of_mut(&mut job.message))
     }
 }
@@ -78,9 +116,10 @@ impl<T> Wholes<T> {
     /// Keeps a message, and gives the one part that goes on in its place.
     #[inline]
     pub(super) fn insert(&mut self, job: Job<T>) -> Job<()> {
-        let (message, mut tag) = (Receipt::of(&job.message).part().attach(()), job.tag);
-        tag.arrival =
-            self.waiting.insert(Whole { job, parts: 1, outcome: Outcome::Succeeded }) as u32;
+        let ((data, receipt), mut tag) = (Receipt::detach(job.message), job.tag);
+        let (message, outcome) = (receipt.part().attach(()), Outcome::Succeeded);
+        let whole = Whole { data: Some(data), receipt, tag, parts: 1, outcome, trouble: None };
+        tag.arrival = self.waiting.insert(whole) as u32;
         Job { message, tag }
     }
 
@@ -94,18 +133,58 @@ impl<T> Wholes<T> {
     }
 
     pub(super) fn tag(&self, slot: u32) -> Tag {
-        self.waiting[slot as usize].job.tag
+        self.waiting[slot as usize].tag
     }
 
     pub(super) fn receipt(&mut self, slot: u32) -> &mut Receipt {
-        Receipt::of_mut(&mut self.waiting[slot as usize].job.message)
+        &mut self.waiting[slot as usize].receipt
+    }
+
+    /// A part that is about to end says why.
+    pub(super) fn set_cause(&mut self, slot: u32, cause: Cause) {
+        self.waiting[slot as usize].trouble.get_or_insert_default().cause.get_or_insert(cause);
+    }
+
+    /// Lends a message to be shown to the failure handler, unless another part has done that for
+    /// this delivery. The part that borrows it must not end before it is [given back](Self::give_back).
+    pub(super) fn lend(&mut self, slot: u32, delivery: u32) -> Option<Job<T>> {
+        let whole = &mut self.waiting[slot as usize];
+        let trouble = whole.trouble.get_or_insert_default();
+        if delivery <= trouble.shown || !whole.outcome.is_success() || whole.data.is_none() {
+            return None;
+        }
+        trouble.shown = delivery;
+        let stand_in = whole.receipt.part();
+        Whole::job(whole.data.take(), mem::replace(&mut whole.receipt, stand_in), whole.tag)
+    }
+
+    pub(super) fn give_back(&mut self, slot: u32, job: Job<T>) {
+        let (whole, (data, receipt)) =
+            (&mut self.waiting[slot as usize], Receipt::detach(job.message));
+        let mut stand_in = mem::replace(&mut whole.receipt, receipt);
+        let meanwhile = stand_in.end_part(Outcome::Succeeded, &mut whole.receipt);
+        meanwhile.join(&mut whole.receipt, &mut Outcome::Succeeded);
+        whole.data = Some(data);
+    }
+
+    /// A failing message is sure to go back, so the later ones of its key will too.
+    pub(super) fn set_going_back(&mut self, tag: Tag, done: &mut Done<T>) {
+        if let Some(key) = tag.key().and_then(|key| self.keys.get_mut(&key)) {
+            (key.is_going_back, done.changed) = (true, true);
+        }
+    }
+
+    /// Whether a message waits behind such a one.
+    pub(super) fn is_going_back(&self, slot: u32) -> bool {
+        let key = self.tag(slot).key().and_then(|key| self.keys.get(&key));
+        key.is_some_and(|key| key.is_going_back)
     }
 
     /// Whether the parts of a message may be started.
     pub(super) fn standing(&self, slot: u32) -> Standing {
         match &self.waiting[slot as usize] {
             whole if !whole.outcome.is_success() => Standing::Withdrawn,
-            whole if self.is_behind(whole.job.tag) => Standing::Suspended,
+            whole if self.is_behind(whole.tag) => Standing::Suspended,
             _ => Standing::Go,
         }
     }
@@ -118,14 +197,14 @@ impl<T> Wholes<T> {
 
     /// Ends one part, whatever became of it.
     pub(super) fn end_part(&mut self, slot: u32, end: PartEnd, done: &mut Done<T>) {
-        let Whole { job, parts, outcome } = &mut self.waiting[slot as usize];
+        let Whole { receipt, tag, parts, outcome, .. } = &mut self.waiting[slot as usize];
         let begins_to_fail = outcome.is_success() && !end.outcome().is_success();
-        end.join(Receipt::of_mut(&mut job.message), outcome);
+        end.join(receipt, outcome);
         if begins_to_fail {
             self.failing += 1;
             done.changed |= *parts > 1;
-            if let Some(key) = job.tag.key() {
-                self.keys.entry(key).or_default().failing.insert(job.tag.serial);
+            if let Some(key) = tag.key() {
+                self.keys.entry(key).or_default().failing.insert(tag.serial);
             }
         }
         self.end_parts(slot, 1, done);
@@ -136,7 +215,7 @@ impl<T> Wholes<T> {
     pub(super) fn end_parts(&mut self, slot: u32, count: usize, done: &mut Done<T>) {
         let whole = &mut self.waiting[slot as usize];
         whole.parts -= count;
-        match (whole.parts, whole.job.tag) {
+        match (whole.parts, whole.tag) {
             (1.., _) => {}
             (_, tag) if self.is_behind(tag) => {
                 let key = tag.key().and_then(|key| self.keys.get_mut(&key));
@@ -149,9 +228,16 @@ impl<T> Wholes<T> {
 
     #[inline]
     fn remove(&mut self, slot: u32, done: &mut Done<T>) {
-        match self.waiting.remove(slot as usize) {
-            Whole { job, outcome: Outcome::Succeeded, .. } => done.succeeded.push(job),
-            Whole { job, outcome, .. } => done.others.push((job, outcome)),
+        let Whole { data, receipt, tag, outcome, trouble, .. } = self.waiting.remove(slot as usize);
+        let job =
+            Whole::job(data, receipt, tag).expect("a message is lent only while it has a part");
+        match outcome {
+            Outcome::Succeeded => done.succeeded.push(job),
+            outcome => done.others.push(Unsuccessful {
+                job,
+                outcome,
+                cause: trouble.and_then(|it| it.cause),
+            }),
         }
     }
 
@@ -162,6 +248,7 @@ impl<T> Wholes<T> {
             return;
         };
         key.failing.remove(&tag.serial);
+        key.is_going_back = false;
         let next = key.failing.first().copied();
         while let Some(first) = key.behind.first_entry()
             && next.is_none_or(|next| *first.key() <= next)
@@ -176,7 +263,10 @@ impl<T> Wholes<T> {
     }
 
     pub(super) fn into_jobs(self) -> Vec<Job<T>> {
-        self.waiting.into_iter().map(|(_, whole)| whole.job).collect()
+        self.waiting
+            .into_iter()
+            .filter_map(|(_, it)| Whole::job(it.data, it.receipt, it.tag))
+            .collect()
     }
 }
 
@@ -245,7 +335,7 @@ mod tests {
                 let only_waiting = model.iter().filter(|it| it.parts == 0 && !it.done).count();
                 assert_eq!(behind, only_waiting as isize, "seed {seed}");
                 let succeeded = Vec::from_iter(done.succeeded.iter().map(|job| job.tag.serial));
-                let others = Vec::from_iter(done.others.iter().map(|(job, _)| job.tag.serial));
+                let others = Vec::from_iter(done.others.iter().map(|it| it.job.tag.serial));
                 assert_eq!([succeeded, others], expected, "seed {seed}");
             }
             assert!(wholes.is_empty() && wholes.keys.is_empty(), "seed {seed}");

@@ -7,12 +7,16 @@ use crate::{
     engine::{
         exit::{Held, Standing},
         job::can_go_back,
+        policy::{Failed, Fate},
         regulator::Verdict,
-        stop::GoBack,
+        stop::Concluded,
     },
 };
-use stage_core::host::{Receipt, after, requeue_task};
-use tokio::time::Instant;
+use stage_core::{
+    contain::Contained,
+    host::{Receipt, after, requeue_task},
+};
+
 use tracing::Span;
 
 pub(super) enum Exception {
@@ -20,8 +24,10 @@ pub(super) enum Exception {
     PutBack,
     /// It has not started, and waits for the fate of an earlier message of its key.
     Suspend,
-    /// It goes back unstarted, or its handler has settled it.
+    /// It goes back unstarted, or `prepare` has seen to its failure.
     Conclude(Outcome),
+    /// Its handler has settled it.
+    Settled(Outcome),
     /// This try has failed.
     Failed(Failure),
     /// It had failed before its turn.
@@ -40,11 +46,9 @@ pub(super) fn hold_back<I: Item, H: RunProcessor<I::Data>>(
         Standing::Suspended => return Some(Exception::Suspend),
     }
     if let Some(failure) = Receipt::of_mut(item.message_mut()).take_failure() {
-        let goes_back = failure.downcast_ref::<GoBack>().is_some();
-        return Some(if goes_back {
-            Exception::Conclude(Outcome::Released)
-        } else {
-            Exception::FailedBefore(failure)
+        return Some(match failure.downcast_ref() {
+            Some(Concluded(outcome)) => Exception::Conclude(outcome.clone()),
+            None => Exception::FailedBefore(failure),
         });
     }
     if item.message().attempt() != attempt {
@@ -65,53 +69,61 @@ pub(super) async fn handle_exception<I: Item, H: RunProcessor<I::Data>>(
     exception: Exception,
     span: Span,
 ) {
-    let in_step = |failure| step.label.iter().cloned().fold(failure, Failure::in_step);
-    let failure = match exception {
+    let Step { site, wiring, .. } = step;
+    let attempt = item.message().attempt();
+    let failed = match exception {
         Exception::PutBack => return reporter.report.run.lock().put_back(item),
         Exception::Suspend => return reporter.report.waits = Some((item, Wait::Suspended)),
-        Exception::Conclude(Outcome::Failed(failure)) => {
-            return conclude(step, reporter, item, Outcome::Failed(in_step(failure)));
+        Exception::Settled(Outcome::Failed(failure)) => {
+            let failure = site.label(failure);
+            reporter.hand_in();
+            wiring.policy.count_failure(site, &failure);
+            return conclude(step, reporter, item, Outcome::Failed(failure));
         }
-        Exception::Conclude(outcome) => return conclude(step, reporter, item, outcome),
-        Exception::Failed(failure) if step.wiring.stop.is_fatal(&failure, in_step) => {
+        Exception::Conclude(outcome) | Exception::Settled(outcome) => {
+            return conclude(step, reporter, item, outcome);
+        }
+        Exception::Failed(failure) if wiring.stop.is_fatal(&failure, |it| site.label(it)) => {
             return conclude(step, reporter, item, Outcome::Released);
         }
-        Exception::FailedBefore(failure) => failure,
+        Exception::FailedBefore(failure) => Failed::new(site, site.label(failure), attempt),
         Exception::Failed(failure) => {
-            let failure = step.classifier.apply(failure);
-            if let Some(wait) = next_try(step, reporter, &mut item, &failure) {
+            let (failure, is_probe) = (site.classify(failure), reporter.report.permit.is_probe);
+            let failed = Failed { can_wait: true, is_probe, ..Failed::new(site, failure, attempt) };
+            if let Some(wait) = next_try(step, reporter, &mut item, &failed) {
                 return reporter.report.waits = Some((item, wait));
             }
-            failure
+            failed
         }
     };
-    fail(step, reporter, item, in_step(failure), span).await;
+    fail(step, reporter, item, failed, span).await;
 }
 
-/// What a message that has just failed waits for, if it is to be tried again.
+/// What a message that has just failed waits for, if the step itself tries it again.
 fn next_try<I: Item, H: RunProcessor<I::Data>>(
     step: &Step<I, H>,
     reporter: &mut Reporter<'_, I, H>,
     item: &mut I,
-    failure: &Failure,
+    failed: &Failed,
 ) -> Option<Wait> {
+    let (policy, tag, failure) = (&step.wiring.policy, item.tag(), &failed.failure);
+    let receipt = Receipt::of_mut(item.message_mut());
     let Regulation { circuit_breaker, adaptive } = step.config.regulation;
     if circuit_breaker.is_some() || adaptive.is_some() {
         // The regulator hears first of the run's successes.
         reporter.hand_in();
-        let verdict = if failure.is_permanent() {
-            Verdict::Unknown
-        } else {
-            Verdict::Down(item.tag().serial)
-        };
+        let is_own = !failed.is_probe && policy.is_at_fault(receipt, &step.site);
+        let verdict = Verdict::of_failure(failure, is_own, tag.serial);
         if step.queue.record_failure(&mut reporter.report, verdict) {
+            policy.retry(failed, None, [(receipt, tag)]);
             return Some(Wait::Turn);
         }
     }
-    let attempt = item.message().attempt();
-    let due = after(Instant::now(), step.config.retry.delay(attempt, failure)?);
-    Receipt::of_mut(item.message_mut()).set_attempt(attempt + 1);
+    let delay = step.site.retry_delay(failed.attempt, failure)?;
+    let due = after(failed.at, delay);
+    receipt.set_attempt(failed.attempt + 1);
     if !step.wiring.stop.ends_before(due) {
+        policy.retry(failed, Some(delay), [(receipt, tag)]);
         reporter.report.counts.retried += 1;
         step.wiring.count_retries(1);
     }
@@ -126,35 +138,58 @@ fn conclude<I: Item, H: RunProcessor<I::Data>>(
 ) {
     reporter.hand_in();
     step.skip(item.tag());
-    step.wiring.count(&outcome);
     reporter.conclude(item.into_job(), outcome);
 }
 
-/// Takes a message that has failed for good to the failure handler, and then to its exit.
+/// Takes a message that has had its tries to the policy, and then to its exit or its next delivery.
 async fn fail<I: Item, H: RunProcessor<I::Data>>(
     step: &Step<I, H>,
     reporter: &mut Reporter<'_, I, H>,
     item: I,
-    failure: Failure,
+    failed: Failed,
     span: Span,
 ) {
-    let (wiring, outcome) = (&step.wiring, Outcome::Failed(failure.clone()));
-    step.skip(item.tag());
-    if wiring.carries_parts() {
-        // Its whole begins to fail before the rest of the run is offered to other workers.
-        return reporter.conclude(item.into_job(), outcome);
+    let (wiring, failure, (job, input)) = (&step.wiring, failed.failure.clone(), item.split());
+    let may_wait = wiring.policy.would_wait(Receipt::of(&job.message), job.tag, &failed);
+    let (tag, mut held, input) =
+        (job.tag, Held::new(&wiring.exit, vec![job]), Contained::new(input));
+    if !may_wait {
+        step.skip(tag);
     }
-
-    // The failure handler may take long, so the rest of the run does not wait for it.
-    let mut held = Held::new(&wiring.exit, vec![item.into_job()]);
-    reporter.hand_in();
-    wiring.count(&outcome);
-    if wiring.threads.are_several() {
-        requeue_task().await;
+    // The failure handler may take long, so the rest of the run does not wait for it. But a part
+    // that ends has its whole begin to fail before the run is offered to other workers.
+    if may_wait || !wiring.carries_parts {
+        reporter.hand_in();
+        if wiring.threads.are_several() {
+            requeue_task().await;
+        }
     }
-    if let Some(wait) = wiring.fail(&mut held.jobs[0].message, &failure, &span).await {
+    let span = if span.is_none() { wiring.span.clone() } else { span };
+    let ending = match wiring.failures.decide(&mut held.jobs[0], failed, span).await {
+        Fate::Waits(due) => {
+            let mut job = held.jobs.remove(0);
+            if step.restores_data {
+                job.message.restore_original();
+            }
+            if !failure.is_snooze() {
+                reporter.report.counts.retried += 1;
+                wiring.count_retries(1);
+            }
+            let item = I::rejoin(job, input.into_inner());
+            return reporter.report.waits = Some((item, Wait::Redelivery(due, failure)));
+        }
+        Fate::Ends(ending) => ending,
+    };
+    drop(input);
+    if may_wait {
+        step.skip(tag);
+    }
+    let rests = ending.takes_time();
+    if rests {
         step.queue.set_resting(true);
-        wiring.wait_to_requeue(wait).await;
+    }
+    let outcome = wiring.failures.carry_out(&mut held.jobs[0], ending).await;
+    if rests {
         step.queue.set_resting(false);
     }
     reporter.conclude(held.jobs.remove(0), outcome);

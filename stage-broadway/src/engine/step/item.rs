@@ -25,6 +25,11 @@ pub(crate) trait Item: Send + Sized + 'static {
     /// It may drop data of the user's, so it is not called under a lock.
     fn into_job(self) -> Job<Self::Source>;
 
+    /// Takes it apart, so that the source's data can be shown to the failure handler.
+    fn split(self) -> (Job<Self::Source>, Self::Input);
+
+    fn rejoin(job: Job<Self::Source>, input: Self::Input) -> Self;
+
     #[inline]
     fn into_jobs(items: &mut Vec<Self>, jobs: &mut Vec<Job<Self::Source>>) {
         jobs.extend(items.drain(..).map(Self::into_job));
@@ -77,6 +82,14 @@ impl<T: Send + 'static> Item for Job<T> {
     #[inline]
     fn into_job(self) -> Self {
         self
+    }
+
+    fn split(self) -> (Self, ()) {
+        (self, ())
+    }
+
+    fn rejoin(job: Self, (): ()) -> Self {
+        job
     }
 
     #[inline]
@@ -191,10 +204,9 @@ impl<T: Send + 'static, U: Send + 'static, P: Passes> Item for Later<T, U, P> {
     #[inline]
     fn receive(group: &mut Group<T, U>, queue: &mut VecDeque<Self>) {
         let pairs = group.jobs.drain(..).zip(group.outputs.drain(..));
-        queue.extend(pairs.map(|(Job { message, tag }, input)| {
-            let (original, mut receipt) = Receipt::detach(message);
-            receipt.set_attempt(1);
-            Self { original, message: receipt.attach(input), tag, passes: PhantomData }
+        queue.extend(pairs.map(|(mut job, input)| {
+            Receipt::of_mut(&mut job.message).set_attempt(1);
+            Self::rejoin(job, input)
         }));
     }
 
@@ -215,9 +227,21 @@ impl<T: Send + 'static, U: Send + 'static, P: Passes> Item for Later<T, U, P> {
 
     #[inline]
     fn into_job(self) -> Job<T> {
-        let (input, receipt) = Receipt::detach(self.message);
+        let (job, input) = self.split();
         discard(input);
-        Job { message: receipt.attach(self.original), tag: self.tag }
+        job
+    }
+
+    #[inline]
+    fn split(self) -> (Job<T>, U) {
+        let (input, receipt) = Receipt::detach(self.message);
+        (Job { message: receipt.attach(self.original), tag: self.tag }, input)
+    }
+
+    #[inline]
+    fn rejoin(Job { message, tag }: Job<T>, input: U) -> Self {
+        let (original, receipt) = Receipt::detach(message);
+        Self { original, message: receipt.attach(input), tag, passes: PhantomData }
     }
 
     #[inline]

@@ -25,6 +25,6 @@ pub(crate) use handler::RunProcessor;
 pub(super) use handler::message_in;
 pub(super) use item::{Item, Later};
 pub(crate) use item::{Passes, Returned, Updated};
-pub(super) use prepare::{PrepareHook, prepare};
+pub(super) use prepare::{PrepareHook, Prepared, prepare};
 pub(super) use queue::StepControl;
 pub(super) use task::{Place, start_step};

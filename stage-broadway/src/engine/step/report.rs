@@ -13,6 +13,8 @@ use crate::{
     engine::{
         intake::Leaving,
         job::{Group, Job, by_source},
+        policy::Epoch,
+        regulator::Permit,
         wiring::Wiring,
     },
 };
@@ -41,8 +43,9 @@ pub(super) struct Report<I, U> {
     pub(super) unstarted: Vec<I>,
     /// A message that keeps its key, and waits.
     pub(super) waits: Option<(I, Wait)>,
-    /// Its message is a probe of an open circuit breaker.
-    pub(super) is_probe: bool,
+    /// How the circuit breaker has let its run through, and when that began.
+    pub(super) permit: Permit,
+    pub(super) epoch: Epoch,
     /// How long its last handler took, if that waited.
     pub(super) latency: Duration,
     /// How many messages would have fit the time of its last run.
@@ -87,7 +90,8 @@ impl<'a, I: Item, H: RunProcessor<I::Data>> Reporter<'a, I, H> {
             unstarted: Vec::new(),
             waits: None,
             fits: None,
-            is_probe: false,
+            permit: Permit::default(),
+            epoch: Epoch::default(),
             latency: Duration::ZERO,
         };
         Self {
@@ -103,8 +107,9 @@ impl<'a, I: Item, H: RunProcessor<I::Data>> Reporter<'a, I, H> {
     /// Takes a message that has not succeeded to its settler, with those that it recalls here.
     pub(super) fn conclude(&mut self, job: Job<I::Source>, outcome: Outcome) {
         let (Wiring { exit, order, .. }, counts) = (&*self.step.wiring, &mut self.report.counts);
-        let key = job.tag.key();
-        *if outcome.failure().is_some() { &mut counts.failed } else { &mut counts.released } += 1;
+        let (key, has_failed) =
+            (job.tag.key(), outcome.failure().is_some_and(|it| !it.is_snooze()));
+        *if has_failed { &mut counts.failed } else { &mut counts.released } += 1;
         self.leaving.extend(self.step.leaving((job.tag.source, 1), false));
         exit.conclude(vec![(job, outcome)]);
         let recalls = key.filter(|_| order.has_recalls());
@@ -169,8 +174,10 @@ impl<'a, I: Item, H: RunProcessor<I::Data>> Reporter<'a, I, H> {
         let _passing = ended.items().is_empty().then(|| shared.take(ended));
         report.unstarted = ended.sort(groups, complete);
         let keyed = step.wiring.order.is_in_use();
-        for jobs in groups.iter().map(|group| &group.jobs).chain([&*complete]) {
+        for jobs in groups.iter_mut().map(|group| &mut group.jobs).chain([&mut *complete]) {
             report.counts.succeeded += jobs.len() as u64;
+            step.wiring.policy.count_successes(&step.site, report.epoch, jobs.len());
+            step.wiring.policy.close_cases(&step.site, jobs);
             if step.leaving((0, 0), step.output.is_step()).is_some() {
                 leaving.extend(
                     by_source(jobs).filter_map(|it| step.leaving(it, step.output.is_step())),

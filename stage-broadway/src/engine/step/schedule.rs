@@ -11,6 +11,8 @@ use tokio::time::Instant;
 pub(super) enum Wait {
     /// The time of its next try, after this failure.
     Retry(Instant, Failure),
+    /// The time of its next delivery, after this failure.
+    Redelivery(Instant, Failure),
     /// The end of its suspension.
     Suspended,
     /// Nothing, but it lets the others go first.
@@ -22,6 +24,11 @@ pub(super) struct Schedule<I> {
     ready: VecDeque<I>,
     /// Waiting for another try, by due time and serial.
     delayed: BTreeMap<(Instant, u64), (I, Wait)>,
+    /// Redeliveries that are due. They get every other start at most, so that they cannot keep new
+    /// messages out.
+    overdue: VecDeque<I>,
+    /// Starts since one of those was made ready.
+    starts: usize,
     suspended: Vec<I>,
     /// By the number of a key.
     keys: Vec<Key<I>>,
@@ -40,6 +47,8 @@ impl<I: Item> Schedule<I> {
         Self {
             ready: VecDeque::new(),
             delayed: BTreeMap::new(),
+            overdue: VecDeque::new(),
+            starts: 0,
             suspended: Vec::new(),
             keys: Vec::new(),
         }
@@ -51,7 +60,7 @@ impl<I: Item> Schedule<I> {
     }
 
     pub(super) fn delayed(&self) -> usize {
-        self.delayed.len()
+        self.delayed.len() + self.overdue.len()
     }
 
     /// Makes each message ready, or queues it behind the one that has its key. If not `keyed`,
@@ -77,7 +86,21 @@ impl<I: Item> Schedule<I> {
 
     #[inline]
     pub(super) fn take_one(&mut self) -> Option<I> {
+        self.starts += 1;
         self.ready.pop_front()
+    }
+
+    /// Makes overdue messages ready: one if it is its turn, or enough for the `idle` workers.
+    #[inline]
+    pub(super) fn admit_overdue(&mut self, idle: usize) {
+        if self.overdue.is_empty() {
+            return;
+        }
+        let count = idle.max(1).saturating_sub(self.ready.len()).max(usize::from(self.starts > 1));
+        if count > 0 {
+            self.starts = 0;
+            self.ready.extend(self.overdue.drain(..count.min(self.overdue.len())));
+        }
     }
 
     /// Takes the first `count` ready messages, into an empty buffer.
@@ -121,7 +144,7 @@ impl<I: Item> Schedule<I> {
     /// Keeps a message that was taken, and its key.
     pub(super) fn delay(&mut self, item: I, wait: Wait) {
         match wait {
-            Wait::Retry(due, _) => {
+            Wait::Retry(due, _) | Wait::Redelivery(due, _) => {
                 drop(self.delayed.insert((due, item.tag().serial), (item, wait)))
             }
             Wait::Turn => self.ready.push_back(item),
@@ -141,17 +164,25 @@ impl<I: Item> Schedule<I> {
         self.delayed.first_key_value().map(|(&(due, _), _)| due)
     }
 
-    /// Makes the delayed messages that are due ready, ahead of newer ones.
+    /// Makes the delayed messages that are due overdue, or after a retry, ready ahead of newer ones.
     pub(super) fn wake_due(&mut self, now: Instant) {
         let later = self.delayed.split_off(&(now, u64::MAX));
         let due = mem::replace(&mut self.delayed, later);
-        self.put_back(due.into_values().map(|(item, _)| item));
+        let mut retries = Vec::new();
+        for (item, wait) in due.into_values() {
+            match wait {
+                Wait::Redelivery(..) => self.overdue.push_back(item),
+                _ => retries.push(item),
+            }
+        }
+        self.put_back(retries.into_iter());
     }
 
     /// Takes out every message that has not been taken.
     pub(super) fn drain(&mut self) -> Vec<I> {
         let mut all = Vec::from_iter(self.ready.drain(..));
         all.extend(mem::take(&mut self.delayed).into_values().map(|(item, _)| item));
+        all.extend(self.overdue.drain(..));
         all.append(&mut self.suspended);
         all.extend(self.keys.iter_mut().filter_map(|key| key.waiting.take()).flat_map(|it| *it));
         all
@@ -204,6 +235,7 @@ mod tests {
                         schedule.put_back(run.drain(random.usize(..=run.len())..));
                         running.extend(run);
                     }
+                    3 if random.bool() => schedule.admit_overdue(random.usize(..3)),
                     3 if random.bool() => schedule.review(|_, _| random.bool()),
                     3 => schedule.wake_due(now + Duration::from_secs(1)),
                     _ if running.is_empty() => {}
@@ -216,6 +248,7 @@ mod tests {
                                 random
                                     .choice([
                                         Wait::Retry(now, "no".into()),
+                                        Wait::Redelivery(now, "no".into()),
                                         Wait::Suspended,
                                         Wait::Turn,
                                     ])
@@ -242,6 +275,7 @@ mod tests {
                     .ready
                     .iter()
                     .chain(schedule.delayed.values().map(|it| &it.0))
+                    .chain(&schedule.overdue)
                     .chain(&schedule.suspended)
                     .chain(&running);
                 let mut free: Vec<u64> = free.map(|job| job.tag.serial).collect();

@@ -10,6 +10,7 @@ use crate::{
         job::{Next, Skip, Tag},
         meters::{Counter, Histogram, step_counter},
         output::Output,
+        policy::Site,
         tasks::poll_joined,
         wiring::Wiring,
     },
@@ -57,12 +58,14 @@ pub(crate) fn start_step<I: Item, H: RunProcessor<I::Data>>(
 pub(super) struct Step<I: Item, H: RunProcessor<I::Data>> {
     pub(super) handler: Contained<H>,
     pub(super) output: Output<I::Source, I::Output<H::Output>>,
-    pub(super) classifier: Classifier,
+    pub(super) site: Arc<Site>,
     reorder: Option<Arc<dyn Skip>>,
     pub(super) queue: Arc<Queue<I, H::Output>>,
     pub(super) config: StepConfig,
-    /// Its name in spans, metrics and failures. The only step of a pipeline has none there.
-    pub(super) label: Option<Arc<str>>,
+    /// The pipeline has other steps, whose workers may poll its own.
+    has_neighbours: bool,
+    /// Its handler is the first code to see the source's data, which a new delivery restores.
+    pub(super) restores_data: bool,
     pub(super) duration: Histogram,
     outcomes: [Counter; 4],
     index: usize,
@@ -77,25 +80,27 @@ impl<I: Item, H: RunProcessor<I::Data>> Step<I, H> {
         wiring: Arc<Wiring<I::Source>>,
     ) -> Self {
         let config = pipeline.steps[index].clone();
-        let label = (pipeline.steps.len() > 1).then(|| config.name.clone());
-        let named = wiring.meters.with("step", &config.name);
-        let meters = if label.is_some() { &named } else { &wiring.meters };
+        let (meters, site) = (
+            wiring.meters.with("step", &config.name),
+            wiring.policy.add_step(&config.name, &config.retry, classifier),
+        );
         let outcomes = ["succeeded", "failed", "released", "retried"]
             .map(|it| step_counter(&wiring.meters, &config.name, it));
         Self {
             handler: Contained::new(handler),
             output,
-            classifier,
             reorder,
             queue: Queue::new(
-                (&pipeline.name, &config),
+                (&pipeline.name, &config, &site),
                 (wiring.budget.quota(index), next_quota),
                 &wiring,
-                meters,
+                &meters,
             ),
             duration: meters.histogram("stage_process_duration_seconds", "Time in a processor"),
             config,
-            label,
+            site,
+            has_neighbours: pipeline.steps.len() > 1,
+            restores_data: index == 0 && !pipeline.has_prepare,
             outcomes,
             index,
             wiring,
@@ -105,7 +110,7 @@ impl<I: Item, H: RunProcessor<I::Data>> Step<I, H> {
     /// The span of a try, inside the message's own if it has one.
     #[inline]
     pub(super) fn span(&self, attempt: u32, own: Option<&Span>) -> Span {
-        let (parent, step) = (own.unwrap_or(&self.wiring.span), self.label.as_deref());
+        let (parent, step) = (own.unwrap_or(&self.wiring.span), &*self.config.name);
         tracing::info_span!(parent: parent, "message", step, attempt)
     }
 
@@ -124,7 +129,7 @@ impl<I: Item, H: RunProcessor<I::Data>> Step<I, H> {
     /// What the budget must hear when messages of a source leave, for the next link if they `go_on`.
     #[inline]
     pub(super) fn leaving(&self, (source, count): (u32, usize), go_on: bool) -> Option<Leaving> {
-        let (is_first, is_last) = (self.index == 0, !go_on && !self.wiring.carries_parts());
+        let (is_first, is_last) = (self.index == 0, !go_on && !self.wiring.carries_parts);
         let (first, all) = (count * usize::from(is_first), count * usize::from(is_last));
         (is_first || is_last).then_some(Leaving { source, first, all })
     }
@@ -153,7 +158,7 @@ impl<I: Item, H: RunProcessor<I::Data>> Step<I, H> {
                 }
                 for id in duties.spawn {
                     let worker = Worker::run(step.clone(), id);
-                    if step.label.is_some() && id < INLINE_WORKERS {
+                    if step.has_neighbours && id < INLINE_WORKERS {
                         workers.spawn(step.wiring.inline.worker(Box::pin(worker)));
                     } else {
                         workers.spawn(worker);

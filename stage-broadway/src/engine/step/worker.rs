@@ -133,6 +133,10 @@ impl<I: Item, H: RunProcessor<I::Data>> Worker<'_, I, H> {
         let exception = loop {
             let result = 'returned: {
                 let (result, span) = {
+                    let called = self
+                        .current
+                        .as_ref()
+                        .map(|it| (Receipt::of(it.message()).locator(), it.tag()));
                     let slot = &mut self.current;
                     let mut work =
                         pin!(match catch_sync(move || handler.run(identity(slot), timeout)) {
@@ -157,7 +161,11 @@ impl<I: Item, H: RunProcessor<I::Data>> Worker<'_, I, H> {
                     // It may wait for a task that it has woken.
                     left_to_tokio();
                     let waits_from = tokio::time::Instant::now();
+                    let watch = called.map(|(locator, tag)| {
+                        step.site.watch("the handler", locator, tag, waits_from)
+                    });
                     let result = resume(work, &span, timeout.filter(|_| H::CANCELLABLE)).await;
+                    drop(watch);
                     self.reporter.report.latency = so_far + waits_from.elapsed();
                     step.duration.record(self.reporter.report.latency);
                     (result, span)
@@ -245,7 +253,7 @@ fn route<I: Item, H: RunProcessor<I::Data>>(
     if receipt.is_given_up() {
         discard(output);
         let outcome = receipt.take_failure().map_or(Outcome::Released, Outcome::Failed);
-        return Err(Exception::Conclude(outcome));
+        return Err(Exception::Settled(outcome));
     }
     // While it still has its key, no later message of that can start and be recalled in turn.
     let Wiring { order, exit, .. } = &*step.wiring;

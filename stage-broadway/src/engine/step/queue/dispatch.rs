@@ -2,7 +2,7 @@
 
 use super::{Queue, State, Watched};
 use crate::engine::{
-    regulator::Gate,
+    regulator::{Gate, Permit},
     step::{
         item::Item,
         report::Report,
@@ -144,8 +144,12 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
                     inline: false,
                 });
             }
-            worker.is_probe = length > 0 && state.regulator.begin_call(state.workers.busy());
-            if worker.is_probe {
+            worker.epoch = self.site.epoch();
+            worker.permit = match length {
+                0 => Permit::default(),
+                _ => state.regulator.begin_call(state.workers.busy()),
+            };
+            if worker.permit.is_probe {
                 wakers.extend(state.task.take());
             }
             worker.is_one_of_many = state.workers.busy() >= MANY_WORKERS

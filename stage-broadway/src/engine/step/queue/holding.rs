@@ -1,12 +1,13 @@
 //! Messages that wait for a retry, for the fate of an earlier one, or for a circuit breaker.
 
 use super::{Queue, State};
+use crate::Outcome;
 use crate::engine::{
     exit::Standing,
     job::can_go_back,
     regulator::{Call, Verdict},
     step::{item::Item, report::Report, schedule::Wait, workers::Wakers},
-    stop::{GoBack, Halt},
+    stop::{Concluded, Halt},
 };
 use stage_core::host::Receipt;
 use std::{mem, sync::atomic::Ordering::SeqCst};
@@ -34,7 +35,7 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
         if !matches!(wait, Wait::Turn) && !self.waits(&mut item, &wait) {
             return state.schedule.put_back([item].into_iter());
         }
-        if let Wait::Retry(due, _) = wait
+        if let Wait::Retry(due, _) | Wait::Redelivery(due, _) = wait
             && state.schedule.next_due().is_none_or(|next| due < next)
         {
             wakers.extend(state.task.take());
@@ -42,21 +43,23 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
         state.schedule.delay(item, wait);
     }
 
-    /// One whose retry would come after the shutdown deadline goes back, or else has failed.
+    /// One whose wait a stop cuts short goes back, or else has failed.
     fn waits(&self, item: &mut I, wait: &Wait) -> bool {
-        match (self.standing(item), wait) {
+        let (standing, receipt) = (self.standing(item), Receipt::of_mut(item.message_mut()));
+        let is_redelivery = matches!(wait, Wait::Redelivery(..));
+        match (standing, wait) {
             (Standing::Withdrawn, _) => false,
-            (_, Wait::Retry(due, failure)) if self.stop.ends_before(*due) => {
-                let attempt = item.message().attempt() - 1;
-                let receipt = Receipt::of_mut(item.message_mut());
-                receipt.set_attempt(attempt);
-                receipt.set_failure(if can_go_back(receipt) {
-                    GoBack.into()
-                } else {
-                    failure.clone()
+            (_, Wait::Retry(due, failure) | Wait::Redelivery(due, failure))
+                if self.stop.cuts_short(*due, is_redelivery && can_go_back(receipt)) =>
+            {
+                receipt.set_attempt(receipt.attempt() - u32::from(!is_redelivery));
+                receipt.set_failure(match can_go_back(receipt) {
+                    true => Concluded(Outcome::Released).into(),
+                    false => failure.clone(),
                 });
                 false
             }
+            (_, Wait::Redelivery(..)) if self.policy.is_hurried(receipt) => false,
             (Standing::Go, Wait::Suspended) => false,
             _ => true,
         }
@@ -89,9 +92,10 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
         verdict: Verdict,
         wakers: &mut Wakers,
     ) -> bool {
-        let (is_probe, latency) = (mem::take(&mut worker.is_probe), mem::take(&mut worker.latency));
+        let (permit, latency) = (worker.permit, mem::take(&mut worker.latency));
+        worker.permit.is_probe = false;
         let next_probe = state.regulator.next_probe();
-        let spared = state.regulator.record(Call { verdict, is_probe, latency });
+        let spared = state.regulator.record(Call { verdict, permit, latency });
         if next_probe != state.regulator.next_probe() {
             wakers.extend(state.task.take());
         }

@@ -23,6 +23,7 @@ use crate::{
         intake::{Budget, Order, Quota},
         job::{Group, Next, Phase},
         meters::{Gauge, Meters},
+        policy::{Policy, Site},
         regulator::{Gate, Regulator, Verdict},
         stop::Stop,
         tasks::{Threads, Waiter, wake},
@@ -63,7 +64,8 @@ pub(crate) trait StepControl: Send + Sync {
 
 /// The messages of a step that no worker has, and the workers that have no message.
 pub(super) struct Queue<I: Item, U> {
-    name: Arc<str>,
+    site: Arc<Site>,
+    policy: Arc<Policy>,
     state: Mutex<State<I, U>>,
     limiter: RateLimiter,
     quota: Arc<Quota>,
@@ -117,7 +119,7 @@ pub(super) struct Duties {
 
 impl<I: Item, U: Send + 'static> Queue<I, U> {
     pub(super) fn new(
-        (pipeline, config): (&Arc<str>, &StepConfig),
+        (pipeline, config, site): (&Arc<str>, &StepConfig, &Arc<Site>),
         (quota, next_quota): (Arc<Quota>, Option<Arc<Quota>>),
         wiring: &Wiring<I::Source>,
         meters: &Meters,
@@ -131,10 +133,10 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
             run_length: 1,
             fits: 0,
             regulator: Regulator::new(
-                [pipeline, &config.name],
+                (pipeline, site),
                 config.concurrency,
                 config.regulation,
-                &wiring.meters.with("step", &config.name),
+                meters,
             ),
             latest_run: Instant::now(),
             held: 0,
@@ -146,7 +148,8 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
             task: Waiter::default(),
         };
         let queue = Self {
-            name: config.name.clone(),
+            site: site.clone(),
+            policy: wiring.policy.clone(),
             state: Mutex::new(state),
             limiter: RateLimiter::default(),
             quota,
@@ -179,6 +182,8 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
         let (mut state, mut wakers) = (self.state.lock(), Wakers::new());
         let result = change(&mut state, &mut wakers);
         let too_late = (state.phase == Phase::Ended).then(|| state.drain());
+        let idle = state.workers.free();
+        state.schedule.admit_overdue(idle);
         self.call_workers(&mut state, &mut wakers);
         let may_fetch = self.quota.set_load(state.held, state.schedule.ready());
         let more_wait = self.quota.set_waiting(state.waiting());
@@ -330,6 +335,7 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
             if state.schedule.next_due().is_some() {
                 state.schedule.wake_due(tokio::time::Instant::now());
             }
+            state.schedule.admit_overdue(state.workers.free());
             state.regulator.advance();
             state.task.take();
             self.call_workers(state, wakers);
@@ -450,6 +456,7 @@ impl<I: Item, U: Send + 'static> StepControl for Queue<I, U> {
     fn end(&self) {
         let runs = self.update(|state, _| {
             state.phase = Phase::Ended;
+            state.regulator.remove_breaker();
             self.busy.set(0.0);
             Vec::from_iter(state.runs.iter().map(|it| it.run.clone()))
         });
@@ -465,7 +472,8 @@ impl<I: Item, U: Send + 'static> StepControl for Queue<I, U> {
         let running = state.phase != Phase::Ended;
         let Counts { succeeded, failed, released, retried } = state.counts;
         StepStats {
-            name: self.name.to_string(),
+            name: self.site.name().to_string(),
+            last_error: self.site.last_error(),
             succeeded,
             failed,
             released,

@@ -1,0 +1,220 @@
+//! One try of a batch: a call of its handler, and if that fails as a whole, the search for culprits.
+
+use super::{closed::ClosedBatch, context::Context};
+use crate::{
+    Batch, Failure,
+    batch::Override,
+    engine::{
+        job::{Job, discard_all},
+        policy::{Finding, Search},
+        stop::Halt,
+    },
+};
+use stage_core::{contain::Contained, host::Receipt};
+use std::{mem, time::Duration};
+use tokio::time::Instant;
+use tracing::{Instrument, Span};
+
+/// An item of a batch, unless its handler has taken it.
+pub(super) type Slot<U> = Option<Contained<U>>;
+
+/// A try of a batch.
+pub(super) struct Try<U> {
+    /// One for each message, or none if all have succeeded. Those have then been passed on.
+    pub(super) findings: Vec<Finding>,
+    /// The item beside each finding.
+    pub(super) items: Vec<Slot<U>>,
+    /// That of the first call. `None` if the handler was not called.
+    pub(super) latency: Option<Duration>,
+    pub(super) span: Span,
+}
+
+/// One call of the handler.
+struct Called {
+    /// The failure of all, or else by index that of each item which has one.
+    result: Result<Vec<Option<Failure>>, Failure>,
+    latency: Duration,
+    span: Span,
+}
+
+impl<T, U> ClosedBatch<T, U> {
+    /// If every item succeeds, this also passes the messages on.
+    pub(super) async fn attempt(&mut self, context: &Context<T, U>, is_probe: bool) -> Try<U> {
+        self.findings.clear();
+        let is_plain = self.held.jobs.iter().all(|job| Receipt::of(&job.message).is_unremarkable());
+        if context.has_exceptions() || !is_plain {
+            let mut released = Vec::new();
+            self.withdraw(context, &mut released);
+            context.conclude(released);
+        }
+        self.batch.attempt += 1;
+        let mut tried =
+            Try { findings: Vec::new(), items: Vec::new(), latency: None, span: Span::none() };
+        if self.batch.is_empty() {
+            return tried;
+        }
+        if let Some(failure) = self.refusal.take() {
+            // Another try would not be refused, so the items go.
+            tried.findings = vec![Finding::Culprit(context.site.classify(failure)); self.len()];
+            tried.items.resize_with(self.len(), || None);
+            discard_all(&mut self.batch.items);
+            return tried;
+        }
+
+        let all = 0..self.held.jobs.len();
+        let Called { result, latency, span } =
+            call(context, &mut self.batch, &mut self.held.jobs, all, is_plain).await;
+        (tried.latency, tried.span) = (Some(latency), span);
+        if result.as_ref().is_ok_and(Vec::is_empty) {
+            context.wiring.policy.close_cases(&context.site, &mut self.held.jobs);
+            context.wiring.exit.succeed(&mut self.held.jobs);
+            discard_all(&mut self.batch.items);
+            return tried;
+        }
+        tried.items = slots(&mut self.batch);
+        tried.findings = match result {
+            Ok(failures) => failures
+                .into_iter()
+                .map(|it| it.map_or(Finding::Succeeded, Finding::Culprit))
+                .collect(),
+            Err(failure) if self.len() == 1 || !context.config.searches => {
+                vec![Finding::Culprit(failure); self.len()]
+            }
+            Err(failure) => self.find_culprits(context, failure, &mut tried.items, is_probe).await,
+        };
+        tried
+    }
+
+    async fn find_culprits(
+        &mut self,
+        context: &Context<T, U>,
+        failure: Failure,
+        items: &mut [Slot<U>],
+        is_probe: bool,
+    ) -> Vec<Finding> {
+        let (jobs, stop) = (&mut self.held.jobs, &context.wiring.stop);
+        if items[0].is_none() {
+            // A message that is known again when it returns gets a batch of its own then.
+            let finding = |job: &Job<T>| match job.message.origin() {
+                Some(_) => Finding::InCompany(failure.clone()),
+                None => Finding::Culprit(failure.clone()),
+            };
+            return jobs.iter().map(finding).collect();
+        }
+        let has_source = jobs.iter().any(|job| Receipt::of(&job.message).has_source());
+        // A probe uses up no attempt, so it would never come to a later one.
+        let searches =
+            context.site.searches(self.batch.attempt + u32::from(is_probe), &failure, has_source);
+        let keys = jobs.iter().map(|job| job.tag.batch_order_key()).collect();
+        let mut search = Search::new(failure, keys, jobs[0].message.deliveries() - 1);
+        while searches
+            && !stop.halts(Halt::All)
+            && let Some(part) = search.next_part()
+        {
+            let taken = part.iter().filter_map(|&index| items[index].take());
+            self.batch.items.extend(taken.map(Contained::into_inner));
+            let called = call(context, &mut self.batch, jobs, part.iter().copied(), false).await;
+            for (&index, item) in part.iter().zip(slots(&mut self.batch)) {
+                items[index] = item;
+            }
+            // Items that a failed call has kept cannot be tried in smaller parts.
+            let ends = called.result.is_err() && part.len() > 1 && items[part[0]].is_none();
+            search.record(&part, called.result);
+            if ends {
+                break;
+            }
+        }
+        search.finish()
+    }
+}
+
+/// Takes the items out of a batch that has been tried.
+fn slots<U>(batch: &mut Batch<U>) -> Vec<Slot<U>> {
+    let mut slots = Vec::from_iter(batch.items.drain(..).map(|item| Some(Contained::new(item))));
+    slots.resize_with(batch.size, || None);
+    slots
+}
+
+/// Tells a batch of its items' messages, and links its span to theirs.
+#[inline]
+fn describe<'a, U>(
+    batch: &mut Batch<U>,
+    receipts: impl Iterator<Item = &'a Receipt> + Clone,
+    is_plain: bool,
+    span: &Span,
+) {
+    batch.size = batch.len();
+    batch.locators.clear();
+    batch.locators.extend(receipts.clone().map(Receipt::locator));
+    batch.deliveries.clear();
+    if !is_plain {
+        batch.deliveries.extend(receipts.clone().map(Receipt::deliveries));
+        let mut own = Vec::from_iter(receipts.filter_map(|receipt| receipt.span()?.id()));
+        own.sort_unstable_by_key(|id| id.into_u64());
+        own.dedup();
+        own.into_iter().for_each(|id| _ = span.follows_from(id));
+    }
+}
+
+/// Calls the handler on a batch whose items are those of the jobs with these indices. If the batch
+/// `is_plain`, none of those has a span or is a redelivery.
+async fn call<T, U>(
+    context: &Context<T, U>,
+    batch: &mut Batch<U>,
+    jobs: &mut [Job<T>],
+    indices: impl Iterator<Item = usize> + Clone,
+    is_plain: bool,
+) -> Called {
+    let Context { config, wiring, site, .. } = context;
+    let span = tracing::info_span!(
+        parent: &wiring.span,
+        "batch",
+        batcher = &*config.name,
+        size = batch.len(),
+        trigger = batch.trigger.as_str(),
+        attempt = batch.attempt,
+    );
+    describe(
+        batch,
+        indices.clone().map(|index| Receipt::of(&jobs[index].message)),
+        is_plain,
+        &span,
+    );
+
+    let (epoch, began, first) = (site.epoch(), Instant::now(), indices.clone().next().unwrap_or(0));
+    let watch = site.watch("the batch handler", batch.locators[0], jobs[first].tag, began);
+    let result = context.handler.call(batch, config.handler_timeout).instrument(span.clone()).await;
+    let latency = began.elapsed();
+    drop(watch);
+    context.duration.record(latency);
+
+    if !batch.overrides.is_empty() {
+        let indices = Vec::from_iter(indices);
+        for (index, change) in batch.overrides.drain(..) {
+            let message = &mut jobs[indices[index]].message;
+            match change {
+                Override::OnSuccess(action) => message.on_success(action),
+                Override::OnFailure(action) => message.on_failure(action),
+            }
+        }
+    }
+    let failures = mem::take(&mut batch.failures);
+    let result = match result {
+        Err(failure) if wiring.stop.is_fatal(&failure, |it| site.label(it)) => Err(failure),
+        Err(failure) if failures.is_empty() => Err(site.classify(failure)),
+        result => {
+            let of_rest = result.err().map(|failure| site.classify(failure));
+            let own = |failure: Option<Failure>| {
+                failure.map(|it| site.classify(it)).or_else(|| of_rest.clone())
+            };
+            let failures = Vec::from_iter(failures.into_iter().map(own));
+            wiring.policy.count_successes(
+                site,
+                epoch,
+                batch.size - failures.iter().flatten().count(),
+            );
+            Ok(failures)
+        }
+    };
+    Called { result, latency, span }
+}
