@@ -36,17 +36,6 @@ pub(crate) fn backoff(
     backoff.check("backoff_min").map(|()| backoff)
 }
 
-/// The delays that the two `requeue_*` options describe.
-pub(crate) fn requeue(
-    min: Option<Duration>,
-    max: Option<Duration>,
-) -> Result<Backoff, SettingError> {
-    let (usual_min, usual_max) = (Duration::from_secs(1), Duration::from_secs(60));
-    let min = min.unwrap_or(max.map_or(usual_min, |max| max.min(usual_min)));
-    let backoff = Backoff::exponential(min, max.unwrap_or(usual_max.max(min)));
-    backoff.check("requeue_min").map(|()| backoff)
-}
-
 /// The same back-off, for what must be tried again even if the user has chosen `Stop`.
 pub(crate) fn endless(backoff: Backoff) -> Backoff {
     match backoff.kind() {

@@ -27,12 +27,18 @@ impl Source for Durable {
         self.0.producer()
     }
 
+    fn producer_with(&self, policy: Policy) -> Self::Producer {
+        with_policy!(self.0.producer(), policy)
+    }
+
     fn body(data: &Self::Data) -> Vec<u8> {
         data.item.clone()
     }
 
     async fn dead_letters(&self, count: usize) -> Vec<Vec<u8>> {
-        self.0.set_aside(0, count).await.unwrap().into_iter().filter_map(|it| it.item).collect()
+        let found = async || self.0.set_aside(0, count).await.unwrap();
+        eventually("they are set aside", async || found().await.len() == count).await;
+        found().await.into_iter().filter_map(|it| it.item).collect()
     }
 
     /// A producer is made from a queue that is open, so it cannot be wrong.

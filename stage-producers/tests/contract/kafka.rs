@@ -71,6 +71,11 @@ impl Source for Topic {
         Kafka::new(self.options().dead_letter_topic(self.dead()))
     }
 
+    fn producer_with(&self, policy: Policy) -> Kafka {
+        let options = with_policy!(self.options(), policy);
+        Kafka::new(if policy.has_place { options.dead_letter_topic(self.dead()) } else { options })
+    }
+
     fn body(data: &Delivery) -> Vec<u8> {
         data.payload().unwrap().into()
     }

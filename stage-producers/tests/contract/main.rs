@@ -8,6 +8,7 @@ mod source;
 
 mod deliveries;
 mod durable;
+mod failing;
 mod faults;
 mod kafka;
 mod nats;

@@ -1,5 +1,5 @@
 use crate::{source::*, support::*};
-use async_nats::jetstream::{self, stream::Config};
+use async_nats::jetstream::{self, Context, consumer::pull, stream::Config};
 use stage_producers::{
     nats::{self, Delivery, Nats, Options},
     publish::Publisher,
@@ -7,8 +7,16 @@ use stage_producers::{
 use std::time::Duration;
 
 pub struct Stream {
+    context: Context,
+    name: String,
     options: Options,
     dead: Options,
+}
+
+impl Stream {
+    fn with_place(&self) -> Options {
+        self.options.clone().dead_letter_subject(format!("{}-dead", self.name))
+    }
 }
 
 impl Source for Stream {
@@ -44,14 +52,27 @@ impl Source for Stream {
             options.clone().stream(&name).subject(name)
         };
         let dead = stream(format!("{name}-dead")).await;
-        Self {
-            options: stream(name.into()).await.dead_letter_subject(format!("{name}-dead")),
-            dead,
-        }
+        let options = stream(name.into()).await;
+        Self { context, name: name.into(), options, dead }
     }
 
     fn producer(&self) -> Nats {
-        Nats::new(self.options.clone())
+        Nats::new(self.with_place())
+    }
+
+    fn producer_with(&self, policy: Policy) -> Nats {
+        let options = if policy.has_place { self.with_place() } else { self.options.clone() };
+        Nats::new(with_policy!(options, policy))
+    }
+
+    async fn limit_deliveries(&mut self) {
+        let config = pull::Config {
+            durable_name: Some("test".into()),
+            ack_wait: Self::FACTS.lease,
+            max_deliver: DELIVERY_LIMIT.into(),
+            ..pull::Config::default()
+        };
+        self.context.create_consumer_on_stream(config, &self.name).await.unwrap();
     }
 
     fn body(data: &Delivery) -> Vec<u8> {

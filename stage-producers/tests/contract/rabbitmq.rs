@@ -53,6 +53,22 @@ impl Source for Queue {
         RabbitMq::new(self.options.clone().prefetch_count(50))
     }
 
+    fn producer_with(&self, policy: Policy) -> RabbitMq {
+        let options = with_policy!(self.options.clone(), policy);
+        RabbitMq::new(if policy.has_place {
+            options
+        } else {
+            options.has_dead_letter_exchange(false)
+        })
+    }
+
+    async fn limit_deliveries(&mut self) {
+        let declare = Declare::new()
+            .argument("x-queue-type", "quorum")
+            .argument("x-delivery-limit", i64::from(DELIVERY_LIMIT));
+        self.options = self.options.clone().merge(Options::new().declare(declare));
+    }
+
     fn body(data: &Delivery) -> Vec<u8> {
         data.body.clone()
     }

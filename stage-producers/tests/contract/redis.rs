@@ -8,6 +8,7 @@ use std::time::Duration;
 pub struct Stream {
     url: String,
     name: String,
+    is_limited: bool,
 }
 
 impl Stream {
@@ -43,11 +44,23 @@ impl Source for Stream {
     }
 
     async fn open(address: &str, name: &str) -> Self {
-        Self { url: format!("redis://{address}"), name: name.into() }
+        Self { url: format!("redis://{address}"), name: name.into(), is_limited: false }
     }
 
     fn producer(&self) -> Redis {
         Redis::new(self.options("").dead_letter_stream(format!("{}-dead", self.name)))
+    }
+
+    fn producer_with(&self, policy: Policy) -> Redis {
+        let mut options = with_policy!(self.options(""), policy);
+        if policy.has_place {
+            options = options.dead_letter_stream(format!("{}-dead", self.name));
+        }
+        Redis::new(if self.is_limited { options.max_deliveries(DELIVERY_LIMIT) } else { options })
+    }
+
+    async fn limit_deliveries(&mut self) {
+        self.is_limited = true;
     }
 
     fn body(data: &Delivery) -> Vec<u8> {

@@ -40,10 +40,11 @@ pub async fn a_message_that_always_fails_does_not_spin<S: Source>() {
     let source = filled::<S>(0..1).await;
     let pipeline = Pipeline::builder("test").producer(source.producer());
     let pipeline = pipeline.process(async |_| Err::<(), _>("no".into())).start().await.unwrap();
-    eventually("it has failed", async || pipeline.stats().failed > 0).await;
-    let (began, before) = (Instant::now(), pipeline.stats().failed);
+    let tries = || pipeline.stats().failed + pipeline.stats().retried;
+    eventually("it has failed", async || tries() > 0).await;
+    let (began, before) = (Instant::now(), tries());
     let_pass(2000).await;
-    let failures = pipeline.stats().failed - before;
+    let failures = tries() - before;
     assert!(u128::from(failures) <= began.elapsed().as_millis() / 100, "{failures}");
 }
 

@@ -1,6 +1,6 @@
 use crate::support::*;
 use stage_core::{Message, Producer, Stage, role::Producing, testing::ConsumerProbe};
-use stage_producers::publish::Publisher;
+use stage_producers::publish::{Outgoing, Publisher};
 use std::{fmt::Debug, ops::Range, time::Duration};
 
 /// Where a broker differs from the others. docs/brokers.md has the same in a table.
@@ -30,6 +30,27 @@ pub struct Server {
     pub too_large: usize,
 }
 
+/// The numbers of the failure policy.
+#[derive(Clone, Copy)]
+pub struct Policy {
+    pub requeue_min: Duration,
+    pub requeue_max: Duration,
+    pub max_failures: u32,
+    /// Whether the source has its place for dead letters. One with no server always has.
+    pub has_place: bool,
+}
+
+/// Sets the numbers of a [`Policy`], which have the same names on every source.
+macro_rules! with_policy {
+    ($options:expr, $policy:expr) => {
+        ($options.requeue_min($policy.requeue_min).requeue_max($policy.requeue_max))
+            .max_failures($policy.max_failures)
+    };
+}
+
+/// How often a broker delivers a message after [`Source::limit_deliveries`].
+pub const DELIVERY_LIMIT: u32 = 3;
+
 /// One queue with a place for its dead letters. Its options have short delays and timeouts.
 pub trait Source: Sized + Send + Sync + 'static {
     type Data: Send + Sync + 'static;
@@ -45,6 +66,12 @@ pub trait Source: Sized + Send + Sync + 'static {
 
     /// A producer whose actions are the defaults.
     fn producer(&self) -> Self::Producer;
+
+    /// The same, with this policy.
+    fn producer_with(&self, policy: Policy) -> Self::Producer;
+
+    /// Sets the [`DELIVERY_LIMIT`] on a queue that is not yet in use, if the broker has such a limit.
+    async fn limit_deliveries(&mut self) {}
 
     fn body(data: &Self::Data) -> Vec<u8>;
 
@@ -89,6 +116,20 @@ pub async fn filled<S: Source>(numbers: Range<usize>) -> S {
     source
 }
 
+/// Like [`filled`], and they are in one partition, in this order.
+pub async fn filled_in_order<S: Source>(numbers: Range<usize>) -> S {
+    let source = filled::<S>(0..0).await;
+    let Some(publisher) = source.publisher() else {
+        source.publish(bodies(numbers)).await;
+        return source;
+    };
+    let keyed = bodies(numbers).into_iter().map(|body| Outgoing::new(body).with_key("one"));
+    for result in publisher.publish_many(keyed).await {
+        result.unwrap();
+    }
+    source
+}
+
 pub async fn stop<S: Source>((stage, probe): Consumer<S>) {
     drop(probe);
     stage.shutdown().await.unwrap();
@@ -106,7 +147,8 @@ pub async fn read<S: Source>(producer: S::Producer, count: usize) -> Vec<Vec<u8>
     take(&mut probe, count).await.iter().map(|it| S::body(&it.data)).collect()
 }
 
-/// Makes the tests of a source. With `server`, also those of its faults and its publisher.
+/// Makes the tests of a source. With `server`, also those of its faults, its publisher and a missing
+/// dead-letter place.
 macro_rules! contract {
     ($source:ty) => {
         contract!(@tests $source:
@@ -116,6 +158,15 @@ macro_rules! contract {
             settling::a_reject_is_for_good_and_is_in_the_dead_letter_place,
             settling::a_message_held_for_three_leases_is_delivered_once,
             settling::a_body_can_be_empty_binary_or_large,
+            failing::a_permanent_failure_is_one_dead_letter_and_its_key_goes_on,
+            failing::a_malformed_record_among_good_ones_becomes_a_dead_letter,
+            failing::an_outage_and_then_a_shaky_store_cost_no_message,
+            failing::a_key_keeps_its_order_through_a_transient_failure,
+            failing::a_refused_row_costs_its_batch_no_other,
+            failing::a_named_delay_is_kept_on_every_delivery,
+            failing::failing_messages_do_not_keep_later_ones_out,
+            failing::a_dropped_message_comes_again_ever_later,
+            failing::a_message_keeps_its_origin_and_counts_its_deliveries,
             sharing::only_the_demand_and_the_prefetch_are_fetched,
             sharing::a_pause_takes_nothing_more_and_still_settles,
             sharing::a_stop_hands_back_what_it_has_not_finished,
@@ -126,6 +177,7 @@ macro_rules! contract {
     ($source:ty, server) => {
         contract!($source);
         contract!(@tests $source:
+            failing::a_bad_record_with_no_place_is_kept_and_named_until_it_is_skipped,
             faults::a_wrong_name_or_login_is_named_with_no_secret,
             faults::a_cut_a_silence_and_a_restart_lose_nothing,
             faults::a_late_settlement_settles_no_other_message,

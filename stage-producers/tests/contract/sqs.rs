@@ -21,8 +21,10 @@ impl Queue {
             .backoff_max(MS * 200)
     }
 
+    /// The emulator takes no lock for a receive, so two that overlap can get the same message. SQS
+    /// allows such a repeat, but these tests look for those that the producer causes.
     fn sqs(&self, options: Options) -> Sqs {
-        Sqs::new(options).client(self.client.clone())
+        Sqs::new(options.concurrent_receives(1)).client(self.client.clone())
     }
 }
 
@@ -65,6 +67,21 @@ impl Source for Queue {
         self.sqs(self.options("").dead_letter_queue(format!("{}-dead", self.name)))
     }
 
+    fn producer_with(&self, policy: Policy) -> Sqs {
+        let options = with_policy!(self.options(""), policy);
+        let dead = format!("{}-dead", self.name);
+        self.sqs(if policy.has_place { options.dead_letter_queue(dead) } else { options })
+    }
+
+    async fn limit_deliveries(&mut self) {
+        let arn = format!("arn:aws:sqs:us-east-1:123456789012:{}-dead", self.name);
+        let policy =
+            serde_json::json!({"deadLetterTargetArn": arn, "maxReceiveCount": DELIVERY_LIMIT});
+        let found = self.client.get_queue_url().queue_name(&self.name).send().await.unwrap();
+        let request = self.client.set_queue_attributes().set_queue_url(found.queue_url);
+        request.attributes("RedrivePolicy".into(), policy.to_string()).send().await.unwrap();
+    }
+
     fn body(data: &Delivery) -> Vec<u8> {
         data.body.clone().into()
     }
@@ -80,6 +97,15 @@ impl Source for Queue {
 
     fn publisher(&self) -> Option<Publisher> {
         Some(sqs::publisher_with_client(self.options(""), self.client.clone()).unwrap())
+    }
+
+    /// The short timeout is for the tests of faults. A busy emulator can take longer to be filled.
+    async fn publish(&self, bodies: Vec<Vec<u8>>) {
+        let patient = self.options("").request_timeout(MS * 120_000);
+        let publisher = sqs::publisher_with_client(patient, self.client.clone()).unwrap();
+        for result in publisher.publish_many(bodies).await {
+            result.unwrap();
+        }
     }
 }
 

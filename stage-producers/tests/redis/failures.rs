@@ -152,7 +152,8 @@ async fn max_deliveries_is_how_often_a_pipeline_tries_an_entry_beside_successes(
         !stream.entries(&dead).await.is_empty()
     })
     .await;
-    assert!((2..10).contains(&pipeline.stats().failed));
+    let report = pipeline.shutdown().await.unwrap();
+    assert!(report.failed == 1 && (1..9).contains(&report.retried), "{report:?}");
     assert!(stream.entries(&dead).await[0]["stage-reason"].contains("bad"));
 }
 

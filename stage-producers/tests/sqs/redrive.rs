@@ -61,7 +61,8 @@ async fn one_that_cannot_be_read_is_a_limit_and_no_place() {
         });
         let pipeline = pipeline.start().await.unwrap();
         sleep(SECOND * 200).await;
-        assert!(pipeline.stats().failed > 4);
+        let stats = pipeline.stats();
+        assert!(stats.retried > 4 && stats.kept == 1, "{stats:?}");
         let hidden = script.entries(HIDE).join(" ");
         assert!(hidden.split(' ').all(|it| it.ends_with("=60")), "only renewals: {hidden}");
         assert!(script.entries(SEND).is_empty() && script.entries(DELETE).is_empty());

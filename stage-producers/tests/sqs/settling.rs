@@ -147,7 +147,7 @@ async fn on_a_fifo_queue_a_failure_holds_back_its_group_alone() {
             (script.entries(DELETE).join(" "), ran.len()),
             (deleted.into(), deleted.split(' ').count())
         );
-        let hidden = if queue == "jobs" { "A1=1" } else { "A1=1 A2=0 A3=0" };
+        let hidden = if queue == "jobs" { "A1=1" } else { "" };
         assert_eq!(
             (script.entries(HIDE).join(" "), pipeline.stats().ack_failures),
             (hidden.into(), 0)
@@ -239,23 +239,29 @@ async fn however_a_fifo_message_goes_back_those_that_never_started_are_released(
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_failure_sends_back_the_rest_of_its_key_only_on_a_fifo_queue() {
-    for (queue, hidden, deleted) in [("jobs", "A1=1", "A2 A3"), ("jobs.fifo", "A1=1 A2=0 A3=0", "")]
-    {
-        let (script, ran) = (Script::new(), stage_producers::BlockingQueue::unbounded());
-        let log = ran.clone();
-        let producer = script.add(["A1", "A2", "A3"], 1).producer(options().queue(queue));
+async fn a_key_waits_with_its_failed_message_unless_a_fifo_queue_is_told_to_requeue() {
+    let requeue = options().on_failure(Action::Requeue);
+    let cases = [
+        (options(), ""),
+        (requeue.clone(), ""),
+        (options().queue("jobs.fifo"), ""),
+        (requeue.queue("jobs.fifo"), "A1=0 A2=0 A3=0"),
+    ];
+    for (options, hidden) in cases {
+        let (script, case) = (Script::new(), format!("{options:?}"));
+        let producer = script.add(["A1", "A2", "A3"], 1).producer(options);
         let pipeline = Pipeline::builder("test").producer(producer).concurrency(4);
         let pipeline = pipeline.ordered_by(|_| "one key").process(async move |message| {
-            log.try_push(message.data.body.clone())?;
             sleep(SECOND).await;
             if message.data.body == "A1" { Err("no".into()) } else { Ok(()) }
         });
-        let _pipeline = pipeline.start().await.unwrap();
+        let pipeline = pipeline.start().await.unwrap();
         sleep(SECOND * 10).await;
+        assert_eq!(script.entries(HIDE).join(" "), hidden, "{case}");
         assert_eq!(
-            (script.entries(HIDE).join(" "), script.entries(DELETE).join(" "), ran.len()),
-            (hidden.into(), deleted.into(), 1 + deleted.split_whitespace().count())
+            (script.entries(DELETE).len(), pipeline.stats().steps[0].succeeded),
+            (0, 0),
+            "{case}"
         );
     }
 }
