@@ -12,10 +12,10 @@ use std::{sync::Arc, time::Duration};
 struct Table(Arc<Mutex<Connection>>);
 
 impl Table {
-    fn mark(&self, ids: Vec<i64>, state: &str) -> Result<(), AckError> {
+    fn mark(&self, ids: Vec<i64>, state: &str, delay: Duration) -> Result<(), AckError> {
         let db = self.0.lock();
-        let mark =
-            |id| db.execute("UPDATE outbox SET state = ? WHERE id = ?", (state, id)).map(drop);
+        let sql = "UPDATE outbox SET state = ?, due = unixepoch('subsec') + ? WHERE id = ?";
+        let mark = |id| db.execute(sql, (state, delay.as_secs_f64(), id)).map(drop);
         ids.into_iter().try_for_each(mark).map_err(AckError::new)
     }
 }
@@ -25,15 +25,20 @@ impl Acknowledger for Table {
     type Token = i64;
 
     async fn ack(&self, ids: Vec<i64>) -> Result<(), AckError> {
-        self.mark(ids, "sent")
+        self.mark(ids, "sent", Duration::ZERO)
     }
 
+    /// The rows in this state are the dead-letter place.
     async fn reject(&self, ids: Vec<i64>) -> Result<(), AckError> {
-        self.mark(ids, "failed")
+        self.mark(ids, "failed", Duration::ZERO)
     }
 
-    async fn requeue(&self, ids: Vec<i64>, _delay: Duration) -> Result<(), AckError> {
-        self.mark(ids, "new")
+    async fn requeue(&self, ids: Vec<i64>, delay: Duration) -> Result<(), AckError> {
+        self.mark(ids, "waiting", delay)
+    }
+
+    fn origin(&self, id: &i64) -> Option<String> {
+        Some(format!("outbox@{id}"))
     }
 }
 
@@ -47,20 +52,35 @@ impl Producer for Outbox {
         demand: usize,
         out: &mut Emitter<Self::Event>,
     ) -> Result<Flow, Failure> {
-        // While a message is unsettled, its row may yet come back.
-        let mut done = self.0.unsettled() == 0;
         let db = self.0.acknowledger().0.lock();
         let mut claim = db.prepare_cached(
-            "UPDATE outbox SET state = 'taken'
-             WHERE id IN (SELECT id FROM outbox WHERE state = 'new' LIMIT ?) RETURNING id, address",
+            "UPDATE outbox SET state = 'taken', deliveries = deliveries + 1
+             WHERE id IN (
+                 SELECT id FROM outbox WHERE state = 'waiting' AND due <= unixepoch('subsec')
+                 ORDER BY due, id LIMIT ?
+             ) RETURNING id, address, deliveries",
         )?;
         for row in claim.query_map([demand as i64], |row| row.try_into())? {
-            let (id, address) = row?;
-            out.push(self.0.message(address, id));
-            done = false;
+            let (id, address, deliveries) = row?;
+            out.push(self.0.message(address, id).with_deliveries(deliveries));
         }
+        out.flush();
+
+        let unfinished = "SELECT count(*), count(*) FILTER (WHERE deliveries = 0)
+                          FROM outbox WHERE state IN ('waiting', 'taken')";
+        let (left, new): (i64, i64) = db.query_row(unfinished, [], |row| row.try_into())?;
+        // This lets the run end, with an error, if the last rows keep failing.
+        out.context().set_exhausted(new == 0);
         // After a call that emits nothing, the stage waits a little and calls again.
-        Ok(if done { Flow::Done } else { Flow::Continue })
+        Ok(if left == 0 { Flow::Done } else { Flow::Continue })
+    }
+}
+
+async fn send(mail: &mut Message<String>) -> Result<(), Failure> {
+    match mail.data.split_once('@') {
+        None => Err(Failure::permanent("not an address")),
+        Some(("help", _)) if !mail.is_redelivered() => Err("the mailbox is busy".into()),
+        Some(_) => Ok(()),
     }
 }
 
@@ -68,18 +88,23 @@ impl Producer for Outbox {
 async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let table = Table(Arc::new(Mutex::new(Connection::open_in_memory()?)));
     table.0.lock().execute_batch(
-        "CREATE TABLE outbox (id INTEGER PRIMARY KEY, address TEXT, state TEXT DEFAULT 'new');
+        "CREATE TABLE outbox (
+             id INTEGER PRIMARY KEY, address TEXT,
+             state TEXT DEFAULT 'waiting', due REAL DEFAULT 0, deliveries INTEGER DEFAULT 0
+         );
          INSERT INTO outbox (address) VALUES ('sales@example.com'), ('nowhere'), ('help@example.com')",
     )?;
 
     let pipeline = Pipeline::builder("outbox")
         .producer(Outbox(Acker::new(table.clone())))
-        .process(async |message| message.data.find('@').ok_or(Failure::permanent("not an address")))
+        .process(send)
         .start()
         .await?;
     pipeline.join().await?;
 
-    let summary = "SELECT group_concat(address || ': ' || state, char(10)) FROM outbox";
+    let summary =
+        "SELECT group_concat(format('%s: %s on try %d', address, state, deliveries), char(10))
+                   FROM outbox";
     println!("{}", table.0.lock().query_row(summary, [], |row| row.get::<_, String>(0))?);
     Ok(())
 }

@@ -2,7 +2,7 @@
 
 use clap::Parser;
 use futures::TryStreamExt;
-use stage_broadway::{Action, Pipeline};
+use stage_broadway::Pipeline;
 use stage_core::Demand;
 use stage_producers::{Stdin, durable::DurableQueue, lines};
 use std::{error::Error, path::PathBuf, process::ExitCode};
@@ -46,8 +46,8 @@ async fn push(db: PathBuf) -> Result<(), Box<dyn Error>> {
 async fn work(db: PathBuf, out: PathBuf) -> Result<(), Box<dyn Error>> {
     let queue = DurableQueue::<String>::open(db).await?;
     let pipeline = Pipeline::builder("work")
-        // A failure here is the output's fault, not the line's: keep the line, and stop.
-        .producer(queue.producer().until_empty().on_failure(Action::Requeue))
+        .producer(queue.producer().until_empty())
+        // A failure here is the output's fault, so stop. The line stays in the queue.
         .max_consecutive_failures(1)
         .process(async |message| Ok(message.data.item.clone().into_bytes()))
         .batcher(stage_examples::append_to(&out)?)

@@ -220,6 +220,21 @@ fn only_a_run_that_finishes_replaces_the_earlier_tables() {
 }
 
 #[test]
+fn a_database_that_refuses_writes_fails_the_run_and_costs_no_earlier_rows() {
+    let dir = tempfile::tempdir().unwrap();
+    let dir = dir.path();
+    run(example("ingest", dir, &["-"]), LOG.as_bytes()).unwrap();
+    fs::write(dir.join("log"), format!("{}\n", LOG.lines().next().unwrap()).repeat(50_000))
+        .unwrap();
+    let mut limited = std::process::Command::new("sh");
+    limited.args(["-c", r#"trap '' XFSZ; ulimit -f 2000; exec "$0" log --rejects /dev/null"#]);
+    limited.arg(path_of("ingest")).current_dir(dir);
+    let error = run(limited, b"").unwrap_err();
+    assert!(error.contains("disk") && error.contains("are as they were"), "{error}");
+    assert_eq!(rows(dir, "hits").lines().count(), 2);
+}
+
+#[test]
 fn closed_output_is_no_panic() {
     let dir = tempfile::tempdir().unwrap();
     for (input, code) in [(LOG, 0), ("Dear diary\n", 1)] {

@@ -2,7 +2,7 @@ use crate::fixtures::*;
 use rusqlite::Connection;
 use std::{
     fs::{self, File},
-    io::Write,
+    io::{BufRead, BufReader, Write},
     ops::Range,
     path::Path,
 };
@@ -175,6 +175,23 @@ fn a_line_that_a_rotation_cuts_in_its_size_is_a_reject() {
     let rejects = || fs::read_to_string(dir.join("rejects.txt")).unwrap();
     eventually("it is rejected", || rejects().contains("may be cut off"));
     follow_until(dir, ingest, 12);
+}
+
+#[test]
+fn lines_that_the_database_refuses_for_a_while_are_stored_once_it_takes_them() {
+    let dir = tempfile::tempdir().unwrap();
+    let dir = dir.path();
+    append(dir, 0..10);
+    follow_until(dir, follow(dir), 10);
+    let db = Connection::open(dir.join("ingest.db")).unwrap();
+    let refuse = "CREATE TRIGGER refuse BEFORE INSERT ON hits BEGIN SELECT RAISE(ABORT, 'no'); END";
+    db.execute_batch(refuse).unwrap();
+    append(dir, 10..300);
+    let mut ingest = follow(dir);
+    let mut log = BufReader::new(ingest.0.stderr.as_mut().unwrap()).lines().map(Result::unwrap);
+    assert!(log.any(|line| line.contains("hits")), "the refusal is not logged");
+    db.execute_batch("DROP TRIGGER refuse").unwrap();
+    follow_until(dir, ingest, 300);
 }
 
 #[test]

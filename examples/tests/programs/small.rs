@@ -14,8 +14,15 @@ fn each_small_example_prints_what_it_promises() {
         ("three_stages", &["7 words"][..]),
         ("broadcast", &["all: 1", "all: 4", "even: 2", "even: 4"]),
         ("manual_demand", &["asking for 3", "got 6"]),
-        ("custom_producer", &["sales@example.com: sent\nnowhere: failed\nhelp@example.com: sent"]),
-        ("dead_letter", &["flaky on try 2", "invalid after try 1", "hopeless after try 3"]),
+        (
+            "custom_producer",
+            &[
+                "sales@example.com: sent on try 1",
+                "nowhere: failed on try 1",
+                "help@example.com: sent on try 2",
+            ],
+        ),
+        ("dead_letter", &["flaky on try 2", "invalid after try 1", "hopeless after try 10"]),
         ("work_queue", &["30 pages"]),
     ] {
         let output = run(example(name, ".".as_ref(), &[]), b"").unwrap();
