@@ -1,18 +1,38 @@
-//! Serves a pipeline's metrics, health and stats over HTTP.
+//! Serves a pipeline's metrics, health, stats and recent failures over HTTP.
 
-use axum::{Json, Router, http::StatusCode, routing::get};
+use axum::{Json, Router, extract::State, http::StatusCode, routing::get};
 use clap::Parser;
 use metrics_exporter_prometheus::{Matcher, PrometheusBuilder};
-use stage_broadway::{Batch, Batcher, CircuitBreaker, Message, Pipeline, Producer, RateLimit};
+use stage_broadway::{
+    Batch, Batcher, CircuitBreaker, Health, Message, Pipeline, Producer, RateLimit,
+};
 use std::{error::Error, process::ExitCode, time::Duration};
 use tokio::{net::TcpListener, time::sleep};
 
-/// Runs a pipeline, and serves /metrics, /health and /stats on loopback.
+/// Runs a pipeline, and serves /metrics, /health, /live, /stats and /failures on loopback.
 #[derive(Parser)]
 struct Args {
     /// 0 takes any free port.
     #[arg(long, default_value_t = 9464)]
     port: u16,
+}
+
+type Demo = State<Pipeline<u64>>;
+
+fn answer(is_good: bool, health: Health) -> (StatusCode, Json<Health>) {
+    (if is_good { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE }, Json(health))
+}
+
+/// For a readiness probe. An outage fails it.
+async fn ready(pipeline: Demo) -> (StatusCode, Json<Health>) {
+    let health = pipeline.health();
+    answer(health.ready, health)
+}
+
+/// For a liveness probe. It fails only if a restart may help.
+async fn live(pipeline: Demo) -> (StatusCode, Json<Health>) {
+    let health = pipeline.health();
+    answer(health.live, health)
 }
 
 async fn run(args: Args) -> Result<(), Box<dyn Error>> {
@@ -32,21 +52,18 @@ async fn run(args: Args) -> Result<(), Box<dyn Error>> {
         })
         .circuit_breaker(CircuitBreaker::after(5))
         .batcher(Batcher::new("store", async |_: &mut Batch<()>| Ok(())).size(25))
-        .failure_handler(async |_, _| Ok(()))
         .stop_on_signal()
         .start()
         .await?;
 
-    let (for_health, for_stats, for_metrics) =
-        (pipeline.clone(), pipeline.clone(), prometheus.clone());
-    let health = async move || {
-        let health = for_health.health();
-        (if health.ready { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE }, Json(health))
-    };
+    let metrics = prometheus.clone();
     let routes = Router::new()
-        .route("/metrics", get(async move || for_metrics.render()))
-        .route("/stats", get(async move || Json(for_stats.stats())))
-        .route("/health", get(health));
+        .route("/metrics", get(async move || metrics.render()))
+        .route("/health", get(ready))
+        .route("/live", get(live))
+        .route("/stats", get(async |pipeline: Demo| Json(pipeline.stats())))
+        .route("/failures", get(async |pipeline: Demo| Json(pipeline.recent_failures())))
+        .with_state(pipeline.clone());
     let listener = TcpListener::bind(("127.0.0.1", args.port)).await;
     let listener =
         listener.map_err(|error| format!("cannot listen: {error}; choose another --port"))?;

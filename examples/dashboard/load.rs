@@ -77,6 +77,5 @@ impl Load {
             })
             .adaptive_concurrency(4, 32)
             .batcher(store.size(50).timeout(Duration::from_millis(300)))
-            .failure_handler(async |_, _| Ok(()))
     }
 }

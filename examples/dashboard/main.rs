@@ -58,16 +58,18 @@ fn show(
     }
 }
 
+async fn run() -> Result<(), Box<dyn Error>> {
+    if !stdout().is_terminal() {
+        return Err("the dashboard needs a terminal; do not redirect its output".into());
+    }
+    let load = load::Load::begin();
+    let pipeline = load.pipeline().stop_on_signal().start().await?;
+    // This blocks only the main thread; the pipeline runs on the runtime's others.
+    ratatui::run(|terminal| show(terminal, &pipeline, load))
+}
+
+/// It installs no logger, as each logged failure would be written across the screen.
 #[tokio::main]
 async fn main() -> std::process::ExitCode {
-    stage_examples::report(async {
-        if !stdout().is_terminal() {
-            return Err("the dashboard needs a terminal; do not redirect its output".into());
-        }
-        let load = load::Load::begin();
-        let pipeline = load.pipeline().stop_on_signal().start().await?;
-        // This blocks only the main thread; the pipeline runs on the runtime's others.
-        ratatui::run(|terminal| show(terminal, &pipeline, load))
-    })
-    .await
+    stage_examples::exit_code(run().await)
 }

@@ -18,7 +18,12 @@ include!(concat!(env!("OUT_DIR"), "/manual.rs"));
 pub async fn report(example: impl Future<Output = Result<(), Box<dyn Error>>>) -> ExitCode {
     let warnings = tracing_subscriber::filter::LevelFilter::WARN;
     tracing_subscriber::fmt().with_writer(io::stderr).with_max_level(warnings).init();
-    example.await.map(|()| ExitCode::SUCCESS).unwrap_or_else(|error| {
+    exit_code(example.await)
+}
+
+/// Prints an example's error as a sentence.
+pub fn exit_code(result: Result<(), Box<dyn Error>>) -> ExitCode {
+    result.map(|()| ExitCode::SUCCESS).unwrap_or_else(|error| {
         // Unlike `eprintln!`, this does not panic if standard error is closed.
         let _ = writeln!(io::stderr(), "error: {error}");
         ExitCode::FAILURE

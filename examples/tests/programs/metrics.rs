@@ -53,6 +53,9 @@ fn a_scrape_has_the_metrics_that_the_manual_lists() {
 
     let health = get("/health");
     assert!(health.contains(" 200 OK") && health.contains(r#""ready":true"#), "{health}");
+    let (live, failures) = (get("/live"), get("/failures"));
+    assert!(live.contains(" 200 OK") && live.contains(r#""live":true"#), "{live}");
+    assert!(failures.contains("unlucky"), "{failures}");
     assert!(get("/stats").contains(r#""bottleneck":"#));
     server.signal("TERM");
     server.finish().unwrap();

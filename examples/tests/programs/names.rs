@@ -79,10 +79,15 @@ fn settings_keys_match_the_snapshot() {
 #[tokio::test]
 async fn serialized_fields_match_the_snapshot() {
     let pipeline = finished_pipeline().await;
+    let failing = Pipeline::builder("p").producer(stage_producers::iter([1]).map(Message::new));
+    let failing = failing.process(async |_| Err::<(), _>("no".into())).start().await.unwrap();
+    failing.join().await.unwrap();
+    let failure = failing.recent_failures().remove(0);
     let all = serde_json::json!({
         "stats": pipeline.stats(),
         "health": pipeline.health(),
         "topology": pipeline.topology(),
+        "failure": failure,
         "partition": stage_core::PartitionStats::default(),
         "report": pipeline.join().await.unwrap(),
     });
