@@ -55,12 +55,12 @@ impl Rejects {
         let Position { file, file_line, .. } = &entry.position;
         let record = record(&entry.position, &entry.line, &failure, self.names_files);
         let mut output = self.output.lock().await;
-        output.first_reason.get_or_insert_with(|| format!("{file}:{file_line}: {failure}"));
+        output
+            .first_reason
+            .get_or_insert_with(|| format!("{file}:{file_line}: {}", reason(&failure)));
         if let Err(error) = output.write(&record).await {
             self.fatal.send_replace(Some(cannot_write(error)));
-        } else if failure.downcast_ref::<Malformed>().is_none()
-            && failure.downcast_ref::<LineError>().is_none()
-        {
+        } else if !is_bad_line(&failure) {
             self.fatal.send_replace(Some(failure));
         }
         Ok(())
@@ -97,7 +97,16 @@ pub fn record(position: &Position, line: &Line, failure: &Failure, names_files: 
     let place = if names_files { format!("{file}:{file_line}") } else { file_line.to_string() };
     let content = decode(line.bytes().unwrap_or_default());
     let [place, content] = [&*place, &*content].map(|it| it.replace(char::is_control, " "));
-    format!("{place}\t{failure}\t{content}\n")
+    format!("{place}\t{}\t{content}\n", reason(failure))
+}
+
+/// A bad line is at fault itself, so the step that has found it goes unnamed.
+fn reason(failure: &Failure) -> String {
+    if is_bad_line(failure) { failure.as_error().to_string() } else { failure.to_string() }
+}
+
+fn is_bad_line(failure: &Failure) -> bool {
+    failure.downcast_ref::<Malformed>().is_some() || failure.downcast_ref::<LineError>().is_some()
 }
 
 fn cannot_write(error: io::Error) -> Failure {

@@ -27,7 +27,10 @@ fn a_scrape_has_the_metrics_that_the_manual_lists() {
     let page = get("/metrics");
     assert!(value(&page, r#"stage_messages_succeeded_total{pipeline="demo"}"#) >= 25.0, "{page}");
     assert!(
-        value(&page, r#"stage_process_duration_seconds_bucket{pipeline="demo",le="10"}"#) >= 50.0
+        value(
+            &page,
+            r#"stage_process_duration_seconds_bucket{pipeline="demo",step="processors",le="10"}"#
+        ) >= 50.0
     );
     assert!(
         value(&page, r#"stage_batches_total{pipeline="demo",batcher="store",trigger="size"}"#)
@@ -119,7 +122,7 @@ async fn gauges_follow_a_circuit_breaker_and_a_tuned_concurrency() {
         let page = recorder.handle().render();
         let of = |name| value(&page, &format!(r#"{name}{{pipeline="p",step="processors"}}"#));
         assert_eq!((of("stage_circuit_open"), of("stage_circuit_openings_total")), (open, opened));
-        let limit = value(&page, r#"stage_processors_limit{pipeline="p"}"#);
+        let limit = of("stage_processors_limit");
         assert!(
             limit == pipeline.stats().steps[0].concurrency as f64 && (at > 4 || limit == 8.0),
             "{page}"

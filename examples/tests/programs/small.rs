@@ -22,7 +22,7 @@ fn each_small_example_prints_what_it_promises() {
                 "help@example.com: sent on try 2",
             ],
         ),
-        ("dead_letter", &["flaky on try 2", "invalid after try 1", "hopeless after try 10"]),
+        ("dead_letter", &["flaky on try 2", "invalid after try 1", "queue@3: gave up on hopeless"]),
         ("work_queue", &["30 pages"]),
     ] {
         let output = run(example(name, ".".as_ref(), &[]), b"").unwrap();

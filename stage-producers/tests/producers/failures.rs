@@ -152,7 +152,7 @@ async fn an_item_that_waits_in_the_pipeline_is_tried_again_as_it_was_pushed() {
     });
     let pipeline = pipeline.ordered_by(|_| 0).start().await.unwrap();
     let report = soon(pipeline.join()).await.unwrap();
-    assert_eq!((report.succeeded, report.failed), (2, 2));
+    assert_eq!((report.succeeded, report.retried), (2, 2));
 }
 
 #[tokio::test(start_paused = true)]
