@@ -1,7 +1,7 @@
 //! Moves messages from one broker to another. Turn on the features of both.
 
 use clap::{Parser, ValueEnum};
-use stage_broadway::{Backoff, Batch, Batcher, Message, Pipeline, Producer, Retry};
+use stage_broadway::{Batcher, Message, Pipeline, Producer};
 #[cfg(feature = "kafka")]
 use stage_producers::kafka;
 #[cfg(feature = "nats")]
@@ -13,7 +13,7 @@ use stage_producers::rabbitmq;
 use stage_producers::redis;
 #[cfg(feature = "sqs")]
 use stage_producers::sqs;
-use std::{error::Error, process::ExitCode, time::Duration};
+use std::{error::Error, process::ExitCode};
 
 /// Publishes each message of one broker to another, and acknowledges it once that has confirmed.
 /// Runs until SIGINT or SIGTERM.
@@ -56,7 +56,7 @@ enum Broker {
     Sqs,
 }
 
-/// A failure that outlasts the retries is requeued at the source.
+/// A message that the target does not confirm stays at the source, and is tried again.
 async fn relay<T>(
     source: impl Producer<Event = Message<T>>,
     target: Publisher,
@@ -65,17 +65,10 @@ where
     T: Send + 'static,
     for<'a> &'a T: Into<Outgoing>,
 {
-    let publish = Batcher::new("publish", async move |batch: &mut Batch<Outgoing>| {
-        let results = target.publish_many(batch.iter()).await;
-        batch.apply(results)
-    });
-    let backoff = Backoff::random_exponential(Duration::from_millis(200), Duration::from_secs(10));
     let pipeline = Pipeline::builder("relay")
         .producer(source)
         .process(async |message| Ok((&message.data).into()))
-        .batcher(
-            publish.timeout(Duration::from_millis(50)).retry(Retry::attempts(20).backoff(backoff)),
-        )
+        .batcher(Batcher::sink("publish", target))
         .stop_on_signal()
         .start()
         .await?;
