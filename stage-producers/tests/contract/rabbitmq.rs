@@ -39,7 +39,8 @@ impl Source for Queue {
         let connection =
             Connection::from(variable("STAGE_AMQP_URL")).host(host).port(port.parse().unwrap());
         let options = Options::new().connection(connection.heartbeat(MS * 2000).timeout(MS * 5000));
-        let (options, durable) = (options.backoff_max(MS * 200), Declare::new().durable(true));
+        let (options, durable) =
+            (options.backoff_max(MS * 200).requeue_min(MS * 200), Declare::new().durable(true));
         let dead = options.clone().queue(format!("{name}-dead")).declare(durable.clone());
         let declare = durable
             .argument("x-dead-letter-exchange", "")

@@ -9,7 +9,7 @@ use rdkafka::{
 };
 use stage_broadway::{Pipeline, PipelineBuilder};
 use stage_core::Message;
-use stage_producers::kafka::{Delivery, Kafka, Options};
+use stage_producers::kafka::{Delivery, Kafka, Options, Order};
 use std::{ops::Range, sync::Arc, time::Duration};
 
 pub const WAIT: Duration = Duration::from_secs(60);
@@ -24,6 +24,10 @@ pub fn numbers(messages: &[Message<Delivery>]) -> Vec<usize> {
 
 pub fn pipeline(options: Options) -> PipelineBuilder<Delivery> {
     Pipeline::builder("test").producer(Kafka::new(options))
+}
+
+pub fn header<'a>(record: &'a Delivery, name: &str) -> &'a str {
+    str::from_utf8(record.header(name).unwrap()).unwrap()
 }
 
 /// A topic and a group of the same name, seen through plain clients.
@@ -67,6 +71,27 @@ impl Topic {
         topic.admin.create_topics([&new], &AdminOptions::new()).await.unwrap().remove(0).unwrap();
         topic.until_partitions(partitions).await;
         topic
+    }
+
+    /// The same topic, with the commits of another group.
+    pub fn read_by(self, group: &str) -> Self {
+        Self {
+            group: Arc::new(config(&self.brokers).set("group.id", group).create().unwrap()),
+            ..self
+        }
+    }
+
+    /// All that it has now.
+    pub async fn records(&self) -> Vec<Delivery> {
+        let end =
+            |number| self.producer.client().fetch_watermarks(&self.name, number, WAIT).unwrap().1;
+        let count = (0..self.partitions).map(end).sum::<i64>() as usize;
+        let options = self.options().group(unique()).order(Order::None);
+        let (_stage, mut probe) = probed(Kafka::new(options)).await;
+        let messages = take(&mut probe, count).await;
+        let records = messages.iter().map(|message| message.data.clone()).collect();
+        ack_all(messages).await;
+        records
     }
 
     pub async fn until_partitions(&self, count: i32) {

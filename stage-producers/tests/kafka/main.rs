@@ -3,6 +3,8 @@
 mod commits;
 mod failures;
 mod fixtures;
+mod job;
+mod letters;
 mod mock;
 mod node;
 mod options;

@@ -1,4 +1,5 @@
 use crate::fixtures::*;
+use stage_core::{Failure, Sink};
 use stage_producers::{
     kafka::{self, Kafka, Options},
     publish::Outgoing,
@@ -49,6 +50,30 @@ async fn a_record_that_its_topic_refuses_fails_alone_and_its_key_ends_in_order()
         ack_all(got).await;
     }
     assert!(arrived.ends_with(&[0, 1, 3, 4, 5, 6, 7, 8, 11, 99]), "{arrived:?}");
+}
+
+#[tokio::test]
+async fn a_failure_to_publish_converts_to_anyhow_and_stays_permanent() -> anyhow::Result<()> {
+    let topic = Topic::new(1).await;
+    let publisher = kafka::publisher(topic.options())?;
+    let publish = async |message: Outgoing| -> anyhow::Result<()> {
+        publisher.publish(message).await?;
+        Ok(())
+    };
+    publish(Outgoing::json(&["a", "b"])?).await?;
+    assert_eq!(topic.records().await[0].body(), br#"["a","b"]"#);
+    let error = publish(Outgoing::new("").with_destination("no where")).await.unwrap_err();
+    assert!(error.to_string().contains("`destination`") && Failure::from(error).is_permanent());
+    Ok(())
+}
+
+#[tokio::test]
+async fn as_a_sink_it_fails_only_the_records_that_are_not_written() {
+    let topic = Topic::new(1).await;
+    let sent = [Outgoing::new("0"), Outgoing::new("1").with_destination("no where"), "2".into()];
+    let failed = kafka::publisher(topic.options()).unwrap().write(&sent).await.unwrap();
+    assert!(matches!(&failed[..], [(1, failure)] if failure.is_permanent()), "{failed:?}");
+    assert_eq!(Vec::from_iter(topic.records().await.iter().map(|it| it.body()[0])), b"02");
 }
 
 #[test]

@@ -70,7 +70,7 @@ async fn records_succeed_in_their_order_through_failures() {
         let log = done.clone();
         let pipeline =
             pipeline(topic.options().order(order)).concurrency(16).process(async move |message| {
-                let (number, tries) = (number(message), message.data.receive_count());
+                let (number, tries) = (number(message), message.deliveries());
                 let_pass(u32::from(number % 7 == 0)).await;
                 assert_eq!(message.is_redelivered(), tries > 1);
                 if number % 97 == 0 && tries < 3 {
@@ -84,7 +84,8 @@ async fn records_succeed_in_their_order_through_failures() {
             });
         let pipeline = pipeline.start().await.unwrap();
         eventually("all succeed", async || pipeline.stats().succeeded == 3000).await;
-        assert_eq!(pipeline.shutdown().await.unwrap().failed, 31 * 2);
+        let report = pipeline.shutdown().await.unwrap();
+        assert_eq!((report.retried, report.failed), (31 * 2, 0));
         assert_eq!(done.lock().values().map(Vec::len).sum::<usize>(), 3000);
         assert!(done.lock().values().all(|numbers| numbers.is_sorted()), "{order:?}");
     }

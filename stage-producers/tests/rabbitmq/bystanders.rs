@@ -19,7 +19,7 @@ async fn a_failure_returns_no_other_message_of_its_key() {
     let pipeline = pipeline.start().await.unwrap();
     eventually("all succeed", async || pipeline.stats().succeeded == 40).await;
     let report = pipeline.shutdown().await.unwrap();
-    assert_eq!((report.received, report.released), (50, 0));
+    assert_eq!((report.received, report.released), (40, 0));
     assert!(dead.drain().await.is_empty());
 }
 

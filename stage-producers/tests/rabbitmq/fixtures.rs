@@ -85,6 +85,8 @@ impl TestQueue {
             .queue(&self.name)
             .backoff_min(MS * 20)
             .backoff_max(MS * 200)
+            .requeue_min(MS * 50)
+            .requeue_max(MS * 100)
     }
 
     pub async fn publish_to(

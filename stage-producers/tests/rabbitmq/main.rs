@@ -2,6 +2,7 @@
 
 mod bystanders;
 mod envelopes;
+mod failures;
 mod faults;
 mod fixtures;
 mod handover;

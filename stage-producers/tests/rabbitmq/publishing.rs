@@ -78,7 +78,9 @@ async fn a_failure_handler_can_dead_letter_a_message_with_its_properties() {
     let pipeline = pipeline(queue.options()).process(async |_| Err::<(), _>("no".into()));
     let pipeline = pipeline.failure_handler(async move |message, failure| {
         dead_letters
-            .publish(Outgoing::from(&message.data).with_header("reason", failure.to_string()))
+            .publish(
+                Outgoing::from(&message.data).with_header("reason", failure.as_error().to_string()),
+            )
             .await?;
         message.on_failure(Action::Ack);
         Ok(())

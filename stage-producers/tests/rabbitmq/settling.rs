@@ -56,7 +56,8 @@ async fn by_default_a_failure_comes_again_but_is_held_back_first() {
     for (kind, holds) in [("classic", 250 + 250), ("quorum", 250 + 500)] {
         let queue = TestQueue::with(&url(), &[("x-queue-type", kind)]).await;
         queue.publish(0..1).await;
-        let (_stage, mut probe) = probed(RabbitMq::new(queue.options())).await;
+        let options = queue.options().requeue_min(MS * 500).requeue_max(MS * 1000);
+        let (_stage, mut probe) = probed(RabbitMq::new(options)).await;
         let (mut message, began) = (take(&mut probe, 1).await.remove(0), Instant::now());
         for _ in 0..2 {
             message.fail("no").await.unwrap();

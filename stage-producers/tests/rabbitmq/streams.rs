@@ -88,8 +88,12 @@ async fn a_requeue_comes_again_and_a_reject_does_not() {
     queue.publish(0..30).await;
     let options = queue.options().merge(from("first")).prefetch_count(4);
     let pipeline = pipeline(options).process(async |message| match number(message) % 10 {
-        3 if !message.is_redelivered() => Err("once".into()),
+        3 if !message.is_redelivered() => {
+            message.on_failure(Action::Requeue);
+            Err("once".into())
+        }
         7 => {
+            assert!(message.origin().unwrap().ends_with(&format!("@{}", number(message))));
             message.on_failure(Action::Reject);
             Err("for good".into())
         }
