@@ -19,7 +19,10 @@ use std::{
     path::PathBuf,
     process::ExitCode,
 };
-use tracing_subscriber::filter::LevelFilter;
+use tracing_subscriber::{
+    filter::{LevelFilter, filter_fn},
+    prelude::*,
+};
 
 /// Loads access logs, in common or combined format, into SQLite.
 #[derive(Parser)]
@@ -59,12 +62,23 @@ async fn run(mut args: Args) -> Result<(), Box<dyn Error>> {
     }
 }
 
-#[tokio::main]
-async fn main() -> ExitCode {
+/// Without `--follow`, each failed line is in the rejects or ends the run. So the events about them,
+/// which have an `origin`, are left out.
+fn log_warnings(follows: bool) {
     // Standard error may be a closed pipe, on which `eprintln!` panics.
     let logger = tracing_subscriber::fmt().with_writer(io::stderr).log_internal_errors(false);
-    logger.with_ansi(io::stderr().is_terminal()).with_max_level(LevelFilter::WARN).init();
-    let Err(error) = run(Args::parse()).await else { return ExitCode::SUCCESS };
+    let logger = logger.with_ansi(io::stderr().is_terminal()).with_max_level(LevelFilter::WARN);
+    logger
+        .finish()
+        .with(filter_fn(move |it| follows || it.fields().field("origin").is_none()))
+        .init();
+}
+
+#[tokio::main]
+async fn main() -> ExitCode {
+    let args = Args::parse();
+    log_warnings(args.follow);
+    let Err(error) = run(args).await else { return ExitCode::SUCCESS };
     let _ = writeln!(io::stderr(), "error: {error}");
     ExitCode::FAILURE
 }

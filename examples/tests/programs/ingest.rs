@@ -58,7 +58,9 @@ fn each_saved_form_of_a_log_gives_the_same_rows_and_rejects() {
 #[test]
 fn with_no_file_it_ingests_a_sample() {
     let dir = tempfile::tempdir().unwrap();
-    let output = run(example("ingest", dir.path(), &[]), b"").unwrap();
+    let ended = example("ingest", dir.path(), &[]).output().unwrap();
+    let [output, log] = [ended.stdout, ended.stderr].map(|it| String::from_utf8(it).unwrap());
+    assert!(ended.status.success() && !log.contains("ERROR"), "{log}");
     assert!(output.starts_with("200000 lines") && output.contains(" 8 rejected"), "{output}");
     assert_eq!(
         rows(dir.path(), "hits").lines().count() + rows(dir.path(), "errors").lines().count(),
