@@ -126,7 +126,7 @@ async fn released_entries_come_before_new_ones_and_retries_take_turns_with_those
     let stream = Stream::filled(0..9).await;
     let (_stage, mut probe) = probed(Redis::new(stream.options().prefetch(0))).await;
     for mut message in take(&mut probe, 6).await {
-        message.on_failure(Action::RequeueAfter(MS * 0));
+        message.on_failure(Action::RequeueAfter(std::time::Duration::ZERO));
         if number(&message) < 3 { message.fail("no").await } else { message.release().await }
             .unwrap();
     }
