@@ -34,16 +34,22 @@ pub(crate) trait Transport: fmt::Debug + Send + Sync + 'static {
 /// call that cannot be confirmed in time gives a transient failure, and the caller tries again. Such
 /// a message may have arrived all the same.
 ///
-/// ```
-/// use stage_broadway::{Batch, Batcher, Retry};
-/// use stage_producers::publish::{Outgoing, Publisher};
+/// In a pipeline it is a [sink](stage_core::Sink), or a place for
+/// [dead letters](stage_core::DeadLetters):
 ///
-/// fn publishing(publisher: Publisher) -> Batcher<Outgoing> {
-///     let batcher = Batcher::new("out", async move |batch: &mut Batch<Outgoing>| {
-///         let results = publisher.publish_many(batch.iter()).await;
-///         batch.apply(results)
-///     });
-///     batcher.retry(Retry::attempts(10))
+/// ```
+/// use stage_broadway::{Batcher, Pipeline};
+/// use stage_producers::{Failure, Record, publish::{Outgoing, Publisher}};
+///
+/// async fn sums(out: Publisher, dead: Publisher) -> Result<Pipeline<String>, Failure> {
+///     let pipeline = Pipeline::<String>::builder("sums")
+///         .process(async |message| {
+///             let numbers: Vec<f64> = message.data.json()?;
+///             Outgoing::json(&numbers.iter().sum::<f64>())
+///         })
+///         .batcher(Batcher::sink("out", out))
+///         .dead_letters(dead);
+///     Ok(pipeline.start().await?)
 /// }
 /// ```
 #[derive(Clone, Debug)]
