@@ -23,6 +23,7 @@ struct Inner {
     kind: FailureKind,
     class: Class,
     place: Option<Place>,
+    deliveries: Option<u32>,
 }
 
 /// What a failure says about another try.
@@ -107,7 +108,13 @@ impl Failure {
 
     fn of(kind: FailureKind, cause: Cause) -> Self {
         let cause = Arc::new(Contained::new(cause));
-        Self(Arc::new(Inner { cause, kind, class: Class::Transient, place: None }))
+        Self(Arc::new(Inner {
+            cause,
+            kind,
+            class: Class::Transient,
+            place: None,
+            deliveries: None,
+        }))
     }
 
     fn with(mut self, change: impl FnOnce(&mut Inner)) -> Self {
@@ -134,6 +141,18 @@ impl Failure {
     /// The step or batcher in which a message has failed. The failure's text begins with it too.
     pub fn step(&self) -> Option<&str> {
         self.0.place.as_ref().map(|place| &*place.name)
+    }
+
+    /// For a host: the same failure, as one of this delivery of a message.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn in_delivery(self, count: u32) -> Self {
+        self.with(|inner| inner.deliveries = Some(count))
+    }
+
+    /// How often a pipeline's message had been [delivered](crate::Message::deliveries) when it failed.
+    pub fn deliveries(&self) -> Option<u32> {
+        self.0.deliveries
     }
 
     /// Whether retrying is ruled out.

@@ -1,5 +1,5 @@
 use crate::{Action, Backoff, Failure, SettingError};
-use std::time::Duration;
+use std::{fmt, time::Duration};
 
 const REQUEUE_MIN: Duration = Duration::from_secs(1);
 const REQUEUE_MAX: Duration = Duration::from_secs(60);
@@ -21,7 +21,7 @@ const REQUEUE_MAX: Duration = Duration::from_secs(60);
 /// | is permanent | goes to the dead-letter place |
 /// | is the tenth in a pipeline while other messages succeed | goes there too |
 /// | calls for a dead-letter place, and there is none | is kept, and comes again at the longest delay |
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 #[must_use]
 pub struct FailurePolicy {
     requeue_min: Option<Duration>,
@@ -138,6 +138,21 @@ impl FailurePolicy {
             None if self.has_dead_letters => Action::Reject,
             None => Action::RequeueAfter(self.delay(u32::MAX, jitter)),
         }
+    }
+}
+
+/// Shows the delays in force.
+impl fmt::Debug for FailurePolicy {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("FailurePolicy")
+            .field("requeue_min", &self.backoff().min_delay())
+            .field("requeue_max", &self.backoff().max_delay())
+            .field("max_failures", &self.max_failures)
+            .field("give_up_after", &self.give_up_after)
+            .field("on_failure", &self.on_failure)
+            .field("has_dead_letters", &self.has_dead_letters)
+            .field("limits_deliveries", &self.limits_deliveries)
+            .finish()
     }
 }
 

@@ -28,7 +28,10 @@ async fn weight_is_a_hard_limit() {
     let (batcher, batches) = collecting("b");
     let failures = run(&[6, 6, 11, 3], batcher.weight(10, |n| *n)).await;
     assert_eq!(batches.all(), [(vec![6], Trigger::Weight), (vec![6, 3], Trigger::Flush)]);
-    assert_eq!(failures, [(11, "it weighs 11, over the batcher's `weight` limit of 10".into())]);
+    assert_eq!(
+        failures,
+        [(11, "batcher `b`: it weighs 11, over the batcher's `weight` limit of 10".into())]
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -69,7 +72,10 @@ async fn a_batch_tells_its_batcher_and_key() {
 #[tokio::test(start_paused = true)]
 async fn an_output_that_no_batcher_accepts_fails() {
     let failures = run(&[1, 2], collecting("even").0.when(|n| n % 2 == 0)).await;
-    assert_eq!(failures, [(1, "no batcher accepts its output; add one without a `when`".into())]);
+    assert_eq!(
+        failures,
+        [(1, "step `processors`: no batcher accepts its output; add one without a `when`".into())]
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -78,7 +84,8 @@ async fn a_panic_in_when_key_or_weight_fails_that_message_alone() {
     let (batcher, batches) = collecting("b");
     let batcher = batcher.when(move |n| check(n, 1)).key(move |n| check(n, 2));
     let failures = run(&[0, 1, 2, 3, 4], batcher.weight(9, move |n| u64::from(check(n, 3)))).await;
-    assert_eq!(failures, [1, 2, 3].map(|n| (n, format!("panicked: bad {n}"))));
+    let places = [(1, "step `processors`"), (2, "batcher `b`"), (3, "batcher `b`")];
+    assert_eq!(failures, places.map(|(n, place)| (n, format!("{place}: panicked: bad {n}"))));
     assert_eq!(batches.all(), [(vec![0, 4], Trigger::Flush)]);
 }
 
@@ -117,7 +124,7 @@ async fn only_the_failed_items_are_retried_and_others_run_meanwhile() {
     });
     let failures = run(&[0, 1, 2, 3], batcher.size(3).retry(Retry::attempts(2))).await;
     assert_eq!(seen.all(), [(1, vec![0, 1, 2]), (1, vec![3]), (2, vec![1])]);
-    assert_eq!(failures, [(2, "bad".into()), (1, "busy".into())]);
+    assert_eq!(failures, [(2, "batcher `b`: bad".into()), (1, "batcher `b`: busy".into())]);
 }
 
 #[tokio::test(start_paused = true)]
@@ -129,7 +136,10 @@ async fn a_panic_or_timeout_fails_that_batch_alone() {
             Ok(())
         });
         let batcher = batcher.size(1).concurrency(concurrency).handler_timeout(SECOND);
-        let expected = [(0, "panicked: zero".into()), (1, "timed out after 1s".into())];
+        let expected = [
+            (0, "batcher `b`: panicked: zero".into()),
+            (1, "batcher `b`: timed out after 1s".into()),
+        ];
         assert_eq!(run(&[0, 1, 2], batcher).await, expected);
     }
 }
@@ -189,7 +199,10 @@ async fn items_that_were_taken_are_tried_again_only_if_they_are_put_back() {
             }
             Ok(())
         });
-        assert_eq!(run(&[1, 2], batcher.retry(Retry::attempts(2))).await, [(2, "busy".into())]);
+        assert_eq!(
+            run(&[1, 2], batcher.retry(Retry::attempts(2))).await,
+            [(2, "batcher `b`: busy".into())]
+        );
         assert_eq!(seen.all(), tries);
     }
 }
@@ -199,7 +212,7 @@ async fn putting_back_other_items_fails_the_batch() {
     let batcher = Batcher::new("b", async |batch: &mut Batch<u64>| Ok(batch.put_back(vec![7, 8])));
     assert_eq!(
         run(&[1], batcher).await,
-        [(1, "panicked: 2 items were put back into a batch of 1".into())]
+        [(1, "batcher `b`: panicked: 2 items were put back into a batch of 1".into())]
     );
 }
 
@@ -239,7 +252,7 @@ async fn applied_results_fail_their_own_items_and_too_few_fail_all() {
         .pipeline(0..8)
         .concurrency(1)
         .process(pass)
-        .batcher(batcher.size(4))
+        .batcher(batcher.size(4).search(false))
         .start()
         .await
         .unwrap()

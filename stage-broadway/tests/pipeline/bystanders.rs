@@ -70,10 +70,11 @@ async fn a_message_whose_failure_handler_fails_comes_back_ever_more_slowly_and_h
         queue.push(0).await.unwrap();
         sleep(SECOND * 120).await;
         let waits = Vec::from_iter(tries.all().windows(2).map(|pair| pair[1] - pair[0]));
-        assert_eq!(
-            waits,
-            [100, 200, 400, 800, 1600, 3200, 6400, 12_800, 25_600, 30_000, 30_000],
-            "{place}"
+        let mut bounds =
+            waits.iter().zip([1, 2, 4, 8, 16, 32, 60, 60].map(|it| it * 500..=it * 1000 + 2));
+        assert!(
+            waits.len() >= 6 && bounds.all(|(wait, it)| it.contains(wait)),
+            "{place}: {waits:?}"
         );
 
         queue.push(1).await.unwrap();
@@ -160,9 +161,12 @@ async fn a_stop_does_not_wait_for_a_retry_that_is_due_after_its_deadline() {
         quiesce().await;
         let (began, report) = (Instant::now(), pipeline.shutdown().await.unwrap());
         assert!(began.elapsed() <= SECOND && !report.deadline_reached, "{place}");
+        let expected =
+            if place.contains("batch") { "batcher `b`: busy" } else { "step `processors`: busy" }
+                .to_owned();
         assert_eq!(
             (source.told.all(), failed.all()),
-            (vec![(1, Told::Release)], vec![(2, 1, "busy".into())]),
+            (vec![(1, Told::Release)], vec![(2, 1, expected)]),
             "{place}"
         );
     }

@@ -79,7 +79,13 @@ async fn an_outage_fails_no_more_than_the_few_that_opened_the_breaker() {
             service.calls.len() - calls
         );
         assert_eq!(stats.bottleneck, Step::CircuitBreaker("calls".into()));
-        assert!(stats.health().problems.contains(&"the circuit breaker of `calls` is open".into()));
+        assert!(
+            stats
+                .health()
+                .problems
+                .iter()
+                .any(|it| it.starts_with("the circuit breaker of `calls` is open, after"))
+        );
 
         let report = pipeline.join().await.unwrap();
         let most = if attempts > 1 {

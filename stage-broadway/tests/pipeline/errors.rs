@@ -40,7 +40,7 @@ async fn the_failure_handler_reaches_the_original_error_however_it_was_wrapped()
             1 => call(404).map_err(Box::<dyn Error + Send + Sync>::from)?,
             2 => call(404).context("fetching").context("enriching")?,
             3 => call(404).map_err(anyhow::Error::from)?,
-            4 => call(404).map_err(anyhow::Error::from)?,
+            4 => call(404).map_err(anyhow::Error::from).map_err(Failure::permanent)?,
             _ => call(404).map_err(Box::<dyn Error>::from).map_err(|it| it.to_string())?,
         }
         Ok(())
@@ -49,9 +49,9 @@ async fn the_failure_handler_reaches_the_original_error_however_it_was_wrapped()
         Ok(log.push((failure.to_string(), failure.downcast_ref() == Some(&ApiError::NotFound))))
     });
     builder.start().await.unwrap().join().await.unwrap();
-    let mut expected =
-        [true, true, true, true, false, false].map(|found| ("not found".to_owned(), found));
-    expected[2].0 = "enriching: fetching: not found".into();
+    let mut expected = [true, true, true, true, true, false]
+        .map(|found| ("step `processors`: not found".to_owned(), found));
+    expected[2].0 = "step `processors`: enriching: fetching: not found".into();
     assert_eq!(failures.all(), expected);
 }
 
@@ -94,4 +94,15 @@ async fn a_classifier_that_panics_leaves_the_failure_as_it_is() {
     let builder = builder.retry(Retry::attempts(2)).classify(|_| panic!("oops"));
     let report = builder.start().await.unwrap().join().await.unwrap();
     assert_eq!((report.retried, report.failed), (1, 1));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_failure_and_a_pipeline_s_error_pass_through_anyhow_with_their_cause() {
+    let through = || -> anyhow::Result<()> { Ok(Err(Failure::permanent(ApiError::NotFound))?) };
+    let failure = Failure::from(through().context("loading").unwrap_err());
+    assert!(failure.is_permanent() && failure.downcast_ref() == Some(&ApiError::NotFound));
+
+    let error =
+        Recorder::new().pipeline(0..1).process(pass).concurrency(0).start().await.unwrap_err();
+    assert!(error.source().unwrap().is::<stage_broadway::SettingError>());
 }

@@ -95,11 +95,9 @@ async fn failures_that_persist_stop_the_pipeline() {
         if message.data < 30 && message.data % 3 == 0 { Ok(()) } else { Err("down".into()) }
     });
     let error = builder.start().await.unwrap().join().await.unwrap_err();
-    assert!(
-        error
-            .to_string()
-            .ends_with("3 messages in a row failed (`max_consecutive_failures`), the last: down")
-    );
+    assert!(error.to_string().ends_with(
+        "3 messages in a row failed (`max_consecutive_failures`), the last: step `processors`: down"
+    ));
     let report = error.report();
     assert_eq!((report.succeeded, report.failed, report.released), (10, 21, report.received - 31));
 }

@@ -115,8 +115,9 @@ impl Recorder {
         self.told.all().into_iter().filter(|told| told.1 == what).map(|told| told.0).collect()
     }
 
+    /// It delivers nothing again, so a failure is rejected. The default policy has its tests in `policy`.
     pub fn acker(&self) -> Acker<Self> {
-        Acker::new(self.clone())
+        Acker::new(self.clone()).on_failure(Action::Reject)
     }
 
     /// A producer of messages whose data and token are these numbers.

@@ -13,8 +13,8 @@ async fn the_kit_replaces_the_sources_and_waits_for_no_batch_timeout() {
 
     assert_eq!(pipeline.send(1).await.action, Some(Action::Ack));
     let failed = pipeline.send(999).await;
-    assert_eq!(failed.outcome.failure().unwrap().to_string(), "too large");
-    assert_eq!(failed.action, Some(Action::Reject));
+    assert_eq!(failed.outcome.failure().unwrap().to_string(), "step `processors`: too large");
+    assert!(matches!(failed.action, Some(Action::RequeueAfter(delay)) if delay <= SECOND));
     assert!(pipeline.send_batch(0..250).await.iter().all(|settled| settled.outcome.is_success()));
 
     let sizes: Vec<_> = batches.all().into_iter().map(|(items, why)| (items.len(), why)).collect();
@@ -36,4 +36,18 @@ async fn a_test_can_send_a_redelivery() {
     };
     let settled = pipeline.send_batch_with([false, true], again).await;
     assert!(settled.iter().map(|it| it.action).eq([Action::Requeue, Action::Reject].map(Some)));
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_kit_applies_the_policy_of_the_declared_source() {
+    let queue = stage_producers::BlockingQueue::<u64>::unbounded();
+    let test = async |source: stage_producers::queue::AckingProducer<u64>| {
+        let builder = stage_broadway::Pipeline::builder("test").producer(source).ordered_by(|_| ());
+        let builder =
+            builder.process(async |_| Err::<(), _>(stage_broadway::Failure::permanent("no")));
+        builder.start_test().await.unwrap().send(1).await.action.unwrap()
+    };
+    let kept = test(queue.acking_producer().requeue_max(HOUR)).await;
+    assert!(matches!(kept, Action::RequeueAfter(delay) if delay >= HOUR / 2), "{kept:?}");
+    assert_eq!(test(queue.acking_producer().on_failure(Action::Ack)).await, Action::Ack);
 }

@@ -18,6 +18,7 @@ mod lookahead;
 mod memory;
 mod observing;
 mod order;
+mod policy;
 mod processing;
 mod runs;
 mod service;

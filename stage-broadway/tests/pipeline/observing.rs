@@ -43,21 +43,24 @@ async fn the_bottleneck_is_the_slow_step() {
     let cases = [
         (idle.process(pass).batcher(slow_batcher(SECOND).timeout(HOUR)), Step::Source),
         (
-            quick.pipeline(0..).rate_limit(RateLimit::per_second(5)).process(pass),
+            quick.pipeline(0..).concurrency(4).rate_limit(RateLimit::per_second(5)).process(pass),
             Step::NamedRateLimit("processors".into()),
         ),
         (
-            quick.pipeline(0..).process(slow).batcher(collecting("b").0),
+            quick.pipeline(0..).concurrency(4).process(slow).batcher(collecting("b").0),
             Step::Named("processors".into()),
         ),
         (
-            quick.pipeline(0..).process(pass).batcher(slow_batcher(SECOND)),
+            quick.pipeline(0..).concurrency(4).process(pass).batcher(slow_batcher(SECOND)),
             Step::Batcher("db".into()),
         ),
-        (lagging.pipeline(0..).process(pass).batcher(collecting("b").0), Step::Acknowledger),
+        (
+            lagging.pipeline(0..).concurrency(4).process(pass).batcher(collecting("b").0),
+            Step::Acknowledger,
+        ),
     ];
     for (builder, expected) in cases {
-        let pipeline = builder.concurrency(4).start().await.unwrap();
+        let pipeline = builder.start().await.unwrap();
         sleep(SECOND * 11 / 2).await;
         assert_eq!((pipeline.stats().bottleneck, pipeline.health().ready), (expected, true));
         pipeline.shutdown().await.unwrap();
@@ -72,9 +75,16 @@ async fn a_stall_is_logged_once_and_shows_in_the_health() {
         sleep(HOUR + SECOND * 59).await;
         assert!(pipeline.health().ready, "an open batch is no stall");
         sleep(SECOND * 541).await;
-        assert_eq!(pipeline.health().problems, ["no progress for 600s in: batcher `db`"]);
+        assert_eq!(
+            pipeline.health().problems,
+            [
+                "the batch handler has run for 600s on `message 1`, in `db`",
+                "no progress for 600s in: batcher `db`"
+            ]
+        );
+        assert!(!pipeline.health().live);
         sleep(HOUR).await;
-        assert!(pipeline.health().ready);
+        assert!(pipeline.health().ready && pipeline.health().live);
         pipeline.shutdown().await.unwrap();
         assert_eq!((pipeline.stats().status, pipeline.health().ready), (Status::Finished, false));
     });
@@ -100,7 +110,10 @@ async fn handlers_run_inside_spans_under_the_pipeline_s_name() {
     let log = log.await;
     let line =
         |text| log.lines().find(|line| line.contains(text)).unwrap_or_else(|| panic!("{log}"));
-    assert!(line("processing").contains("pipeline{name=\"test\"}:message{attempt=1}"));
+    assert!(
+        line("processing")
+            .contains("pipeline{name=\"test\"}:message{step=\"processors\" attempt=1}")
+    );
     assert!(line("storing").contains("pipeline{name=\"test\"}:batch{batcher=\"b\" size=1"));
     assert!(
         line("pipeline started").contains("test")

@@ -184,13 +184,17 @@ async fn order_holds_on_a_queue(seed: u64) {
         Ok(())
     };
     let (log, fails) = (stored.clone(), misbehave.clone());
+    let (prepare, read) = (misbehave.clone(), misbehave.clone());
     let store = Batcher::new("b", async move |batch: &mut Batch<u64>| {
         fails().await?;
         Ok(batch.iter().for_each(|&n| log.push(n)))
     });
     let step = async move |it: &mut Message<u64>| misbehave().await.map(|()| it.data);
-    let builder =
-        Pipeline::builder("test").producer(queue.acking_producer().on_failure(Action::Requeue));
+    let source = queue.acking_producer().requeue_max(Duration::from_millis(1));
+    // With the default policy a failing message waits in its place. Otherwise its key is recalled.
+    let source =
+        if random.bool() { source.on_failure(Action::Requeue) } else { source.max_failures(1000) };
+    let builder = Pipeline::builder("test").producer(source);
     let builder = builder
         .ordered_by(move |it| it.data % keys)
         .process(step.clone())
@@ -205,7 +209,31 @@ async fn order_holds_on_a_queue(seed: u64) {
         .size(random.usize(1..9))
         .timeout(Duration::from_millis(1))
         .concurrency(random.usize(1..4));
-    let pipeline = builder.batcher(store).start().await.unwrap();
+    let builder = match random.u8(..4) {
+        0 => builder.prepare(async move |_| prepare().await),
+        1 => builder.tee(
+            Batcher::new("audit", async move |_: &mut Batch<u64>| prepare().await)
+                .timeout(Duration::from_millis(2)),
+        ),
+        _ => builder,
+    };
+    let mut reader = tokio::task::JoinSet::new();
+    let pipeline = if random.u8(..3) > 0 {
+        builder.batcher(store).start().await.unwrap()
+    } else {
+        let ((pipeline, mut outputs), log) =
+            (builder.start_stream().await.unwrap(), stored.clone());
+        reader.spawn(async move {
+            while let Some(mut output) = outputs.next().await {
+                _ = match read().await {
+                    Ok(()) => (log.push(output.data), output.ack().await).1,
+                    Err(_) if output.data % 2 == 0 => continue,
+                    Err(failure) => output.fail(failure).await,
+                };
+            }
+        });
+        pipeline
+    };
     for n in 0..200 {
         queue.push(n).await.unwrap();
         if random.u8(..20) == 0 {
@@ -216,8 +244,15 @@ async fn order_holds_on_a_queue(seed: u64) {
     pipeline.join().await.unwrap();
     let mut seen = HashSet::new();
     let firsts = Vec::from_iter(stored.all().into_iter().filter(|&n| seen.insert(n)));
-    let in_order = |key| firsts.iter().filter(|&n| n % keys == key).is_sorted();
-    assert!(firsts.len() == 200 && (0..keys).all(in_order), "seed {seed}: {firsts:?}");
+
+    let mut seen = HashSet::new();
+    let lasts = Vec::from_iter(stored.all().into_iter().rev().filter(|&n| seen.insert(n)));
+    // A reader is given later outputs before the pipeline has heard that it has dropped one.
+    let in_order = |key| {
+        (!reader.is_empty() || firsts.iter().filter(|&n| n % keys == key).is_sorted())
+            && lasts.iter().rev().filter(|&n| n % keys == key).is_sorted()
+    };
+    assert!(firsts.len() == 200 && (0..keys).all(in_order), "seed {seed}: {:?}", stored.all());
 }
 
 #[tokio::test(start_paused = true)]

@@ -141,7 +141,7 @@ async fn prepare_sees_groups_first_and_keeps_their_order() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_prepare_that_keeps_failing_fails_its_group_alone() {
+async fn a_prepare_that_keeps_failing_fails_its_culprit_alone() {
     let (source, tries) = (Recorder::new(), Log::new());
     let log = tries.clone();
     let builder = source.pipeline(0..4).max_demand(2).concurrency(2).retry(Retry::attempts(2));
@@ -151,8 +151,8 @@ async fn a_prepare_that_keeps_failing_fails_its_group_alone() {
         Ok(())
     });
     builder.process(pass).start().await.unwrap().join().await.unwrap();
-    assert_eq!(tries.all(), [0, 2, 0]);
-    assert_eq!((source.tokens(Told::Reject), source.tokens(Told::Ack)), (vec![0, 1], vec![2, 3]));
+    assert_eq!(tries.all(), [0, 2, 0, 0, 1]);
+    assert_eq!((source.tokens(Told::Reject), source.tokens(Told::Ack)), (vec![0], vec![2, 3, 1]));
 }
 
 #[test]

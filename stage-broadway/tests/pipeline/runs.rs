@@ -109,7 +109,11 @@ async fn quick_messages_share_spans_and_those_that_wait_or_are_slow_do_not() {
         builder.start().await.unwrap().join().await.unwrap();
     });
     let log = log.await;
-    assert_eq!(log.matches(r#"pipeline{name="test"}:message{attempt=1}: "#).count(), 31, "{log}");
+    assert_eq!(
+        log.matches(r#"pipeline{name="test"}:message{step="processors" attempt=1}: "#).count(),
+        31,
+        "{log}"
+    );
     let ids = Vec::from_iter(spans.all().iter().map(|span| span.id().unwrap().into_u64()));
     let (quick, own) = (BTreeSet::from_iter(&ids[..3000]), BTreeSet::from_iter(&ids[3000..]));
     assert!(quick.len() < 3000 && own.len() == 20 && quick.is_disjoint(&own));

@@ -33,17 +33,17 @@ impl Factory {
     }
 }
 
-/// Counts the call, and then errs on 1, panics on 3 and runs too long on 5.
+/// Counts the call, and then errs for good on 1, panics on 3 and runs too long on 5.
 async fn misbehave(state: &mut State, n: u64, calls: &Log<u64>) -> Result<(), Failure> {
     state.calls += 1;
     calls.push(state.calls);
     assert!(n != 3, "three");
     sleep(HOUR * u32::from(n == 5)).await;
-    if n == 1 { Err("one".into()) } else { Ok(()) }
+    if n == 1 { Err(Failure::permanent("one")) } else { Ok(()) }
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_state_outlasts_an_error_and_is_made_again_after_a_panic_or_a_timeout() {
+async fn a_state_outlasts_a_permanent_error_and_is_made_again_after_a_panic_or_a_timeout() {
     for place in ["first", "later", "batcher"] {
         let (factory, calls) = (Factory::default(), Log::new());
         let (builder, log) = (Recorder::new().pipeline(0..8).concurrency(1), calls.clone());

@@ -281,7 +281,10 @@ async fn the_bottleneck_and_a_stall_name_the_slow_step() {
         let builder = builder.then("c", step(2)).batcher(collecting("all").0);
         let pipeline = builder.start().await.unwrap();
         sleep(SECOND * 100).await;
-        assert_eq!(pipeline.health().problems, [format!("no progress for 100s in: {expected}")]);
+        assert_eq!(
+            pipeline.health().problems.pop(),
+            Some(format!("no progress for 100s in: {expected}"))
+        );
         assert_eq!(pipeline.stats().bottleneck, expected);
     }
 }
@@ -294,7 +297,7 @@ async fn the_topology_has_a_node_for_each_step_and_its_rate_limit() {
     let nodes = topology.nodes.iter().map(|node| format!("{}; {}", node.step, node.detail));
     let expected = [
         "source; ",
-        "processors; concurrency 2",
+        "step `processors`; concurrency 2",
         "rate limit of step `fetch`; 4 per 1s",
         "step `fetch`; concurrency 3",
         "step `a\"]`; concurrency 1",

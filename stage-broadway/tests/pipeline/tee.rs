@@ -34,7 +34,10 @@ async fn a_branch_retries_alone_and_its_failure_fails_the_message_once() {
         Ok(log.push((message.data, failure.to_string())))
     });
     builder.start().await.unwrap().join().await.unwrap();
-    assert_eq!((items(&stored), failed.all()), (vec![1, 2], vec![(2, "down".into())]));
+    assert_eq!(
+        (items(&stored), failed.all()),
+        (vec![1, 2], vec![(2, "batcher `audit`: down".into())])
+    );
     assert_eq!((source.tokens(Told::Ack), source.tokens(Told::Reject)), (vec![1], vec![2]));
 }
 

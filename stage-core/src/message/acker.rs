@@ -78,7 +78,13 @@ impl<A: Acknowledger> Acker<A> {
     /// its next delivery in the pipeline then gets its data back, and so does a dead letter.
     #[must_use]
     pub fn keep_originals<T: Clone + Send + 'static>(self) -> Self {
-        self.ledger.copier.get_or_init(copier::<T>);
+        self.keep_originals_with(|data: &T| Some(data.clone()))
+    }
+
+    /// Like [`keep_originals`](Self::keep_originals), for data that is copied in another way.
+    #[must_use]
+    pub fn keep_originals_with<T: Send + 'static>(self, copy: fn(&T) -> Option<T>) -> Self {
+        self.ledger.copier.get_or_init(|| copier(copy));
         self
     }
 

@@ -35,6 +35,8 @@ pub(super) struct Ledger {
     pub(super) jitter: Jitter,
     pub(super) streak: Mutex<Streak>,
     pub(super) copier: OnceLock<Copier>,
+    /// Whether the first message that was asked had an origin.
+    pub(super) names_messages: OnceLock<bool>,
     /// Tickets that have left their messages, and whose call has not returned.
     pub(super) owed: AtomicUsize,
     pub(super) congested: AtomicBool,
@@ -71,6 +73,7 @@ impl Ledger {
             jitter: Jitter::random(),
             streak: Mutex::default(),
             copier: OnceLock::new(),
+            names_messages: OnceLock::new(),
             owed: AtomicUsize::new(0),
             congested: AtomicBool::new(false),
             overlaps,

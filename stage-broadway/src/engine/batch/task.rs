@@ -499,7 +499,7 @@ impl<T: Send + 'static, U: Send + 'static> Batcher<T, U> {
         if stop.is_impatient() && self.regulator.remove_breaker() {
             context.was_open.store(true, SeqCst);
         }
-        let sifts = context.has_exceptions();
+        let sifts = context.has_exceptions() || !self.backlog.is_empty();
         let ended = self.backlog.take_delayed(|due, batch| {
             if sifts {
                 batch.withdraw(&context, &mut released);

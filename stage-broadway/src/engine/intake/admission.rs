@@ -152,12 +152,13 @@ impl<T: 'static> Admission<T> {
     fn pass_on(&mut self, source: usize) {
         let (Group { jobs, outputs }, Inspect { order_key, span, .. }) =
             (&mut self.group, &self.inspect);
-        let mut keyed = order_key.is_some();
+        let (mut keyed, has_dead_letters) = (order_key.is_some(), self.policy.has_dead_letters());
         for Job { message, .. } in jobs.iter_mut() {
             // It may have been through another pipeline.
             Receipt::of_mut(message).set_attempt(1);
-            message.keep_original();
+
             keyed |= Receipt::of(message).order_key().is_some();
+            message.keep_original(keyed || has_dead_letters);
         }
         if span.is_some() {
             let _pipeline = self.pipeline_span.enter();

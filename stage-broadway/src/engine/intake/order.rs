@@ -175,12 +175,11 @@ impl Order {
             live.warm(keys.iter().map(|&key| live.hash(key)));
             for &key in keys {
                 if live.release(key)
-                    && *with_ranges > 0
-                    && let Some(recall) =
-                        recalls.get_mut(&live.hash(key)).filter(|it| it.has_ranges())
+                    && !recalls.is_empty()
+                    && let Some(recall) = recalls.get_mut(&live.hash(key))
                 {
+                    *with_ranges -= usize::from(recall.has_ranges());
                     recall.forget_ranges();
-                    *with_ranges -= 1;
                     self.has_recalls.store(*with_ranges > 0, Ordering::SeqCst);
                 }
             }

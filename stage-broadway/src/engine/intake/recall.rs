@@ -160,8 +160,9 @@ impl Recall {
 
     /// A source has delivered a message that `left` it then. False if there is nothing more to do.
     pub(super) fn outlasts(&mut self, source: u32, left: FetchMark) -> bool {
-        self.returns
-            .retain(|it| it.source != source || it.is_under_way() || left.is_before(it.told));
+        self.returns.retain(|it| {
+            self.is_draining || it.source != source || it.is_under_way() || left.is_before(it.told)
+        });
         !self.returns.is_empty() || self.has_ranges()
     }
 }

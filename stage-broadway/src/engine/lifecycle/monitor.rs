@@ -82,6 +82,10 @@ pub(super) fn monitor<T: Send>(
             let stats = running.stats();
             gauges.set(&stats);
             ending.look(parts, &stats);
+            if policy.cases_here() > 0 {
+                // Nothing tells of a lost lease, and its source may be waiting for the message.
+                parts.stop.changes().announce();
+            }
             let has_gauges_to_keep = cfg!(feature = "metrics") && stats.in_flight > 0;
             if !has_gauges_to_keep && room.granted == 0 && !policy.is_eventful() {
                 alert.0.changed.notified().await;

@@ -1,19 +1,18 @@
 use super::rules::{Failed, Policy, Ruling};
 use super::site::describe;
 use crate::{
-    Action, DeadLetter, DeadLetters, Disposition, Failure, Message, Outcome,
-    config::Config,
-    engine::job::{Job, can_go_back},
+    Action, DeadLetter, DeadLetters, Disposition, Failure, Message, Outcome, config::Config,
+    engine::job::Job,
 };
 use futures::future::BoxFuture;
 use stage_core::{
     Backoff,
     contain::Contained,
-    host::{LogLimit, Receipt, catch_sync},
+    host::{LogLimit, Receipt, after, catch_sync},
     isolate,
 };
 use std::{sync::Arc, time::Duration};
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, timeout_at};
 use tracing::{Instrument, Span};
 
 /// How many calls of the failure handler a batcher, `prepare` or the join has under way at once.
@@ -22,6 +21,9 @@ pub(crate) const FAILURE_CALLS: usize = 16;
 /// How often the dead letter of a message with no source is tried. For one that has a source, this is
 /// when a finite run stops waiting for it.
 const LETTER_TRIES: u32 = 10;
+
+/// How often a message that is held is checked for a lost lease.
+const LEASE_CHECK: Duration = Duration::from_secs(1);
 
 pub(crate) type FailureFn<T> = Box<
     dyn for<'a> Fn(&'a mut Message<T>, Failure) -> BoxFuture<'a, Result<(), Failure>> + Send + Sync,
@@ -141,8 +143,7 @@ impl<T: Send + 'static> Handling<T> {
                 self.policy.set_action(ruling, receipt, Some(Action::Requeue));
             }
         } else if chosen != ruling.action {
-            (ruling.is_explicit, ruling.is_kept) = (true, false);
-            self.policy.set_action(ruling, receipt, chosen);
+            self.policy.overrule(ruling, receipt, *tag, chosen);
         }
     }
 
@@ -156,6 +157,8 @@ impl<T: Send + 'static> Handling<T> {
             receipt.set_on_failure(ruling.action);
         }
         let failure = ruling.failed.failure.clone();
+        let keeps_order = tag.key().is_some()
+            && ruling.source.is_some_and(|it| it.restores_order() || !ruling.is_explicit);
         match ruling.action {
             Some(Action::Reject) if self.dead_letters.is_some() => {
                 Ending::AfterDeadLetter(Box::new(ruling))
@@ -166,20 +169,19 @@ impl<T: Send + 'static> Handling<T> {
                 }
                 Ending::Now(failure)
             }
-            Some(Action::RequeueAfter(delay))
-                if tag.key().is_some() && can_go_back(receipt) && self.policy.holds_messages =>
-            {
+            Some(Action::RequeueAfter(delay)) if keeps_order && self.policy.holds_messages => {
                 Ending::AfterDelay(failure, delay)
             }
             _ => Ending::Now(failure),
         }
     }
 
-    /// Keeps a message for the delay of its requeue, or until a stop.
+    /// Keeps a message for the delay of its requeue, or until a stop or the loss of its lease.
     pub(crate) async fn hold(&self, receipt: &mut Receipt, delay: Duration) {
         receipt.set_held();
-        if !delay.is_zero() {
-            let _ = timeout(delay, self.policy.stop.requested()).await;
+        let (stop, due) = (&self.policy.stop, after(Instant::now(), delay));
+        while Instant::now() < due && !stop.is_requested() && !receipt.is_lost() {
+            let _ = timeout_at(due.min(Instant::now() + LEASE_CHECK), stop.requested()).await;
         }
     }
 

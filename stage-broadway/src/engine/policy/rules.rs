@@ -126,7 +126,6 @@ pub(crate) struct Ruling {
     pub(super) is_shown: bool,
     /// Its growing delay, if its case has given it one.
     growing_delay: Option<Duration>,
-    is_keyed: bool,
     is_named: bool,
     /// Its site has succeeded for others since it first failed.
     is_beside_successes: bool,
@@ -166,6 +165,11 @@ impl Policy {
             stop,
             changed,
         }
+    }
+
+    #[inline]
+    pub(crate) fn has_dead_letters(&self) -> bool {
+        self.has_dead_letters
     }
 
     pub(crate) fn add_step(
@@ -274,7 +278,7 @@ impl Policy {
 
     /// Decides what follows a failure.
     pub(crate) fn judge(&self, receipt: &mut Receipt, tag: Tag, mut failed: Failed) -> Ruling {
-        // Its node may rely on that answer, whatever the failure handler goes on to choose.
+        // From here on it means that it does wait there, if it is to come again.
         failed.can_wait = self.would_wait(receipt, tag, &failed);
         let source = self.source_of(receipt);
         let is_stranded = failed.failure.is_snooze() && source.is_none() && !failed.can_wait;
@@ -283,6 +287,7 @@ impl Policy {
             failed.failure = Failure::transient(failed.failure);
         }
         let (error, deliveries) = (describe(&failed.failure), receipt.deliveries());
+        failed.failure = failed.failure.in_delivery(deliveries);
         let mut ruling = self.cases.update(receipt, tag, |case| {
             let is_beside_successes = self.weigh(case, &mut failed, source.as_ref(), &error);
             Ruling {
@@ -295,7 +300,7 @@ impl Policy {
                 is_kept: false,
                 is_shown: failed.failure.is_snooze(),
                 growing_delay: source.map(|it| it.delay(case.failures, failed.jitter)),
-                is_keyed: tag.batch_order_key().is_some(),
+
                 is_named: case.is_named,
                 is_beside_successes,
                 failed,
@@ -372,53 +377,55 @@ impl Policy {
         ruling.action = action.map(|action| match action {
             Action::RequeueOnce if ruling.deliveries > 1 => Action::Reject,
             Action::Requeue | Action::RequeueOnce => {
-                let is_remembered = ruling.is_named || self.may_wait(ruling);
+                let is_remembered = ruling.is_named || ruling.failed.can_wait;
                 let own = ruling.growing_delay.filter(|_| is_remembered);
                 let named = ruling.failed.failure.retry_delay();
-                Action::RequeueAfter(named.or(own).unwrap_or_else(|| receipt.requeue_delay()))
+                // A test sees the action that its code has chosen.
+                let as_chosen =
+                    (ruling.is_explicit && !self.holds_messages).then_some(Duration::ZERO);
+                Action::RequeueAfter(
+                    named.or(as_chosen).or(own).unwrap_or_else(|| receipt.requeue_delay()),
+                )
             }
             action => action,
         });
     }
 
-    /// Whether a message that is to come again waits in its place, and not at its source.
-    fn may_wait(&self, ruling: &Ruling) -> bool {
-        let Ruling { failed, source, is_explicit, is_keyed, is_named, .. } = ruling;
-        self.holds(failed, source.as_ref(), *is_explicit, *is_keyed, || *is_named)
-    }
-
-    /// The same for a message that has not been judged.
-    pub(crate) fn would_wait(&self, receipt: &Receipt, tag: Tag, failed: &Failed) -> bool {
-        let source = receipt.source_policy();
-        let is_explicit =
-            source.is_some_and(|it| it.is_overridden()) && !failed.failure.is_snooze();
-        let is_named = || receipt.locator().origin().is_some();
-        self.holds(failed, source.as_ref(), is_explicit, tag.batch_order_key().is_some(), is_named)
-    }
-
-    fn holds(
+    /// The failure handler has chosen another action. The source is told of a requeue, unless that
+    /// would cost the message its order or its life.
+    pub(super) fn overrule(
         &self,
-        failed: &Failed,
-        source: Option<&SourcePolicy>,
-        is_explicit: bool,
-        is_keyed: bool,
-        is_named: impl FnOnce() -> bool,
-    ) -> bool {
+        ruling: &mut Ruling,
+        receipt: &Receipt,
+        tag: Tag,
+        action: Option<Action>,
+    ) {
+        (ruling.is_explicit, ruling.is_kept) = (true, false);
+        ruling.failed.can_wait &= ruling.source.is_some_and(|source| needs_its_place(&source, tag));
+        self.set_action(ruling, receipt, action);
+    }
+
+    /// Whether a message that has not been judged would wait in its place, if it is to come again.
+    pub(crate) fn would_wait(&self, receipt: &Receipt, tag: Tag, failed: &Failed) -> bool {
         failed.can_wait
             && self.holds_messages
-            && match source {
+            && match receipt.source_policy() {
                 None => failed.failure.is_snooze(),
-                // The source is told as it was asked to be, unless that would break the order.
-                Some(source) if is_explicit => is_keyed && !source.restores_order(),
+                Some(source) if source.is_overridden() && !failed.failure.is_snooze() => false,
                 Some(source) => {
-                    is_keyed || source.limits_deliveries() || source.is_linked() || !is_named()
+                    needs_its_place(&source, tag)
+                        || source.is_linked()
+                        || receipt.locator().origin().is_none()
                 }
             }
     }
 
     /// Until when the message waits in its place, if it does.
     pub(crate) fn due(&self, ruling: &Ruling) -> Option<Instant> {
-        ruling.delay().filter(|_| self.may_wait(ruling)).map(|delay| after(ruling.failed.at, delay))
+        ruling
+            .delay()
+            .filter(|_| ruling.failed.can_wait)
+            .map(|delay| after(ruling.failed.at, delay))
     }
 
     /// Counts a failure towards `max_consecutive_failures`, unless the message is known to be bad.
@@ -527,4 +534,8 @@ impl Policy {
         let failing = |case: &Case| case.trouble.is_some().then(|| case.origin.clone());
         self.cases.read(receipt, failing).flatten().is_some_and(|origin| self.is_skipped(&origin))
     }
+}
+
+fn needs_its_place(source: &SourcePolicy, tag: Tag) -> bool {
+    tag.batch_order_key().is_some() || source.limits_deliveries()
 }

@@ -100,16 +100,15 @@ impl Site {
     /// Classifies and labels what a call has failed with, and notes it as the last error.
     pub(crate) fn classify(&self, failure: Failure) -> Failure {
         let failure = self.label(self.classifier.apply(failure));
-        if !failure.is_snooze() {
-            let text = describe(&failure);
-            *self.last_error.lock() = Some(text);
-        }
+        self.note_error(&failure);
         failure
     }
 
-    /// Takes a failure as one of this site, unless it names another, as from a later pipeline.
-    pub(crate) fn adopt(&self, failure: Failure) -> Failure {
-        if failure.step().is_some() { failure } else { self.classify(failure) }
+    pub(crate) fn note_error(&self, failure: &Failure) {
+        if !failure.is_snooze() {
+            let text = describe(failure);
+            *self.last_error.lock() = Some(text);
+        }
     }
 
     pub(crate) fn last_error(&self) -> Option<String> {

@@ -4,8 +4,8 @@ use super::world::{Data, MS, STEPS, Sink, Step, Stuck, World, skips_batch};
 use fastrand::Rng;
 use futures::StreamExt;
 use stage_broadway::{
-    Acker, Action, Backoff, Batch, Batcher, CircuitBreaker, Outputs, Pipeline, PipelineBuilder,
-    Producer, Retry,
+    Acker, Action, Backoff, Batch, Batcher, CircuitBreaker, DeadLetter, FailurePolicy, Outputs,
+    Pipeline, PipelineBuilder, Producer, Retry,
 };
 use tokio::task::JoinSet;
 
@@ -23,6 +23,7 @@ pub struct Declared {
 struct Shape<'a> {
     world: &'a World,
     random: &'a mut Rng,
+    is_ordered: bool,
     has_parts: bool,
     keeps_order: bool,
     level: usize,
@@ -38,7 +39,8 @@ pub async fn declare(world: &World, random: &mut Rng) -> Declared {
     }
     let (steps, keeps_order) =
         (random.usize(1..=STEPS.len()), has_parts && random.u8(..3) == 0 && world.stuck.is_none());
-    let mut shape = Shape { world, random, has_parts, keeps_order, level: 0, tees: 0 };
+    let mut shape =
+        Shape { world, random, is_ordered: ordered, has_parts, keeps_order, level: 0, tees: 0 };
     let step = |index, flattens, level| {
         let sink = (index == steps - 1).then(|| world.add_sink(Sink { level, accepts: |_| true }));
         Step { world: world.clone(), index, ordered, flattens, sink }
@@ -84,8 +86,14 @@ fn sources(world: &World, random: &mut Rng) -> PipelineBuilder<Data> {
         .usize(1 + usize::from(matches!(world.stuck, Some(Stuck::Source | Stuck::Batcher)))..=3);
     let mut builder = Pipeline::builder("chaos").shutdown_timeout(MS * random.u32(..6));
     for source in 0..sources {
-        let action = if random.bool() { Action::Reject } else { Action::Requeue };
-        let (world, acker) = (world.clone(), Acker::new(world.clone()).on_failure(action));
+        let policy =
+            FailurePolicy::new().requeue_min(MS).requeue_max(MS * 2).max_failures(random.u32(1..5));
+        let policy = match random.u8(..6) {
+            0 => policy.on_failure(Action::Reject),
+            1 => policy.on_failure(Action::Requeue),
+            _ => policy.has_dead_letters(random.bool()).limits_deliveries(random.bool()),
+        };
+        let (world, acker) = (world.clone(), Acker::new(world.clone()).with_failure_policy(policy));
         let most = if world.odds < 100 {
             80
         } else if world.is_stopped {
@@ -121,8 +129,19 @@ fn sources(world: &World, random: &mut Rng) -> PipelineBuilder<Data> {
         let world = world.clone();
         builder = builder.failure_handler(async move |message, _| {
             world.pass(Stuck::FailureHandler, message.data).await;
-            // A failure here makes the message wait for long, which only a stop cuts short.
-            if world.is_stopped { world.misbehave(true).await } else { Ok(()) }
+            match world.roll(12) {
+                0 => message.on_failure(Action::Reject),
+                1 => message.on_failure(Action::RequeueAfter(MS)),
+                _ => {}
+            }
+            world.misbehave(true).await
+        });
+    }
+    if random.u8(..3) == 0 {
+        let world = world.clone();
+        builder = builder.dead_letters(move |data: &Data, _: &DeadLetter| {
+            let (world, token) = (world.clone(), data.token);
+            async move { world.misbehave(true).await.map(|()| world.dead_letter(token)) }
         });
     }
     builder
@@ -191,6 +210,8 @@ impl Shape<'_> {
         accepts: impl Fn(&Data) -> bool + Send + Sync + 'static,
     ) -> Batcher<Data> {
         let (world, is_stuck) = (self.world.clone(), name == "stuck");
+        let (has_key, order) = (self.random.bool(), self.random.u8(..6));
+        let keeps_keys = self.is_ordered && !(order == 1 && world.stuck.is_none());
         let batcher = Batcher::new(name, async move |batch: &mut Batch<Data>| {
             if is_stuck {
                 world.pass(Stuck::Batcher, batch[0]).await;
@@ -200,7 +221,13 @@ impl Shape<'_> {
             for (index, data) in items.into_iter().enumerate() {
                 match world.roll(world.odds * 4) {
                     0 => batch.fail(index, "one item"),
-                    _ => world.handled(sink, data),
+                    _ => {
+                        world.handled(sink, data);
+                        if keeps_keys {
+                            let batch_key = if has_key { data.token % 3 } else { 0 };
+                            world.written((batch.batcher().into(), batch_key), data);
+                        }
+                    }
                 }
             }
             Ok(())
@@ -216,10 +243,10 @@ impl Shape<'_> {
         // A pipeline that runs to its end must never have to wait for this.
         let waits_long = !self.world.is_stopped && self.world.stuck.is_none() && self.random.bool();
         batcher = batcher.timeout(MS * if waits_long { 3_600_000 } else { self.random.u32(1..4) });
-        if self.random.bool() {
+        if has_key {
             batcher = batcher.key(|it| it.token % 3).weight(12, |it| it.token % 14);
         }
-        match self.random.u8(..6) {
+        match order {
             0 => batcher = batcher.adaptive_concurrency(1, 5),
             1 if self.world.stuck.is_none() => batcher = batcher.ordered_by(|it| it.token % 7),
             // Other keys would tie messages to an item that waits behind what is stuck.

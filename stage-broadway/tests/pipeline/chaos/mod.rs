@@ -89,8 +89,11 @@ async fn run(seed: u64) {
     }
     world.is_freed.send_replace(true);
     let report = timeout(MS * 50_000, pipeline.join()).await;
+    let report = report.unwrap_or_else(|_| panic!("seed {seed} hung: {:?}", pipeline.stats()));
+    // Messages that keep failing end a finite run.
+    let is_given_up = report.as_ref().is_err_and(|it| it.to_string().contains("still fail"));
     let report =
-        report.unwrap_or_else(|_| panic!("seed {seed} hung: {:?}", pipeline.stats())).unwrap();
+        report.or_else(|it| if is_given_up { Ok(it.report().clone()) } else { Err(it) }).unwrap();
     assert_eq!(report.received, report.succeeded + report.failed + report.released, "seed {seed}");
     reader.join_all().await;
     while Handle::current().metrics().num_alive_tasks() > 0 {
@@ -98,10 +101,15 @@ async fn run(seed: u64) {
     }
     let books = world.books.lock();
     assert_eq!(books.faults, [""; 0], "seed {seed}");
+    assert_eq!(books.stale_writes(), None, "seed {seed}");
     assert!(books.tokens.iter().all(|token| token.1 == 1), "seed {seed}: {:?}", books.tokens);
     assert!(report.deadline_reached || books.tokens.len() as u64 == report.received, "seed {seed}");
     let stats = pipeline.stats();
-    assert_eq!((stats.live_keys, stats.awaiting_turn, stats.unread), (0, 0, 0), "seed {seed}");
+    assert_eq!(
+        (stats.live_keys, stats.awaiting_turn, stats.unread, stats.failing),
+        (0, 0, 0, 0),
+        "seed {seed}"
+    );
     let (mut entered, mut level) = (report.received, 0);
     for (step, flattens) in stats.steps.iter().zip(flattens).filter(|_| !report.deadline_reached) {
         level += flattens as usize;

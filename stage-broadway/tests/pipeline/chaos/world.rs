@@ -3,7 +3,12 @@
 use fastrand::Rng;
 use parking_lot::Mutex;
 use stage_broadway::{AckError, Acker, Acknowledger, Failure, Message, async_trait};
-use std::{collections::HashSet, panic::resume_unwind, sync::Arc, time::Duration};
+use std::{
+    collections::{HashMap, HashSet},
+    panic::resume_unwind,
+    sync::Arc,
+    time::Duration,
+};
 use tokio::{sync::watch, task::yield_now, time::sleep};
 
 pub const MS: Duration = Duration::from_millis(1);
@@ -58,6 +63,10 @@ pub struct Books {
     /// With the index of the sink.
     handled: HashSet<(usize, Data)>,
     acked_early: HashSet<u64>,
+    acked: HashSet<u64>,
+    dead_letters: HashSet<u64>,
+    /// By batcher, batch key, source and order key, what was written, in that order.
+    writes: HashMap<((String, u64), usize, usize), Vec<Data>>,
     /// By sink and source, the latest to have reached it.
     reached: [[Data; 3]; 8],
     /// By step, source and key, the latest that has started.
@@ -131,7 +140,9 @@ impl World {
         if self.roll(self.odds) > 0 {
             return Ok(());
         }
-        match self.roll(12) {
+        match self.roll(14) {
+            12 => return Err(Failure::snooze(MS)),
+            13 => return Err(Failure::retry_after("busy", MS)),
             0 | 1 => return Err("transient".into()),
             2 => return Err(Failure::permanent("permanent")),
             3 => resume_unwind(Box::new("a panic that prints nothing")),
@@ -174,6 +185,20 @@ impl World {
         self.books.lock().handled.insert((sink, data));
     }
 
+    pub fn dead_letter(&self, token: u64) {
+        self.books.lock().dead_letters.insert(token);
+    }
+
+    /// A batcher that keeps the order keys has written something, under this batch key.
+    pub fn written(&self, place: (String, u64), data: Data) {
+        self.books
+            .lock()
+            .writes
+            .entry((place, data.source, self.key(data)))
+            .or_default()
+            .push(data);
+    }
+
     /// Something has reached a sink of a pipeline that keeps order.
     pub fn reached_in_order(&self, sink: usize, data: Data) {
         let mut books = self.books.lock();
@@ -190,6 +215,8 @@ impl World {
             let mut books = self.books.lock();
             books.unsettled -= 1;
             books.tokens[token as usize].1 += 1;
+            let acked = acked && !books.dead_letters.contains(&token);
+            books.acked.extend(acked.then_some(token));
             if let Some(missing) = books.unhandled(token).filter(|_| acked) {
                 books.faults.push(format!("{missing:?} was acked unhandled"));
             }
@@ -205,6 +232,14 @@ impl Books {
         let mut tokens = self.tokens.iter().zip(0..);
         self.unissued.iter().enumerate().all(|(source, &left)| left == 0 || !is_due(source))
             && tokens.all(|(&(source, told), token)| told > 0 || stuck.holds_up(source, token))
+    }
+
+    /// A key's writes, if the last of them is older than one whose message was acked.
+    pub fn stale_writes(&self) -> Option<&[Data]> {
+        let is_acked =
+            |it: &&Data| self.acked.contains(&it.token) && !self.acked_early.contains(&it.token);
+        let is_stale = |writes: &&Vec<Data>| writes.iter().filter(is_acked).max() > writes.last();
+        self.writes.values().find(is_stale).map(Vec::as_slice)
     }
 
     fn unhandled(&self, token: u64) -> Option<(usize, Data)> {
