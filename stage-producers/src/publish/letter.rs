@@ -23,7 +23,7 @@ impl Stamp {
             .with("stage-reason", failure.map(Failure::to_string).unwrap_or_default())
             .with("stage-step", failure.and_then(Failure::step).unwrap_or_default())
             .with("stage-origin", origin)
-            .with("stage-deliveries", deliveries)
+            .with("stage-deliveries", failure.and_then(Failure::deliveries).unwrap_or(deliveries))
     }
 
     /// Adds a header. Its value is made fit for any broker: short, and with no control character.

@@ -166,6 +166,7 @@ impl Ending {
             return;
         }
         let Some(error) = policy.error_if_spent() else { return };
+        policy.begin_ending();
         let in_steps: usize =
             stats.steps.iter().map(|it| it.in_flight.saturating_sub(it.awaiting_key)).sum();
         let in_batchers =

@@ -18,7 +18,10 @@ use foldhash::HashSet;
 use parking_lot::Mutex;
 use stage_core::host::{Jitter, Receipt, SourcePolicy, after};
 use std::{
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::SeqCst},
+    },
     time::{Duration, SystemTime},
 };
 use tokio::{sync::Notify, time::Instant};
@@ -35,6 +38,8 @@ pub(crate) struct Policy {
     has_dead_letters: bool,
     /// False in a test, which wants to see at once what follows a failure.
     pub(super) holds_messages: bool,
+    /// A finite run has only failing messages left. They stay, so that it can see that.
+    is_ending: AtomicBool,
     pub(super) stop: Arc<Stop>,
     /// Notified when a message fails, or a success follows a failure.
     changed: Arc<Notify>,
@@ -162,6 +167,7 @@ impl Policy {
             skipped: Mutex::new(config.skip.iter().cloned().collect()),
             has_dead_letters,
             holds_messages: !config.is_test,
+            is_ending: false.into(),
             stop,
             changed,
         }
@@ -170,6 +176,10 @@ impl Policy {
     #[inline]
     pub(crate) fn has_dead_letters(&self) -> bool {
         self.has_dead_letters
+    }
+
+    pub(crate) fn begin_ending(&self) {
+        self.is_ending.store(true, SeqCst);
     }
 
     pub(crate) fn add_step(
@@ -415,6 +425,7 @@ impl Policy {
                 Some(source) => {
                     needs_its_place(&source, tag)
                         || source.is_linked()
+                        || self.is_ending.load(SeqCst) && !failed.failure.is_snooze()
                         || receipt.locator().origin().is_none()
                 }
             }

@@ -73,7 +73,8 @@ impl<T: Send + 'static> Join<T> {
                 policy.judge(receipt, tag, Failed { can_wait: false, ..failed })
             }
             None => {
-                policy.judge(receipt, tag, Failed::new(&self.site, self.site.adopt(failure), 1))
+                self.site.note_error(&failure);
+                policy.judge(receipt, tag, Failed::new(&self.site, failure, 1))
             }
         };
         let permit = permits.acquire().await;

@@ -390,7 +390,9 @@ async fn an_explicit_requeue_and_a_drop_come_again_ever_more_slowly() {
         let text = logged(async {
             if drops {
                 let source = stage_core::producer(queue.producer()).start().await.unwrap();
-                let dropping = stage_core::consumer_fn(move |_| Ok(log.push(Instant::now())));
+                let dropping = stage_core::consumer_fn(move |_| {
+                    std::future::ready(Ok(log.push(Instant::now())))
+                });
                 let consumer = stage_core::consumer(dropping)
                     .subscribe_to(&source, stage_core::Demand::default());
                 let _consumer = consumer.start().await.unwrap();
