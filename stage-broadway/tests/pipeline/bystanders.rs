@@ -81,7 +81,9 @@ async fn a_message_whose_failure_handler_fails_comes_back_ever_more_slowly_and_h
         quiesce().await;
         let began = Instant::now();
         assert_eq!(pipeline.shutdown().await.unwrap().succeeded, 1);
-        assert_eq!((began.elapsed().as_millis(), queue.try_pop().unwrap()), (0, 0));
+        assert_eq!(began.elapsed().as_millis(), 0);
+        sleep(SECOND * 60).await;
+        assert_eq!(queue.try_pop().unwrap(), 0);
     }
 }
 

@@ -1,4 +1,8 @@
+use serde::{Serialize, de::DeserializeOwned};
 use std::ops::Deref;
+
+/// Copies a delivery whose item need not be `Clone`.
+pub(super) type Copier<T> = fn(&Delivery<T>) -> Option<Delivery<T>>;
 
 /// An item from a [`DurableQueue`](super::DurableQueue). It dereferences to the item.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -16,6 +20,14 @@ impl<T> Delivery<T> {
     /// A first delivery of `item`, for tests of a handler.
     pub fn new(item: T) -> Self {
         Self { item, id: 0, receive_count: 1 }
+    }
+}
+
+impl<T: Serialize + DeserializeOwned> Delivery<T> {
+    /// A copy, made in the way that the item is stored and read.
+    pub(super) fn copy(&self) -> Option<Self> {
+        let item = serde_json::from_slice(&serde_json::to_vec(&self.item).ok()?).ok()?;
+        Some(Self { item, ..*self })
     }
 }
 

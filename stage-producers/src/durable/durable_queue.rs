@@ -1,5 +1,7 @@
 use super::{
-    Delivery, DurableError, DurableErrorKind, DurableProducer, DurablePushError, json,
+    Delivery, DurableError, DurableErrorKind, DurableProducer, DurablePushError,
+    delivery::Copier,
+    json,
     pushers::Pushers,
     take::{STRANDED, Take, take},
     writer::Writer,
@@ -7,7 +9,7 @@ use super::{
 use crate::queue::block_on;
 use serde::{Serialize, de::DeserializeOwned};
 use stage_core::{Acker, Message, SettingError};
-use std::{fmt, marker::PhantomData, path::Path, sync::Arc, time::Duration};
+use std::{fmt, path::Path, sync::Arc, time::Duration};
 
 /// A first-in, first-out queue in a SQLite file. Clones are the same queue.
 ///
@@ -35,7 +37,7 @@ pub struct DurableQueue<T> {
     acker: Acker<Writer>,
     capacity: usize,
     pushers: Arc<Pushers>,
-    items: PhantomData<fn(T) -> T>,
+    copy: Copier<T>,
 }
 
 /// An item that was rejected, or that no longer deserializes.
@@ -81,7 +83,7 @@ impl<T: Serialize + DeserializeOwned> DurableQueue<T> {
         SettingError::check_count("capacity", capacity, usize::MAX)
             .map_err(|error| DurableError::new(DurableErrorKind::Setting, &path, error))?;
         let acker = Acker::new(Writer::open(path).await?);
-        Ok(Self { acker, capacity, pushers: Arc::default(), items: PhantomData })
+        Ok(Self { acker, capacity, pushers: Arc::default(), copy: Delivery::copy })
     }
 
     /// Stores an item, waiting for room. If it is cancelled, the item may or may not be stored.
@@ -267,7 +269,7 @@ impl<T> DurableQueue<T> {
 
     /// A producer of the items, which ends when the queue is closed and empty.
     pub fn producer(&self) -> DurableProducer<T> {
-        DurableProducer::new(self.writer().clone())
+        DurableProducer::new(self.writer().clone(), self.copy)
     }
 
     /// Returns an item that is set aside to its old place in the queue. False if there is none.

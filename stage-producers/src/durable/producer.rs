@@ -1,5 +1,6 @@
 use super::{
     Delivery, DurableErrorKind,
+    delivery::Copier,
     take::{STRANDED, Take, take},
     writer::Writer,
 };
@@ -8,7 +9,7 @@ use serde::de::DeserializeOwned;
 use stage_core::{
     Acker, Action, Emitter, Failure, FailurePolicy, Flow, Message, Producer, StageContext,
 };
-use std::{fmt, marker::PhantomData};
+use std::fmt;
 
 /// The producer that [`DurableQueue::producer`](super::DurableQueue::producer) makes.
 ///
@@ -21,12 +22,12 @@ use std::{fmt, marker::PhantomData};
 pub struct DurableProducer<T> {
     acker: Acker<Writer>,
     until_empty: bool,
-    items: PhantomData<fn() -> T>,
+    copy: Copier<T>,
 }
 
 impl<T> DurableProducer<T> {
-    pub(super) fn new(writer: Writer) -> Self {
-        Self { acker: Acker::new(writer), until_empty: false, items: PhantomData }
+    pub(super) fn new(writer: Writer, copy: Copier<T>) -> Self {
+        Self { acker: Acker::new(writer), until_empty: false, copy }
     }
 
     /// Ends as soon as no item is left, without waiting for the queue to be closed.
@@ -51,6 +52,7 @@ impl<T: DeserializeOwned + Send + 'static> Producer for DurableProducer<T> {
     type Event = Message<Delivery<T>>;
 
     async fn init(&mut self, _: &StageContext) -> Result<(), Failure> {
+        self.acker = self.acker.clone().keep_originals_with(self.copy);
         self.failure_policy().check().map_err(Failure::permanent)
     }
 

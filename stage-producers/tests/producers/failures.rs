@@ -273,6 +273,22 @@ mod durable {
     }
 
     #[tokio::test]
+    async fn an_item_that_waits_in_the_pipeline_is_tried_again_as_it_was_pushed() {
+        let (_dir, queue) = queue_of(1).await;
+        let source = queue.producer().until_empty().requeue_min(Duration::from_millis(1));
+        let builder = fed_by(source).ordered_by(|_| ()).process(async |message| {
+            message.data.item += 1;
+            match (message.deliveries(), message.data.item) {
+                (3, 1) => Ok(()),
+                (_, 1) => Err("busy".into()),
+                _ => Err(Failure::permanent("it has kept a change")),
+            }
+        });
+        let report = unless_it_hangs(builder.start().await.unwrap().join()).await.unwrap();
+        assert_eq!((report.succeeded, report.failed), (1, 0));
+    }
+
+    #[tokio::test]
     async fn a_finite_run_ends_in_an_outage_and_leaves_its_items_in_the_queue() {
         for is_closed in [false, true] {
             let (_dir, queue) = queue_of(3).await;

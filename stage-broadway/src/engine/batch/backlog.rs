@@ -93,6 +93,19 @@ impl<T, U> Backlog<T, U> {
         self.waiting.push_front(batch);
     }
 
+    /// Takes delayed batches that are due, in that order. Redeliveries get their turns in order.
+    pub(super) fn push_due(&mut self, due: Vec<ClosedBatch<T, U>>) {
+        // No two of these share a key, since each has held its keys while it was delayed.
+        let (mut front, mut place) =
+            (0, self.waiting.iter().take_while(|it| it.is_redelivery).count());
+        for batch in due {
+            let is_redelivery = batch.is_redelivery;
+            self.waiting.insert(if is_redelivery { place } else { front }, batch);
+            front += usize::from(!is_redelivery);
+            place += 1;
+        }
+    }
+
     /// Takes items that were behind a failed one, and so are ahead of all others of their key.
     pub(super) fn push_followers(&mut self, batch: ClosedBatch<T, U>, context: &Context<T, U>) {
         match self.waiting.iter_mut().find(|it| it.number == batch.number && it.is_untried()) {
@@ -124,6 +137,11 @@ impl<T, U> Backlog<T, U> {
 
     pub(super) fn has_redelivery(&self) -> bool {
         self.waiting.iter().any(|batch| batch.is_redelivery)
+    }
+
+    /// The items of redeliveries that are due, and wait for their turn.
+    pub(super) fn overdue_items(&self) -> usize {
+        self.waiting.iter().filter(|batch| batch.is_redelivery).map(ClosedBatch::len).sum()
     }
 
     pub(super) fn next_due(&self) -> Option<Instant> {

@@ -265,7 +265,7 @@ impl<T: Send + 'static, U: Send + 'static> Batcher<T, U> {
         self.regulator.advance();
         if self.backlog.next_due().is_some_and(|due| due <= now) {
             let due = self.backlog.take_delayed(|due, _| due <= now);
-            due.into_iter().rev().for_each(|batch| self.backlog.push_front(batch));
+            self.backlog.push_due(due);
         }
         true
     }
@@ -376,10 +376,12 @@ impl<T: Send + 'static, U: Send + 'static> Batcher<T, U> {
         // Beside a free handler, a batch that is closed or due can only be waiting for its keys.
         let held_up = if has_free_handler && self.grouping.has_due() { open } else { 0 };
         self.counts.awaiting_key = if has_free_handler { self.backlog.waiting_items() } else { 0 };
+        let overdue = if has_free_handler { 0 } else { self.backlog.overdue_items() };
         let holdings = Holdings {
             open,
             closed: self.counts.closed,
             waiting: self.backlog.delayed_items()
+                + overdue
                 + self.counts.awaiting_key
                 + self.behind_failing
                 + held_up,

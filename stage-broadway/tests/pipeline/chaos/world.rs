@@ -73,8 +73,8 @@ pub struct Books {
     latest: [[[Data; 3 * KEYS as usize]; 3]; STEPS.len()],
     /// By step and key, whether a handler is running.
     running: [[bool; 3 * KEYS as usize]; STEPS.len()],
-    /// With the index of the step.
-    passed: HashSet<(usize, Data)>,
+    /// With the index of the step, and in which delivery.
+    passed: HashMap<(usize, Data), u32>,
 }
 
 #[derive(Clone)]
@@ -301,7 +301,7 @@ impl Drop for Turn<'_> {
 }
 
 impl Step {
-    fn begin(&self, data: Data) -> Turn<'_> {
+    fn begin(&self, data: Data, delivery: u32) -> Turn<'_> {
         let (books, step, key) = (&mut *self.world.books.lock(), self.index, self.world.key(data));
         let latest = std::mem::replace(&mut books.latest[step][data.source][key], data);
         let overlaps = std::mem::replace(&mut books.running[step][key], true);
@@ -309,8 +309,10 @@ impl Step {
             books.faults.push(format!("{data:?} ran after or beside {latest:?} in step {step}"));
         }
         let before = Data { part: data.part / 100_u64.pow(self.flattens), ..data };
-        if books.passed.contains(&(step, data))
-            || step > 0 && !books.passed.contains(&(step - 1, before))
+        // An output that no batcher accepts is made again by a later delivery.
+        let is_repeat = |&passed: &u32| self.sink.is_none() || passed >= delivery;
+        if books.passed.get(&(step, data)).is_some_and(is_repeat)
+            || step > 0 && !books.passed.contains_key(&(step - 1, before))
         {
             books.faults.push(format!("{data:?} ran in step {step} out of turn"));
         }
@@ -318,7 +320,8 @@ impl Step {
     }
 
     pub async fn handle(&self, message: &mut Message<Data>) -> Result<Data, Failure> {
-        let (world, data, _turn) = (&self.world, message.data, self.begin(message.data));
+        let (world, data, delivery) = (&self.world, message.data, message.deliveries());
+        let _turn = self.begin(data, delivery);
         world.pass(Stuck::Handler(self.index), data).await;
         if world.has_waves {
             yield_now().await;
@@ -335,7 +338,7 @@ impl Step {
                 message.ack().await?;
             }
         }
-        world.books.lock().passed.insert((self.index, data));
+        world.books.lock().passed.insert((self.index, data), delivery);
         Ok(data)
     }
 }

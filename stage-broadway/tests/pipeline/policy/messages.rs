@@ -395,12 +395,15 @@ async fn an_explicit_requeue_and_a_drop_come_again_ever_more_slowly() {
                 });
                 let consumer = stage_core::consumer(dropping)
                     .subscribe_to(&source, stage_core::Demand::default());
-                let _consumer = consumer.start().await.unwrap();
-                return sleep(MINUTE * 10).await;
+                let consumer = consumer.start().await.unwrap();
+                sleep(MINUTE * 10).await;
+                source.stop();
+                return drop(consumer.join().await);
             }
             let work = move |_: &[u64]| Err((log.push(Instant::now()), "no").1.into());
-            let _pipeline = working(queue.pipeline(), Place::Step, work).start().await.unwrap();
+            let pipeline = working(queue.pipeline(), Place::Step, work).start().await.unwrap();
             sleep(MINUTE * 10).await;
+            pipeline.shutdown().await.unwrap();
         });
         assert_eq!(text.await.contains("dropped unsettled"), drops);
         let gaps = Vec::from_iter(runs.all().windows(2).map(|it| it[1] - it[0]));

@@ -11,7 +11,10 @@ use std::{
     sync::Arc,
     time::Duration,
 };
-use tokio::time::Instant;
+use tokio::{
+    sync::Notify,
+    time::{Instant, timeout_at},
+};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -31,6 +34,7 @@ pub struct Queue {
     kind: Kind,
     policy: FailurePolicy,
     state: Arc<Mutex<State>>,
+    changed: Arc<Notify>,
     pub acked: Log<u64>,
     pub rejected: Log<u64>,
     /// Dropped for too many deliveries.
@@ -51,7 +55,15 @@ impl Queue {
     pub fn new(kind: Kind, numbers: impl IntoIterator<Item = u64>) -> Self {
         let policy = FailurePolicy::new().limits_deliveries(kind == Kind::Limited);
         let (acked, rejected, lost) = (Log::new(), Log::new(), Log::new());
-        let queue = Self { kind, policy, state: Arc::default(), acked, rejected, lost };
+        let queue = Self {
+            kind,
+            policy,
+            state: Arc::default(),
+            changed: Arc::default(),
+            acked,
+            rejected,
+            lost,
+        };
         queue.add(numbers, Duration::ZERO);
         queue
     }
@@ -72,6 +84,7 @@ impl Queue {
             state.turn += 1;
             state.waiting.insert((Instant::now() + delay, state.turn, n));
         }
+        self.changed.notify_one();
     }
 
     /// Adds `count` numbers from `first` on, so far apart.
@@ -94,6 +107,7 @@ impl Queue {
 
     fn settle(&self, numbers: Vec<u64>, log: &Log<u64>) -> Result<(), AckError> {
         self.state.lock().unsettled -= numbers.len();
+        self.changed.notify_one();
         Ok(numbers.into_iter().for_each(|n| log.push(n)))
     }
 }
@@ -134,8 +148,25 @@ impl Producer for Reader {
         demand: usize,
         out: &mut Emitter<Message<u64>>,
     ) -> Result<Flow, Failure> {
+        loop {
+            let next_due = match self.deliver(demand, out) {
+                Ok(flow) => return Ok(flow),
+                Err(next_due) => next_due,
+            };
+            let change = timeout_at(next_due, self.0.acknowledger().changed.notified());
+            if out.until_interrupted(change).await.is_none() {
+                return Ok(Flow::Continue);
+            }
+        }
+    }
+}
+
+impl Reader {
+    /// With nothing to deliver yet, gives the time to look again.
+    fn deliver(&self, demand: usize, out: &mut Emitter<Message<u64>>) -> Result<Flow, Instant> {
         let queue = self.0.acknowledger();
         let state = &mut *queue.state.lock();
+        let before = state.unsettled;
         for _ in 0..demand {
             let Some(&(due, _, n)) = state.waiting.first() else { break };
             if due > Instant::now() {
@@ -158,7 +189,11 @@ impl Producer for Reader {
         let has_new = state.waiting.iter().any(|it| !state.deliveries.contains_key(&it.2));
         out.context().set_exhausted(state.is_closed && !has_new);
         let is_done = state.is_closed && state.waiting.is_empty() && state.unsettled == 0;
-        Ok(if is_done { Flow::Done } else { Flow::Continue })
+        match state.waiting.first() {
+            _ if is_done => Ok(Flow::Done),
+            _ if state.unsettled > before => Ok(Flow::Continue),
+            next => Err(next.map_or(Instant::now() + MINUTE * 1000, |it| it.0)),
+        }
     }
 }
 
