@@ -1,6 +1,6 @@
 use serde::de::DeserializeOwned;
 use stage_core::Failure;
-use std::borrow::Cow;
+use std::{borrow::Cow, fmt::Display};
 
 /// What every broker's delivery and a file's line have in common. Bytes and text are records too.
 ///
@@ -15,7 +15,9 @@ use std::borrow::Cow;
 /// }
 ///
 /// assert_eq!(amount(&r#"{"amount": 2.5}"#).unwrap(), 2.5);
-/// assert!(amount(&"{").unwrap_err().is_permanent());
+/// let failure = amount(&r#"{"amount": "secret"}"#).unwrap_err();
+/// assert!(failure.is_permanent());
+/// assert_eq!(failure.to_string(), "the body is not the expected JSON: expected f64 at line 1 column 19");
 /// ```
 pub trait Record {
     /// The body.
@@ -44,12 +46,21 @@ pub trait Record {
     /// The body, read as JSON. One that is not a `T` is a permanent failure.
     fn json<T: DeserializeOwned>(&self) -> Result<T, Failure> {
         serde_json::from_slice(self.body())
-            .map_err(|error| undecodable("the expected JSON", &error))
+            .map_err(|error| undecodable("the expected JSON", &without_value(&error)))
     }
 }
 
-fn undecodable(format: &str, error: &dyn std::error::Error) -> Failure {
+fn undecodable(format: &str, error: &dyn Display) -> Failure {
     Failure::permanent(format!("the body is not {format}: {error}"))
+}
+
+/// serde quotes a value that it did not expect, and a payload must not reach the log.
+fn without_value(error: &serde_json::Error) -> String {
+    let text = error.to_string();
+    match text.rsplit_once(", expected ") {
+        Some((_, expected)) => format!("expected {expected}"),
+        None => text,
+    }
 }
 
 macro_rules! plain_records {

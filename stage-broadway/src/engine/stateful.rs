@@ -93,17 +93,28 @@ impl<S> InUse<'_, S> {
         self.state.as_mut().expect("a state is made before its handler is called")
     }
 
-    /// A panic or a timeout may have left the state in the middle of a change, and a transient error
-    /// may be its own, as with a broken connection.
-    fn finish<R>(mut self, result: Result<R, Failure>) -> Result<R, Failure> {
-        let blames_another = |it: &Failure| it.is_permanent() || it.retry_delay().is_some();
-        self.is_sound = result
-            .as_ref()
-            .err()
-            .is_none_or(|it| it.kind() == FailureKind::Error && blames_another(it));
+    /// A call has ended. The failures `of_items` count only if no item has succeeded.
+    fn finish<R>(
+        mut self,
+        result: Result<R, Failure>,
+        of_items: &[Option<Failure>],
+    ) -> Result<R, Failure> {
+        let has_no_success = !of_items.is_empty() && of_items.iter().all(Option::is_some);
+        let of_items = of_items.iter().flatten().filter(|_| has_no_success);
+        self.is_sound = result.as_ref().err().into_iter().chain(of_items).all(leaves_state_sound);
         result
     }
 }
+
+/// A panic or a timeout may have left the state in the middle of a change, and a transient error may
+/// be its own, as with a broken connection.
+fn leaves_state_sound(failure: &Failure) -> bool {
+    failure.kind() == FailureKind::Error
+        && (failure.is_permanent() || failure.retry_delay().is_some())
+}
+
+/// Gives the failures of an input's items, by index.
+type ItemFailures<A> = fn(&A) -> &[Option<Failure>];
 
 impl<S> Drop for InUse<'_, S> {
     fn drop(&mut self) {
@@ -119,13 +130,13 @@ impl<S> Drop for InUse<'_, S> {
 }
 
 impl<S, F, U> Stateful<S, Async<F>, U> {
-    async fn call<A>(&self, input: &mut A) -> Result<U, Failure>
+    async fn call<A>(&self, input: &mut A, failures: ItemFailures<A>) -> Result<U, Failure>
     where
         F: for<'a> SendStateFn<'a, S, A, Result<U, Failure>> + Clone,
     {
         let mut held = self.states.take().await?;
         let result = self.handler.0.clone()(held.state(), input).await;
-        held.finish(result)
+        held.finish(result, failures(input))
     }
 }
 
@@ -144,7 +155,7 @@ where
         slot: &mut Option<I>,
         _: Option<Duration>,
     ) -> impl Future<Output = Result<U, Failure>> + Send {
-        self.call(message_in(slot))
+        self.call(message_in(slot), |_| &[])
     }
 
     fn resize(&self, concurrency: usize) {
@@ -163,7 +174,7 @@ where
         batch: &'a mut Batch<U>,
         timeout: Option<Duration>,
     ) -> BoxFuture<'a, Result<(), Failure>> {
-        Box::pin(isolate(timeout, Stateful::call(self, batch)))
+        Box::pin(isolate(timeout, Stateful::call(self, batch, |batch| &batch.failures)))
     }
 
     fn resize(&self, concurrency: usize) {
@@ -177,13 +188,14 @@ impl<S: Send + 'static, F: Send + Sync + 'static, U: Send + 'static> Stateful<S,
         &self,
         slot: &mut Option<V>,
         timeout: Option<Duration>,
+        failures: ItemFailures<V>,
         call: fn(&F, &mut (S, V)) -> Result<U, Failure>,
     ) -> Result<U, Failure> {
         let mut held = isolate(timeout, self.states.take()).await?;
         let lent = held.state.take().zip(slot.take()).ok_or("the message is gone")?;
         let ((state, value), result) = self.handler.lend(lent, timeout, call).await?;
-        (held.state, *slot) = (Some(state), Some(value));
-        held.finish(result)
+        held.state = Some(state);
+        held.finish(result, failures(slot.insert(value)))
     }
 }
 
@@ -201,7 +213,12 @@ where
         slot: &mut Option<I>,
         timeout: Option<Duration>,
     ) -> impl Future<Output = Result<U, Failure>> + Send {
-        self.lend(slot, timeout, |handler, (state, item)| handler(state, item.message_mut()))
+        self.lend(
+            slot,
+            timeout,
+            |_| &[],
+            |handler, (state, item)| handler(state, item.message_mut()),
+        )
     }
 
     fn resize(&self, concurrency: usize) {
@@ -222,7 +239,14 @@ where
     ) -> BoxFuture<'a, Result<(), Failure>> {
         Box::pin(async move {
             let mut slot = Some(batch.take());
-            let result = self.lend(&mut slot, timeout, |it, (state, batch)| it(state, batch)).await;
+            let result = self
+                .lend(
+                    &mut slot,
+                    timeout,
+                    |batch| &batch.failures,
+                    |it, (state, batch)| it(state, batch),
+                )
+                .await;
             slot.into_iter().for_each(|returned| *batch = returned);
             result
         })

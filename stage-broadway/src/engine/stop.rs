@@ -60,6 +60,24 @@ impl fmt::Display for Concluded {
 
 impl std::error::Error for Concluded {}
 
+/// The failure of a message that starts at the first step again. Its source hears nothing of it.
+#[derive(Debug)]
+pub(super) struct Restart;
+
+impl Restart {
+    pub(super) fn is(outcome: &Outcome) -> bool {
+        outcome.failure().is_some_and(|failure| failure.downcast_ref::<Self>().is_some())
+    }
+}
+
+impl fmt::Display for Restart {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("it starts again")
+    }
+}
+
+impl std::error::Error for Restart {}
+
 #[derive(Debug)]
 struct TooManyFailures(u64, Failure);
 

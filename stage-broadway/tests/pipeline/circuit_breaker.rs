@@ -73,9 +73,9 @@ async fn an_outage_fails_no_more_than_the_few_that_opened_the_breaker() {
         let calls = service.calls.len();
         sleep(MINUTE * 9).await;
         let stats = pipeline.stats();
-        // A batch that fails as a probe is searched, with five more calls.
-        let probes = (service.calls.len() - calls) / if in_batcher { 6 } else { 1 };
-        assert!((15..50).contains(&probes), "{probes}");
+        // A batch that fails as a probe is searched, with up to five more calls.
+        let (calls, most) = (service.calls.len() - calls, if in_batcher { 50 * 6 } else { 50 });
+        assert!((15..most).contains(&calls), "{calls}");
         assert_eq!(stats.bottleneck, Step::CircuitBreaker("calls".into()));
         assert!(
             stats

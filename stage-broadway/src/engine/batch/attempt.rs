@@ -31,10 +31,22 @@ pub(super) struct Try<U> {
 
 /// One call of the handler.
 struct Called {
-    /// The failure of all, or else by index that of each item which has one.
-    result: Result<Vec<Option<Failure>>, Failure>,
+    result: Result<(), Failure>,
+    /// By index, the failure of each item that the handler has marked. Empty if there is none.
+    marked: Vec<Option<Failure>>,
     latency: Duration,
     span: Span,
+}
+
+impl Called {
+    /// The failure of all so many items, or else that of each which has one.
+    fn into_results(mut self, count: usize) -> Result<Vec<Option<Failure>>, Failure> {
+        match self.result {
+            Ok(()) => Ok(self.marked),
+            Err(failure) if count == 1 => Err(self.marked.pop().flatten().unwrap_or(failure)),
+            Err(failure) => Err(failure),
+        }
+    }
 }
 
 impl<T, U> ClosedBatch<T, U> {
@@ -62,26 +74,31 @@ impl<T, U> ClosedBatch<T, U> {
         }
 
         let all = 0..self.held.jobs.len();
-        let Called { result, latency, span } =
+        let Called { result, marked, latency, span } =
             call(context, &mut self.batch, &mut self.held.jobs, all, is_plain).await;
         (tried.latency, tried.span) = (Some(latency), span);
-        if result.as_ref().is_ok_and(Vec::is_empty) {
+        if result.is_ok() && marked.is_empty() {
             context.wiring.policy.close_cases(&context.site, &mut self.held.jobs);
             context.wiring.exit.succeed(&mut self.held.jobs);
             discard_all(&mut self.batch.items);
             return tried;
         }
         tried.items = slots(&mut self.batch);
+        let is_searched = result.is_err() && self.len() > 1 && context.config.searches;
         tried.findings = match result {
-            Ok(failures) => failures
-                .into_iter()
-                .map(|it| it.map_or(Finding::Succeeded, Finding::Culprit))
-                .collect(),
-            Err(failure) if self.len() == 1 || !context.config.searches => {
-                vec![Finding::Culprit(failure); self.len()]
+            Ok(()) => vec![Finding::Succeeded; self.len()],
+            Err(failure) if is_searched => {
+                self.find_culprits(context, failure, &mut tried.items, is_probe).await
             }
-            Err(failure) => self.find_culprits(context, failure, &mut tried.items, is_probe).await,
+            Err(failure) => vec![Finding::Culprit(failure); self.len()],
         };
+        for (finding, marked) in tried.findings.iter_mut().zip(marked) {
+            if let Some(failure) = marked
+                && (!is_searched || matches!(finding, Finding::InCompany(_)))
+            {
+                *finding = Finding::Culprit(failure);
+            }
+        }
         tried
     }
 
@@ -94,12 +111,8 @@ impl<T, U> ClosedBatch<T, U> {
     ) -> Vec<Finding> {
         let (jobs, stop) = (&mut self.held.jobs, &context.wiring.stop);
         if items[0].is_none() {
-            // A message that is known again when it returns gets a batch of its own then.
-            let finding = |job: &Job<T>| match job.message.origin() {
-                Some(_) => Finding::InCompany(failure.clone()),
-                None => Finding::Culprit(failure.clone()),
-            };
-            return jobs.iter().map(finding).collect();
+            // Each message gets a batch of its own when it returns.
+            return vec![Finding::InCompany(failure); jobs.len()];
         }
         let has_source = jobs.iter().any(|job| Receipt::of(&job.message).has_source());
         // A probe uses up no attempt, so it would never come to a later one.
@@ -119,7 +132,7 @@ impl<T, U> ClosedBatch<T, U> {
             }
             // Items that a failed call has kept cannot be tried in smaller parts.
             let ends = called.result.is_err() && part.len() > 1 && items[part[0]].is_none();
-            search.record(&part, called.result);
+            search.record(&part, called.into_results(part.len()));
             if ends {
                 break;
             }
@@ -198,23 +211,15 @@ async fn call<T, U>(
             }
         }
     }
-    let failures = mem::take(&mut batch.failures);
+    let marked = mem::take(&mut batch.failures).into_iter();
+    let marked = Vec::from_iter(marked.map(|failure| failure.map(|it| site.classify(it))));
     let result = match result {
-        Err(failure) if wiring.stop.is_fatal(&failure, |it| site.label(it)) => Err(failure),
-        Err(failure) if failures.is_empty() => Err(site.classify(failure)),
-        result => {
-            let of_rest = result.err().map(|failure| site.classify(failure));
-            let own = |failure: Option<Failure>| {
-                failure.map(|it| site.classify(it)).or_else(|| of_rest.clone())
-            };
-            let failures = Vec::from_iter(failures.into_iter().map(own));
-            wiring.policy.count_successes(
-                site,
-                epoch,
-                batch.size - failures.iter().flatten().count(),
-            );
-            Ok(failures)
+        Ok(()) => {
+            let successes = batch.size - marked.iter().flatten().count();
+            Ok(wiring.policy.count_successes(site, epoch, successes))
         }
+        Err(failure) if wiring.stop.is_fatal(&failure, |it| site.label(it)) => Err(failure),
+        Err(failure) => Err(site.classify(failure)),
     };
-    Called { result, latency, span }
+    Called { result, marked, latency, span }
 }

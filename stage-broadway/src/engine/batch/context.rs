@@ -11,6 +11,8 @@ use crate::{
         wiring::Wiring,
     },
 };
+use foldhash::HashSet;
+use parking_lot::Mutex;
 use stage_core::{contain::Contained, host::Receipt};
 use std::sync::{
     Arc,
@@ -29,6 +31,9 @@ pub(super) struct Context<T, U> {
     pub(super) failure_calls: Semaphore,
     /// Its circuit breaker was open when a stop could wait for that no longer.
     pub(super) was_open: AtomicBool,
+    /// If it has order keys of its own: those of which a stop has released an item. The later items
+    /// follow it, so that it is not written after them when it comes again.
+    pub(super) released_keys: Option<Mutex<HashSet<u32>>>,
     pub(super) batches: AtomicU64,
     pub(super) wiring: Arc<Wiring<T>>,
 }
@@ -39,6 +44,18 @@ impl<T, U> Context<T, U> {
         self.wiring.exit.has_exceptions()
             || self.wiring.stop.halts(Halt::All)
             || self.was_open.load(SeqCst)
+            || self.released_keys.as_ref().is_some_and(|keys| !keys.lock().is_empty())
+    }
+
+    pub(super) fn released_keys(&self) -> Vec<u32> {
+        self.released_keys.iter().flat_map(|keys| keys.lock().clone()).collect()
+    }
+
+    fn follows_released(&self, job: &Job<T>) -> bool {
+        let (Some(keys), Some(key)) = (&self.released_keys, job.tag.batch_order_key()) else {
+            return false;
+        };
+        keys.lock().contains(&key)
     }
 
     pub(super) fn may_suspend(&self) -> bool {
@@ -48,7 +65,7 @@ impl<T, U> Context<T, U> {
     pub(super) fn standing(&self, job: &Job<T>) -> Standing {
         let receipt = Receipt::of(&job.message);
         match self.wiring.stop.halts(Halt::All)
-            || self.was_open.load(SeqCst) && can_go_back(receipt)
+            || (self.was_open.load(SeqCst) || self.follows_released(job)) && can_go_back(receipt)
         {
             true => Standing::Withdrawn,
             false => self.wiring.exit.standing(receipt, job.tag),
@@ -72,6 +89,14 @@ impl<T, U> Context<T, U> {
     pub(super) fn conclude(&self, mut jobs: Vec<(Job<T>, Outcome)>) -> usize {
         let count = jobs.len();
         if count > 0 {
+            if let Some(keys) =
+                self.released_keys.as_ref().filter(|_| self.wiring.stop.is_requested())
+            {
+                let gone = jobs
+                    .iter()
+                    .filter(|(job, outcome)| Receipt::of(&job.message).goes_back(outcome));
+                keys.lock().extend(gone.filter_map(|(job, _)| job.tag.batch_order_key()));
+            }
             jobs.sort_by_key(|(job, _)| job.tag.serial);
             self.wiring.exit.conclude(jobs);
         }

@@ -138,6 +138,7 @@ pub(crate) fn start_batcher<T: Send + 'static, U: Send + 'static>(
         duration: meters.histogram("stage_batch_duration_seconds", "Time in a batch handler"),
         failure_calls: Semaphore::new(FAILURE_CALLS),
         was_open: false.into(),
+        released_keys: order_key.as_ref().map(|_| Mutex::default()),
         batches: 0.into(),
         wiring: wiring.clone(),
     });
@@ -226,7 +227,8 @@ impl<T: Send + 'static, U: Send + 'static> Batcher<T, U> {
         if let Some(order_key) = &self.order_key {
             if self.item_keys.is_sweep_due() {
                 let grouped = self.grouping.jobs().filter_map(Grouped::order_key);
-                self.item_keys.sweep(grouped.chain(self.backlog.keys()));
+                self.item_keys
+                    .sweep(grouped.chain(self.backlog.keys()).chain(self.context.released_keys()));
             }
             for (mut job, item) in mem::take(jobs).into_iter().zip(mem::take(outputs)) {
                 match catch_sync(|| order_key(&item)) {
@@ -383,6 +385,7 @@ impl<T: Send + 'static, U: Send + 'static> Batcher<T, U> {
             waiting: self.backlog.delayed_items()
                 + overdue
                 + self.counts.awaiting_key
+                + self.failing.len()
                 + self.behind_failing
                 + held_up,
             has_free_handler,

@@ -148,6 +148,14 @@ impl<T: 'static> Admission<T> {
         self.pass_on(source);
     }
 
+    /// Gives a message that is in flight a new place in line.
+    pub(super) fn restart(&mut self, Job { message, tag }: Job<T>) {
+        self.budget.restart(tag.source as usize);
+        self.group.jobs.push(Job { message, tag: Tag::new(self.serial, tag.source, tag.arrival) });
+        self.pass_on(tag.source as usize);
+        self.order.leave(tag.key().as_slice());
+    }
+
     #[inline]
     fn pass_on(&mut self, source: usize) {
         let (Group { jobs, outputs }, Inspect { order_key, span, .. }) =

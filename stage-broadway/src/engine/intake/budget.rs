@@ -297,6 +297,16 @@ impl Budget {
         counts.arrivals.insert(Arrival { at: now, unsettled: count, weight }) as u32
     }
 
+    /// A message that is in flight enters the first step again.
+    pub(super) fn restart(&self, source: usize) {
+        let mut counts = self.counts.lock();
+        counts.report.retried += 1;
+        counts.change_load(source, |load| {
+            load.in_steps += 1;
+            load.in_first += 1;
+        });
+    }
+
     #[inline]
     fn publish(&self, counts: &Counts) {
         self.in_flight.set(counts.load.unsettled as f64);
@@ -394,7 +404,7 @@ impl Budget {
         });
     }
 
-    /// So many more messages have no parts left, and wait for a failing one of their key.
+    /// So many more messages have no parts left, and wait for a delay or a failing one of their key.
     #[cold]
     pub(crate) fn count_behind_failing(&self, more: isize) {
         self.update(|counts| counts.behind_failing += more);

@@ -1,9 +1,13 @@
 use super::{Budget, source::Source};
 use crate::{
     Message, PushError, StageStats,
-    engine::tasks::{Waiter, wake},
+    engine::{
+        job::Job,
+        tasks::{Waiter, wake},
+    },
 };
 use parking_lot::{Mutex, MutexGuard};
+use stage_core::host::Receipt;
 use std::{
     collections::VecDeque,
     sync::{
@@ -39,13 +43,27 @@ pub(crate) struct Inlet<T> {
 
 struct State<T> {
     mode: Mode,
-    pushed: VecDeque<Message<T>>,
+    arrived: Arrived<T>,
     task: Waiter,
+}
+
+/// What has come to the intake from elsewhere than a source.
+pub(super) struct Arrived<T> {
+    pub(super) pushed: VecDeque<Message<T>>,
+    /// These have kept their places in the budget.
+    pub(super) restarted: Vec<Job<T>>,
+}
+
+impl<T> Default for Arrived<T> {
+    fn default() -> Self {
+        Self { pushed: VecDeque::new(), restarted: Vec::new() }
+    }
 }
 
 impl<T> Inlet<T> {
     pub(crate) fn new(sources: Vec<Source>, budget: Arc<Budget>) -> Self {
-        let state = State { mode: Mode::Open, pushed: VecDeque::new(), task: Waiter::default() };
+        let state =
+            State { mode: Mode::Open, arrived: Arrived::default(), task: Waiter::default() };
         let (state, places) = (Mutex::new(state), Semaphore::new(PUSH_QUEUE));
         Self { state, changed: AtomicBool::new(true), places, sources, budget }
     }
@@ -123,7 +141,18 @@ impl<T> Inlet<T> {
             return Err(PushError::Closed(message));
         }
         self.budget.expect_push();
-        state.pushed.push_back(message);
+        state.arrived.pushed.push_back(message);
+        self.notify(state);
+        Ok(())
+    }
+
+    /// Has a message start at the first step again, unless the input is ending or its lease is lost.
+    pub(crate) fn restart(&self, job: Job<T>) -> Result<(), Job<T>> {
+        let mut state = self.state.lock();
+        if state.mode == Mode::Closing || Receipt::of(&job.message).is_lost() {
+            return Err(job);
+        }
+        state.arrived.restarted.push(job);
         self.notify(state);
         Ok(())
     }
@@ -135,14 +164,15 @@ impl<T> Inlet<T> {
         wake(task);
     }
 
-    /// For the intake's task: takes what was pushed, and has the task woken at the next change.
+    /// For the intake's task: takes what has arrived, and has the task woken at the next change.
     /// Gives the mode, unless nothing has changed since the last call.
     #[inline]
-    pub(super) fn poll(&self, cx: &Context<'_>, pushed: &mut VecDeque<Message<T>>) -> Option<Mode> {
+    pub(super) fn poll(&self, cx: &Context<'_>, into: &mut Arrived<T>) -> Option<Mode> {
         let mut state = self.changed.load(SeqCst).then(|| self.state.lock())?;
         self.changed.store(false, SeqCst);
         state.task.register(cx);
-        pushed.append(&mut state.pushed);
+        into.pushed.append(&mut state.arrived.pushed);
+        into.restarted.append(&mut state.arrived.restarted);
         Some(state.mode)
     }
 

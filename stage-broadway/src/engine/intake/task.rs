@@ -1,6 +1,6 @@
 use super::{
-    Budget, Inlet, Inspect, Mode, Order, admission::Admission, budget::Room, lookahead::Lookahead,
-    shares::Allowance, weighed::Weighed,
+    Budget, Inlet, Inspect, Mode, Order, admission::Admission, budget::Room, inlet::Arrived,
+    lookahead::Lookahead, shares::Allowance, weighed::Weighed,
 };
 use crate::{
     Ending, Message,
@@ -8,7 +8,6 @@ use crate::{
 };
 use stage_core::host::{Inbox, after};
 use std::{
-    collections::VecDeque,
     future::poll_fn,
     sync::Arc,
     task::{Context, Poll, Waker},
@@ -25,7 +24,7 @@ pub(crate) struct Intake<T: Send + 'static> {
     stop: Arc<Stop>,
     /// By source. `None` once it has ended.
     feeds: Vec<Option<Feed<T>>>,
-    pushed: VecDeque<Message<T>>,
+    arrived: Arrived<T>,
     /// These are by source too, with a last entry for pushed messages.
     allowances: Vec<Allowance>,
     weighed: Vec<Weighed<T>>,
@@ -67,7 +66,7 @@ impl<T: Send + 'static> Intake<T> {
             allowances: vec![Allowance::ALL; inboxes.len() + 1],
             weighed: (0..=inboxes.len()).map(|_| Weighed::default()).collect(),
             feeds: inboxes.into_iter().map(|inbox| Some(Feed::new(inbox))).collect(),
-            pushed: VecDeque::new(),
+            arrived: Arrived::default(),
             first: 0,
             admission: Admission::new(inspect, wiring, next),
             closed: false,
@@ -109,15 +108,16 @@ impl<T: Send + 'static> Intake<T> {
     /// Does all that can be done now. Gives the last plan, which left nothing to do.
     fn poll(&mut self, cx: &mut Context<'_>) -> Room {
         loop {
-            let mode = self.inlet.poll(cx, &mut self.pushed).unwrap_or(self.mode);
+            let mode = self.inlet.poll(cx, &mut self.arrived).unwrap_or(self.mode);
             self.mode = mode;
+            self.arrived.restarted.drain(..).for_each(|job| self.admission.restart(job));
             if !self.closed && self.feeds.iter().all(Option::is_none) {
                 if mode != Mode::Closing && !self.feeds.is_empty() {
                     self.inlet.refuse_pushes();
                     continue;
                 }
                 if mode == Mode::Closing
-                    && self.pushed.is_empty()
+                    && self.arrived.pushed.is_empty()
                     && self.weighed.iter().all(Weighed::is_empty)
                 {
                     self.closed = true;
@@ -226,14 +226,14 @@ impl<T: Send + 'static> Intake<T> {
     fn serve_pushed(&mut self, room: &mut Room) -> bool {
         let source = self.feeds.len();
         if self.admission.weighs() {
-            for mut message in self.pushed.drain(..) {
+            for mut message in self.arrived.pushed.drain(..) {
                 let weight = self.admission.weigh(&mut message);
                 self.weighed[source].push(message, weight);
             }
         }
-        let count = self.pushed.len().min(room.free).min(self.allowances[source].count);
+        let count = self.arrived.pushed.len().min(room.free).min(self.allowances[source].count);
         if count > 0 {
-            self.admission.admit(source, self.pushed.drain(..count));
+            self.admission.admit(source, self.arrived.pushed.drain(..count));
             self.inlet.free_places(count);
             room.free -= count;
             room.unclaimed = room.unclaimed.saturating_sub(count);
@@ -261,12 +261,13 @@ impl<T: Send + 'static> Drop for Intake<T> {
     /// At the deadline, what the sources have delivered is taken in to be handed back.
     fn drop(&mut self) {
         self.inlet.refuse_pushes();
-        self.inlet.poll(&Context::from_waker(Waker::noop()), &mut self.pushed);
+        self.inlet.poll(&Context::from_waker(Waker::noop()), &mut self.arrived);
         self.admission.stop_inspecting();
+        self.arrived.restarted.drain(..).for_each(|job| self.admission.restart(job));
         for (source, weighed) in self.weighed.iter_mut().enumerate() {
             self.admission.admit(source, weighed.take_all());
         }
-        self.admission.admit(self.feeds.len(), self.pushed.drain(..));
+        self.admission.admit(self.feeds.len(), self.arrived.pushed.drain(..));
         for (source, feed) in self.feeds.iter_mut().enumerate() {
             if let Some(Feed { inbox, .. }) = feed {
                 inbox.receive_rest();

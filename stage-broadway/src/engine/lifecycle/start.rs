@@ -99,9 +99,10 @@ async fn try_start<T: Send + 'static, U: Send + 'static, R>(
     let (order, stop) =
         (Arc::new(Order::new()), Arc::new(Stop::new(config.max_consecutive_failures)));
     let budget = Arc::new(Budget::new(&config, sources.len(), &meters));
-    let settle = Arc::new(Settle::new(sources.len(), order.clone(), stop.clone()));
+    let inlet = Arc::new(Inlet::new(sources, budget.clone()));
+    let settle = Arc::new(Settle::new(inlet.clone(), order.clone(), stop.clone()));
     let (mut settlers, settle_meters) = (JoinSet::new(), Arc::new(SettleMeters::new(&meters)));
-    for source in 0..=sources.len() {
+    for source in 0..=inlet.sources().len() {
         let settler = run_settler(source, settle.clone(), budget.clone(), settle_meters.clone());
         settlers.spawn(inline.task(settler));
     }
@@ -136,7 +137,7 @@ async fn try_start<T: Send + 'static, U: Send + 'static, R>(
         let (inbox, prepared) = prepare(hook, first_step, step, wiring.clone(), &mut tasks);
         (first, links.prepare) = (inbox, Some(prepared));
     }
-    let inlet = Arc::new(Inlet::new(sources, budget.clone()));
+
     let intake = Intake::new(inlet.clone(), inboxes, plan.inspect, &wiring, first);
     let (stall_timeout, (ended, ending)) = (config.stall_timeout, watch::channel(None));
     let parts = Parts { inlet, budget, order, links, stop, policy, alert };

@@ -106,6 +106,9 @@ struct State {
     next_number: u64,
     /// By source and origin.
     away: HashMap<(u32, String), u64>,
+    /// By source, the suspects that cannot be known again: how many, and when the first is due. So
+    /// many of the messages that arrive from then on are taken for them.
+    unnamed_suspects: HashMap<u32, (usize, Instant)>,
 }
 
 struct Handle {
@@ -176,7 +179,12 @@ impl Cases {
     pub(super) fn send_away(&self, receipt: &mut Receipt, tag: Tag, delay: Duration) {
         let Some(number) = self.number(receipt) else { return };
         let mut state = self.state.lock();
-        if state.away.len() < MOST_AWAY
+        if state.by_number.get(&number).is_some_and(|case| case.is_suspect && !case.is_named) {
+            let due = after(Instant::now(), delay);
+            let (count, _) = state.unnamed_suspects.entry(tag.source).or_insert((0, due));
+            *count = MOST_AWAY.min(*count + 1);
+            self.has_any_away.store(true, SeqCst);
+        } else if state.away.len() < MOST_AWAY
             && let Some(mut case) = state.by_number.remove(&number).filter(|case| case.is_named)
         {
             case.away_until = Some(after(Instant::now(), delay.saturating_add(OVERDUE)));
@@ -209,10 +217,23 @@ impl Cases {
         if !receipt.is_counted() {
             receipt.set_deliveries(case.failures.saturating_add(1).max(2));
         }
-        self.has_any_away.store(!state.away.is_empty(), SeqCst);
+        self.has_any_away.store(state.has_any_away(), SeqCst);
         drop(state);
         receipt.set_notes(Handle { cases: self.clone(), number });
         true
+    }
+
+    /// Whether a message of this source that has arrived is taken for an unnamed suspect.
+    pub(super) fn take_unnamed_suspect(&self, source: u32) -> bool {
+        let mut state = self.state.lock();
+        let Some((count, due)) = state.unnamed_suspects.get_mut(&source) else { return false };
+        let is_due = *due <= Instant::now();
+        *count -= usize::from(is_due);
+        if *count == 0 {
+            state.unnamed_suspects.remove(&source);
+            self.has_any_away.store(state.has_any_away(), SeqCst);
+        }
+        is_due
     }
 
     /// How many of the messages in the pipeline have a case.
@@ -223,15 +244,19 @@ impl Cases {
 
     /// Forgets those that are overdue, and shows the rest.
     pub(super) fn survey<R>(&self, look: impl FnOnce(Vec<&Case>) -> R) -> R {
-        let (State { by_number, away, .. }, now) = (&mut *self.state.lock(), Instant::now());
-        by_number.retain(|_, case| case.away_until.is_none_or(|until| now < until));
-        away.retain(|_, number| by_number.contains_key(number));
-        self.has_any_away.store(!away.is_empty(), SeqCst);
-        look(by_number.values().collect())
+        let (state, now) = (&mut *self.state.lock(), Instant::now());
+        state.by_number.retain(|_, case| case.away_until.is_none_or(|until| now < until));
+        state.away.retain(|_, number| state.by_number.contains_key(number));
+        self.has_any_away.store(state.has_any_away(), SeqCst);
+        look(state.by_number.values().collect())
     }
 }
 
 impl State {
+    fn has_any_away(&self) -> bool {
+        !self.away.is_empty() || !self.unnamed_suspects.is_empty()
+    }
+
     fn insert(&mut self, case: Case) -> u64 {
         self.next_number += 1;
         self.by_number.insert(self.next_number, case);

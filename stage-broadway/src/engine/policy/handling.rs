@@ -1,8 +1,9 @@
 use super::rules::{Failed, Policy, Ruling};
 use super::site::describe;
 use crate::{
-    Action, DeadLetter, DeadLetters, Disposition, Failure, Message, Outcome, config::Config,
-    engine::job::Job,
+    Action, DeadLetter, DeadLetters, Disposition, Failure, Message, Outcome,
+    config::Config,
+    engine::{job::Job, stop::Restart},
 };
 use futures::future::BoxFuture;
 use stage_core::{
@@ -60,6 +61,8 @@ pub(crate) enum Ending {
     /// later messages pass.
     AfterDelay(Failure, Duration),
     AfterDeadLetter(Box<Ruling>),
+    /// It waits out its delay here, and then [restarts](Policy::restarts).
+    Restart(Failure, Duration),
 }
 
 impl Ending {
@@ -69,7 +72,9 @@ impl Ending {
 
     pub(crate) fn into_failure(self) -> Failure {
         match self {
-            Self::Now(failure) | Self::AfterDelay(failure, _) => failure,
+            Self::Now(failure) | Self::AfterDelay(failure, _) | Self::Restart(failure, _) => {
+                failure
+            }
             Self::AfterDeadLetter(ruling) => ruling.failed.failure,
         }
     }
@@ -138,6 +143,8 @@ impl<T: Send + 'static> Handling<T> {
         if had_source && !receipt.has_source() {
             // The handler has settled it.
             (ruling.action, ruling.is_explicit, ruling.is_kept) = (Some(Action::Ack), true, false);
+        } else if ruling.is_skipped {
+            // The operator's word is the last.
         } else if result.is_err() {
             if had_source && ruling.delay().is_none() {
                 self.policy.set_action(ruling, receipt, Some(Action::Requeue));
@@ -151,6 +158,9 @@ impl<T: Send + 'static> Handling<T> {
     pub(crate) fn ending(&self, Job { message, tag }: &mut Job<T>, ruling: Ruling) -> Ending {
         let receipt = Receipt::of_mut(message);
         self.policy.conclude(receipt, *tag, &ruling);
+        if let Some(delay) = ruling.delay().filter(|_| self.policy.restarts(&ruling, *tag)) {
+            return Ending::Restart(ruling.failed.failure, delay);
+        }
         // The policy's own reject follows from the permanent failure. A whole that another pipeline
         // keeps is thus left to that one's policy.
         if ruling.is_explicit || ruling.action != Some(Action::Reject) {
@@ -263,6 +273,11 @@ impl<T: Send + 'static> Failures<T> for Handling<T> {
                 Ending::AfterDelay(failure, delay) => {
                     self.hold(Receipt::of_mut(&mut job.message), delay).await;
                     Outcome::Failed(failure)
+                }
+                Ending::Restart(_, delay) => {
+                    self.hold(Receipt::of_mut(&mut job.message), delay).await;
+                    job.message.restore_original();
+                    Outcome::Failed(Restart.into())
                 }
                 Ending::AfterDeadLetter(ruling) => self.write_letter(job, *ruling).await,
             }

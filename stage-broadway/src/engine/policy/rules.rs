@@ -127,6 +127,7 @@ pub(crate) struct Ruling {
     /// An `on_failure` or a skip has chosen the action.
     pub(super) is_explicit: bool,
     pub(super) is_kept: bool,
+    pub(super) is_skipped: bool,
     /// The failure handler has seen it.
     pub(super) is_shown: bool,
     /// Its growing delay, if its case has given it one.
@@ -235,9 +236,11 @@ impl Policy {
         }
         for Job { message, tag } in jobs {
             let receipt = Receipt::of_mut(message);
-            if self.cases.recognize(receipt, *tag)
-                && self.cases.read(receipt, |case| case.is_suspect) == Some(true)
-            {
+            let is_suspect = match self.cases.recognize(receipt, *tag) {
+                true => self.cases.read(receipt, |case| case.is_suspect) == Some(true),
+                false => self.cases.take_unnamed_suspect(tag.source),
+            };
+            if is_suspect {
                 receipt.set_alone();
             }
         }
@@ -280,6 +283,7 @@ impl Policy {
         self.changed.notify_one();
     }
 
+    /// Successes in the same try count as if they had come after its failures.
     fn note_company(&self, failed: &Failed) {
         if failed.is_beside_successes {
             failed.site.count_successes(failed.site.epoch(), 0);
@@ -308,6 +312,7 @@ impl Policy {
                 is_explicit: source.is_some_and(|it| it.is_overridden())
                     && !failed.failure.is_snooze(),
                 is_kept: false,
+                is_skipped: false,
                 is_shown: failed.failure.is_snooze(),
                 growing_delay: source.map(|it| it.delay(case.failures, failed.jitter)),
 
@@ -319,7 +324,7 @@ impl Policy {
         let Failed { failure, jitter, .. } = &ruling.failed;
         let action = match &source {
             _ if !failure.is_snooze() && self.is_skipped(&ruling.origin) => {
-                ruling.is_explicit = true;
+                (ruling.is_explicit, ruling.is_skipped) = (true, true);
                 Some(Action::Ack)
             }
             Some(source) => Some(source.action(failure, *jitter)),
@@ -363,7 +368,7 @@ impl Policy {
         let is_excused =
             failed.is_in_company || failed.is_probe || failed.failure.retry_delay().is_some();
         let speaks_against = is_beside_successes && !is_excused;
-        let counts = speaks_against && failed.site.has_few_failing();
+        let counts = speaks_against && failed.site.has_few_failing() && !failed.site.is_in_doubt();
         case.strikes = case.strikes.saturating_add(u32::from(counts));
         case.excused = if counts { 0 } else { case.excused.saturating_add(1) };
         trouble.has_had_its_tries = case.strikes.max(case.excused) >= source.max_failures();
@@ -439,6 +444,19 @@ impl Policy {
             .map(|delay| after(ruling.failed.at, delay))
     }
 
+    /// Whether a message that cannot wait in its place waits elsewhere in the pipeline, and then
+    /// starts at the first step again. A requeue would use up one of its few deliveries.
+    pub(super) fn restarts(&self, ruling: &Ruling, tag: Tag) -> bool {
+        let is_spared = |source: SourcePolicy| {
+            let is_ordered_by_source = tag.key().is_some() && source.restores_order();
+            source.limits_deliveries() && !source.is_linked() && !is_ordered_by_source
+        };
+        ruling.delay().is_some()
+            && !ruling.is_explicit
+            && self.holds_messages
+            && ruling.source.is_some_and(is_spared)
+    }
+
     /// Counts a failure towards `max_consecutive_failures`, unless the message is known to be bad.
     pub(super) fn count_in_a_row(&self, ruling: &Ruling) {
         if !ruling.is_beside_successes {
@@ -467,13 +485,16 @@ impl Policy {
         } else if !ruling.failed.failure.is_snooze() {
             self.record(ruling, action, ruling.delay(), None);
         }
-        if self.due(ruling).is_none() {
+        if self.due(ruling).is_none() && !self.restarts(ruling, tag) {
             if let Some(delay) = ruling.delay().filter(|_| ruling.source.is_some()) {
                 self.cases.send_away(receipt, tag, delay);
             }
         } else if !ruling.failed.failure.is_snooze() {
             receipt.set_attempt(1);
             receipt.set_deliveries(ruling.deliveries.saturating_add(1));
+            if ruling.failed.is_suspect {
+                receipt.set_alone();
+            }
         }
     }
 
@@ -486,7 +507,12 @@ impl Policy {
         reason: &str,
         is_final: bool,
     ) {
-        let cure = format!("{reason}, or add `{}` to the setting `skip`", ruling.origin);
+        let origin = &ruling.origin;
+        let cure = match receipt.locator().token().is_some() || ruling.is_named {
+            true => format!("{reason}, or add `{origin}` to the setting `skip`"),
+            // After a restart, that name would be another message's.
+            false => format!("{reason}, or call the pipeline's `skip` with `{origin}`"),
+        };
         let error = describe(&ruling.failed.failure);
         self.cases.update(receipt, tag, |case| {
             case.origin.clone_from(&ruling.origin);

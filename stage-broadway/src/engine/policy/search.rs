@@ -45,6 +45,8 @@ pub(crate) struct Search {
     findings: Vec<Option<Finding>>,
     /// The keys that have a culprit.
     blocked: HashSet<u32>,
+    /// The single items that have failed for now since the last success.
+    failures: usize,
     phase: Phase,
 }
 
@@ -52,7 +54,6 @@ enum Phase {
     /// Nothing has succeeded. The next item is the first from `next` on that may be tried.
     Singles {
         next: usize,
-        failures: usize,
     },
     /// The parts that are left, the first last.
     Halves(Vec<Vec<usize>>),
@@ -65,7 +66,7 @@ impl Search {
     pub(crate) fn new(failure: Failure, keys: Vec<Option<u32>>, earlier: u32) -> Self {
         let next = (earlier as usize * OUTAGE).checked_rem(keys.len()).unwrap_or(0);
         let (findings, blocked) = (vec![None; keys.len()], HashSet::default());
-        Self { failure, keys, findings, blocked, phase: Phase::Singles { next, failures: 0 } }
+        Self { failure, keys, findings, blocked, failures: 0, phase: Phase::Singles { next } }
     }
 
     fn is_open(&self, index: usize) -> bool {
@@ -73,24 +74,27 @@ impl Search {
             && self.keys[index].is_none_or(|key| !self.blocked.contains(&key))
     }
 
-    /// Whether an item may be tried before any other.
-    fn leads(&self, index: usize) -> bool {
-        let key = self.keys[index];
-        self.is_open(index) && (key.is_none() || !self.keys[..index].contains(&key))
+    /// The items that may be tried before any other, in order.
+    fn leading(&self) -> Vec<usize> {
+        let mut seen = HashSet::default();
+        let open = (0..self.keys.len()).filter(|&index| self.is_open(index));
+        open.filter(|&index| self.keys[index].is_none_or(|key| seen.insert(key))).collect()
     }
 
     /// The indices of the items to try next, in order.
     pub(crate) fn next_part(&mut self) -> Option<Vec<usize>> {
+        // Culprits often come in a row, so the last chance goes to the far end.
+        let is_last_chance = self.failures + 1 == OUTAGE;
         loop {
             match &mut self.phase {
-                &mut Phase::Singles { next, failures } => {
-                    let mut leading =
-                        (next..self.keys.len()).chain(0..next).filter(|&index| self.leads(index));
-                    // Culprits often come in a row, so the last chance goes to the far end.
-                    let index =
-                        if failures + 1 == OUTAGE { leading.next_back() } else { leading.next() };
-                    return index.map(|index| vec![index]);
+                &mut Phase::Singles { next } => {
+                    let mut leading = self.leading();
+                    let earlier = leading.partition_point(|&index| index < next);
+                    leading.rotate_left(earlier);
+                    let index = if is_last_chance { leading.last() } else { leading.first() };
+                    return index.map(|&index| vec![index]);
                 }
+                Phase::Halves(_) if is_last_chance => return Some(vec![self.leading().pop()?]),
                 Phase::Halves(parts) => {
                     let mut part = parts.pop()?;
                     part.retain(|&index| self.is_open(index));
@@ -119,15 +123,20 @@ impl Search {
             Err(failure) if part.len() == 1 => self.find(part[0], Some(failure)),
             Err(_) => self.halve(part),
         }
-        if let Phase::Singles { next, failures } = &mut self.phase {
-            *next = part[0] + 1;
-            match self.findings[part[0]].as_ref().and_then(Finding::failure) {
-                // That is the item's own fault by the handler's word.
-                Some(failure) if failure.is_permanent() => {}
-                Some(_) if *failures + 1 < OUTAGE => *failures += 1,
-                Some(_) => self.phase = Phase::Ended,
-                None => self.begin_halves(),
-            }
+        let findings = || part.iter().filter_map(|&index| self.findings[index].as_ref());
+        if findings().any(Finding::is_success) {
+            self.failures = 0;
+        } else if part.len() == 1 {
+            // A permanent failure is the item's own fault by the handler's word.
+            self.failures +=
+                findings().filter_map(Finding::failure).filter(|it| !it.is_permanent()).count();
+        }
+        let has_succeeded = findings().any(Finding::is_success);
+        match &mut self.phase {
+            _ if self.failures == OUTAGE => self.phase = Phase::Ended,
+            Phase::Singles { .. } if has_succeeded => self.begin_halves(),
+            Phase::Singles { next } => *next = part[0] + 1,
+            _ => {}
         }
     }
 
@@ -179,16 +188,19 @@ mod tests {
             let bad = Vec::from_iter((0..count).map(|_| random.u8(..odds) == 0));
             let refusal = if is_permanent { Failure::permanent("bad") } else { "bad".into() };
             let mut search = Search::new(refusal.clone(), keys.clone(), random.u32(..3));
-            let (mut written, mut calls) = (Vec::new(), 0);
+            let (mut written, mut calls, mut lone_failures) = (Vec::new(), 0, 0);
             while let Some(part) = search.next_part() {
                 let is_refused = part.iter().any(|&index| bad[index]);
                 written.extend(part.iter().filter(|_| !is_refused));
                 search
                     .record(&part, if is_refused { Err(refusal.clone()) } else { Ok(Vec::new()) });
                 calls += 1;
+                lone_failures =
+                    if is_refused { lone_failures + usize::from(part.len() == 1) } else { 0 };
+                assert!(is_permanent || lone_failures <= OUTAGE, "seed {seed}");
             }
 
-            let is_outage = written.is_empty() && !is_permanent && calls == OUTAGE;
+            let is_outage = !is_permanent && lone_failures == OUTAGE;
             assert!(calls < 2 * count && (calls <= OUTAGE || is_permanent || !written.is_empty()));
             for (index, finding) in search.finish().iter().enumerate() {
                 let mut earlier =

@@ -17,6 +17,9 @@ use tokio::time::Instant;
 /// With more messages than this failing beside one, the trouble is not taken to be its own.
 pub(super) const FEW: usize = 10;
 
+/// The most bytes of an error's text that are kept and shown.
+const LONGEST_ERROR: usize = 2000;
+
 /// The bounds of a site's balance, so that it tells of the recent past alone.
 const MOST_CREDIT: i64 = 20;
 const MOST_DEBT: i64 = 100;
@@ -190,6 +193,11 @@ impl Site {
         self.failing() <= FEW + 1
     }
 
+    /// Whether a message has begun to fail since the last success, as when an outage has begun.
+    pub(super) fn is_in_doubt(&self) -> bool {
+        !self.has_succeeded_since(self.epoch())
+    }
+
     /// Whether many messages have begun to fail since the last success.
     pub(super) fn is_in_outage(&self) -> bool {
         let unanswered = self.epoch().0.saturating_sub(self.succeeded.load(SeqCst));
@@ -212,7 +220,12 @@ impl Site {
     }
 }
 
-/// A failure's text. The user's `Display` may panic.
+/// A failure's text, cut to [`LONGEST_ERROR`]. The user's `Display` may panic.
 pub(super) fn describe(failure: &Failure) -> String {
-    catch_sync(|| failure.to_string()).unwrap_or_else(|panic| panic.to_string())
+    let mut text = catch_sync(|| failure.to_string()).unwrap_or_else(|panic| panic.to_string());
+    if text.len() > LONGEST_ERROR {
+        text.truncate(text.floor_char_boundary(LONGEST_ERROR));
+        text.push('…');
+    }
+    text
 }

@@ -84,7 +84,10 @@ impl<T: Send + 'static> Join<T> {
         if let Ending::AfterDelay(..) = ending {
             self.set_going_back(tag);
         }
+        let waits = isize::from(ending.takes_time());
+        self.budget.count_behind_failing(waits);
         let outcome = self.handling.carry_out(job, ending).await;
+        self.budget.count_behind_failing(-waits);
         self.conclude(held.jobs.remove(0), outcome);
     }
 }

@@ -43,7 +43,7 @@ pub(crate) struct Join<T> {
     pub(super) handling: Arc<Handling<T>>,
     /// Where parts fail that are in no step or batcher, as with the reader of a stream.
     pub(super) site: Arc<Site>,
-    budget: Arc<Budget>,
+    pub(super) budget: Arc<Budget>,
     order: Arc<Order>,
     stop: Arc<Stop>,
 }

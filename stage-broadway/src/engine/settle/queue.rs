@@ -2,9 +2,9 @@ use crate::{
     Outcome,
     engine::{
         exit::{Exit, Standing},
-        intake::Order,
+        intake::{Inlet, Order},
         job::{Job, Phase, Tag, append, can_go_back, discard_all},
-        stop::Stop,
+        stop::{Restart, Stop},
         tasks::{Waiter, wake},
     },
 };
@@ -24,6 +24,7 @@ pub(crate) struct Settle<T> {
     abandoned: Mutex<Option<Vec<Job<T>>>>,
     /// Keeps a recalled message from being queued before the one that has recalled it.
     concluding: Mutex<()>,
+    inlet: Arc<Inlet<T>>,
     order: Arc<Order>,
     stop: Arc<Stop>,
 }
@@ -48,15 +49,16 @@ impl<T> Default for Finished<T> {
 }
 
 impl<T: Send> Settle<T> {
-    pub(crate) fn new(sources: usize, order: Arc<Order>, stop: Arc<Stop>) -> Self {
+    pub(crate) fn new(inlet: Arc<Inlet<T>>, order: Arc<Order>, stop: Arc<Stop>) -> Self {
         let queue = |_| {
             let (finished, settler) = Default::default();
             Mutex::new(Queue { finished, phase: Phase::Open, settler })
         };
         Self {
-            queues: (0..=sources).map(queue).collect(),
+            queues: (0..=inlet.sources().len()).map(queue).collect(),
             abandoned: Mutex::new(Some(Vec::new())),
             concluding: Mutex::new(()),
+            inlet,
             order,
             stop,
         }
@@ -159,6 +161,9 @@ impl<T: Send> Exit<T> for Settle<T> {
     }
 
     fn conclude(&self, mut all: Vec<(Job<T>, Outcome)>) {
+        let restarted = Vec::from_iter(all.extract_if(.., |(_, outcome)| Restart::is(outcome)));
+        let refused = restarted.into_iter().filter_map(|(job, _)| self.inlet.restart(job).err());
+        all.extend(refused.map(|job| (job, Outcome::Released)));
         let turn = self.concluding.lock();
         let mut has_recalled = false;
         for (job, outcome) in &mut all {

@@ -5,7 +5,7 @@ use crate::{
     engine::{
         alarm::Alarm,
         changes::Seen,
-        exit::Held,
+        exit::{Held, Standing},
         inbox::{Inbox, Receiver},
         job::{Group, Job, Next, Phase, Tag, can_go_back},
         policy::{FAILURE_CALLS, Failed, Fate, Finding, Search, Site},
@@ -250,6 +250,7 @@ impl<T: 'static> Prepare<T> {
         let mut singles = Vec::from_iter(jobs.drain(..).map(|job| held(vec![job])));
         while let Some(part) = search.next_part() {
             let mut these = held(part.iter().filter_map(|&it| singles[it].jobs.pop()).collect());
+            these.jobs.iter_mut().for_each(|job| job.message.restore_original());
             search.record(&part, self.call(&mut these.jobs).await.map(|()| Vec::new()));
             for (&index, job) in part.iter().zip(these.jobs.drain(..)) {
                 singles[index].jobs.push(job);
@@ -351,10 +352,19 @@ impl<T: 'static> Prepare<T> {
         }
     }
 
-    /// Ends the waits that a stop or a skip cuts short.
+    /// Ends the waits of messages that are withdrawn, and those that a stop or a skip cuts short.
     #[cold]
     fn review(&self, queues: &mut Queues<T>, regulator: &mut Regulator) {
-        let Wiring { stop, policy, .. } = &*self.wiring;
+        let Wiring { stop, policy, exit, .. } = &*self.wiring;
+        let is_withdrawn = |job: &mut Job<T>| {
+            exit.standing(Receipt::of(&job.message), job.tag) == Standing::Withdrawn
+        };
+        let mut stays = |cohort: &mut Cohort<T>| {
+            queues.lines.add(cohort.held.jobs.extract_if(.., is_withdrawn));
+            !cohort.held.jobs.is_empty()
+        };
+        queues.delayed.retain(|_, delayed| stays(&mut delayed.cohort));
+        queues.due.retain_mut(stays);
         if stop.is_impatient() || stop.halts(Halt::Steps) {
             regulator.remove_breaker();
         }

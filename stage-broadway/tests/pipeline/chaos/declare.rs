@@ -61,7 +61,8 @@ pub async fn declare(world: &World, random: &mut Rng) -> Declared {
     let (mut reader, batchers) = (JoinSet::new(), shape.random.usize(..3));
     let has_stuck_batcher = world.stuck == Some(Stuck::Batcher);
     // A reader that awaits each ack would itself wait for a stuck acknowledger or failure handler.
-    let may_stream = matches!(world.stuck, None | Some(Stuck::Handler(_)));
+    let may_stream =
+        matches!(world.stuck, None | Some(Stuck::Handler(_))) && !world.limits_deliveries;
     let streams = has_parts && batchers == 0 && may_stream && shape.random.u8(..4) > 0;
     let ends = Sink { level: shape.level, accepts: |data| !skips_batch(data) };
     let sink = if streams || batchers > 0 || has_stuck_batcher { world.add_sink(ends) } else { 0 };
@@ -91,7 +92,7 @@ fn sources(world: &World, random: &mut Rng) -> PipelineBuilder<Data> {
         let policy = match random.u8(..6) {
             0 => policy.on_failure(Action::Reject),
             1 => policy.on_failure(Action::Requeue),
-            _ => policy.has_dead_letters(random.bool()).limits_deliveries(random.bool()),
+            _ => policy.has_dead_letters(random.bool()).limits_deliveries(world.limits_deliveries),
         };
         let (world, acker) = (world.clone(), Acker::new(world.clone()).with_failure_policy(policy));
         let most = if world.odds < 100 {
@@ -141,7 +142,7 @@ fn sources(world: &World, random: &mut Rng) -> PipelineBuilder<Data> {
         let world = world.clone();
         builder = builder.dead_letters(move |data: &Data, _: &DeadLetter| {
             let (world, token) = (world.clone(), data.token);
-            async move { world.misbehave(true).await.map(|()| world.dead_letter(token)) }
+            async move { world.misbehave(true).await.map(|()| world.give_up(token)) }
         });
     }
     builder
@@ -217,7 +218,11 @@ impl Shape<'_> {
                 world.pass(Stuck::Batcher, batch[0]).await;
             }
             world.misbehave(true).await?;
-            let items = if world.roll(8) == 0 { batch.take_items() } else { batch.to_vec() };
+            let items = if world.roll(8) == 0 && !world.limits_deliveries {
+                batch.take_items()
+            } else {
+                batch.to_vec()
+            };
             for (index, data) in items.into_iter().enumerate() {
                 match world.roll(world.odds * 4) {
                     0 => batch.fail(index, "one item"),

@@ -9,8 +9,8 @@ mod world;
 use declare::{Declared, declare};
 use fastrand::Rng;
 use parking_lot::Mutex;
-use stage_broadway::{Pipeline, RateLimit};
-use std::sync::Arc;
+use stage_broadway::{Disposition, Pipeline, RateLimit};
+use std::{sync::Arc, time::Duration};
 use tokio::{
     runtime::{Builder, Handle},
     task::yield_now,
@@ -51,6 +51,20 @@ async fn control(pipeline: &Pipeline<Data>, world: &World, random: &mut Rng) {
     }
 }
 
+/// Skips the messages that are kept, as an operator would. They might block the others for ever.
+async fn operate(pipeline: Pipeline<Data>, world: World, patience: Duration) {
+    sleep(patience).await;
+    loop {
+        let kept =
+            pipeline.recent_failures().into_iter().filter(|it| it.action == Disposition::Kept);
+        for origin in kept.map(|it| it.origin) {
+            world.give_up(origin.strip_prefix("token ").unwrap().parse().unwrap());
+            pipeline.skip(&origin);
+        }
+        sleep(MS * 5).await;
+    }
+}
+
 async fn run(seed: u64) {
     let mut random = Rng::with_seed(seed);
     let (odds, is_stopped) = ([2, 8, 30, 5000][random.usize(..4)], random.u8(..3) > 0);
@@ -64,6 +78,7 @@ async fn run(seed: u64) {
         odds,
         is_stopped,
         has_waves: seed.is_multiple_of(8),
+        limits_deliveries: seed.is_multiple_of(3),
         stuck,
         is_freed,
     };
@@ -78,6 +93,9 @@ async fn run(seed: u64) {
         0 => pipeline.abort(),
         _ => pipeline.stop(),
     }
+    // With a patient one, a finite run ends by itself.
+    let patience = if seed.is_multiple_of(50) { MS * 3000 } else { MS };
+    let operator = tokio::spawn(operate(pipeline.clone(), world.clone(), patience));
     let began = Instant::now();
     while stuck.is_some_and(|stuck| !world.books.lock().has_settled_all_but(stuck)) {
         assert!(
@@ -95,6 +113,7 @@ async fn run(seed: u64) {
     let report =
         report.or_else(|it| if is_given_up { Ok(it.report().clone()) } else { Err(it) }).unwrap();
     assert_eq!(report.received, report.succeeded + report.failed + report.released, "seed {seed}");
+    operator.abort();
     reader.join_all().await;
     while Handle::current().metrics().num_alive_tasks() > 0 {
         sleep(MS).await;

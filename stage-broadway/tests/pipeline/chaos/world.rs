@@ -64,7 +64,8 @@ pub struct Books {
     handled: HashSet<(usize, Data)>,
     acked_early: HashSet<u64>,
     acked: HashSet<u64>,
-    dead_letters: HashSet<u64>,
+    /// Dead letters, and those that are skipped.
+    given_up: HashSet<u64>,
     /// By batcher, batch key, source and order key, what was written, in that order.
     writes: HashMap<((String, u64), usize, usize), Vec<Data>>,
     /// By sink and source, the latest to have reached it.
@@ -87,6 +88,9 @@ pub struct World {
     pub is_stopped: bool,
     /// Steps have many workers, and every handler waits, so they finish in waves.
     pub has_waves: bool,
+    /// The sources do. Nothing then fails where it cannot wait, since the books know of no second
+    /// way through the steps.
+    pub limits_deliveries: bool,
     pub stuck: Option<Stuck>,
     /// Ends the wait of whatever is stuck.
     pub is_freed: watch::Sender<bool>,
@@ -185,8 +189,8 @@ impl World {
         self.books.lock().handled.insert((sink, data));
     }
 
-    pub fn dead_letter(&self, token: u64) {
-        self.books.lock().dead_letters.insert(token);
+    pub fn give_up(&self, token: u64) {
+        self.books.lock().given_up.insert(token);
     }
 
     /// A batcher that keeps the order keys has written something, under this batch key.
@@ -215,7 +219,7 @@ impl World {
             let mut books = self.books.lock();
             books.unsettled -= 1;
             books.tokens[token as usize].1 += 1;
-            let acked = acked && !books.dead_letters.contains(&token);
+            let acked = acked && !books.given_up.contains(&token);
             books.acked.extend(acked.then_some(token));
             if let Some(missing) = books.unhandled(token).filter(|_| acked) {
                 books.faults.push(format!("{missing:?} was acked unhandled"));

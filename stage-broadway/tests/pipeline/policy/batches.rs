@@ -2,6 +2,7 @@
 
 use super::source::*;
 use crate::fixtures::*;
+use futures::StreamExt;
 use stage_broadway::{
     Batch, Batcher, Failure, Message, Pipeline, Producer, Retry, Sink, SinkShape,
 };
@@ -103,17 +104,126 @@ async fn a_later_item_is_written_again_after_the_failed_one_of_its_key() {
     }
 }
 
+/// A batcher that takes its items, and does not put them back.
+fn taking(work: impl Fn(&[u64]) -> Result<(), Failure> + Send + Sync + 'static) -> Batcher<u64> {
+    let work = Arc::new(work);
+    Batcher::new("store", async move |batch: &mut Batch<u64>| work(&batch.take_items()))
+}
+
 #[tokio::test(start_paused = true)]
 async fn the_culprit_is_found_although_the_handler_takes_its_items() {
-    let queue = Queue::new(Kind::Broker, 0..50).closed();
+    for kind in KINDS {
+        let queue = Queue::new(kind, 0..50).closed();
+        let store = taking(refusing(|n| n == 7, Failure::permanent, &Log::new()));
+        queue.pipeline().process(pass).batcher(store).start().await.unwrap().join().await.unwrap();
+        assert_eq!((queue.rejected.all(), queue.acked.len()), (vec![7], 49), "{kind:?}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_outage_uses_up_no_delivery_of_a_message_that_cannot_wait_where_it_fails() {
+    for (shape, is_keyed) in
+        ["batcher", "parts", "stream"].into_iter().flat_map(|it| [(it, false), (it, true)])
+    {
+        let (queue, back_at, stored) =
+            (Queue::new(Kind::Limited, 1..=30), Instant::now() + HOUR, Log::new());
+        let store = refusing(move |_| Instant::now() < back_at, Failure::transient, &stored);
+        let builder =
+            if is_keyed { queue.pipeline().ordered_by(|it| it.data % 7) } else { queue.pipeline() };
+        let builder = builder.process(async |it| Ok(std::mem::take(&mut it.data)));
+        let pipeline = match shape {
+            "batcher" => builder.batcher(taking(store)).start().await.unwrap(),
+            "parts" => builder.keep_order().batcher(taking(store)).start().await.unwrap(),
+            _ => {
+                let (pipeline, mut outputs) = builder.start_stream().await.unwrap();
+                tokio::spawn(async move {
+                    while let Some(mut output) = outputs.next().await {
+                        match store(&[output.data]) {
+                            Ok(()) => output.ack().await.unwrap(),
+                            Err(failure) => output.fail(failure).await.unwrap(),
+                        }
+                    }
+                });
+                pipeline
+            }
+        };
+        sleep(HOUR + MINUTE * 10).await;
+        assert!(sorted(&stored).into_iter().eq(1..=30), "{shape} {is_keyed}: {:?}", stored.all());
+        let stats = pipeline.stats();
+        assert_eq!(
+            (queue.acked.len(), stats.received, stats.live_keys),
+            (30, 30, 0),
+            "{shape} {is_keyed}"
+        );
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_batch_that_fails_after_marking_an_item_is_searched_all_the_same() {
+    let queue = Queue::new(Kind::Broker, 0..100).closed();
     let store = Batcher::new("store", async |batch: &mut Batch<u64>| {
-        match batch.take_items().contains(&7) {
-            true => Err(Failure::permanent("refused")),
-            false => Ok(()),
+        if let Some(index) = batch.iter().position(|&n| n == 3) {
+            batch.fail(index, Failure::permanent("invalid"));
         }
+        if batch.contains(&70) { Err(Failure::permanent("refused")) } else { Ok(()) }
     });
     queue.pipeline().process(pass).batcher(store).start().await.unwrap().join().await.unwrap();
-    assert_eq!((queue.rejected.all(), queue.acked.len()), (vec![7], 49));
+    assert_eq!((sorted(&queue.rejected), queue.acked.len()), (vec![3, 70], 98));
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_outage_that_begins_during_a_search_ends_it() {
+    let (queue, calls) = (Queue::new(Kind::Broker, 0..1000), Log::new());
+    let log = calls.clone();
+    let store = store(move |_| match (log.push(()), log.len()).1 {
+        2 => Ok(()),
+        _ => Err("away".into()),
+    });
+    let _pipeline = queue.pipeline().process(pass).batcher(store.size(1000)).start().await.unwrap();
+    quiesce().await;
+    assert!(calls.len() < 25 && queue.acked.len() == 1, "{} calls", calls.len());
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_outage_that_begins_within_a_call_gives_nothing_up() {
+    let (queue, calls) = (Queue::new(Kind::Broker, 0..200), Log::new());
+    let store = Batcher::new("store", async move |batch: &mut Batch<u64>| {
+        calls.push(());
+        let first_failed = if calls.len() == 1 { 95 } else { 0 };
+        Ok((first_failed..batch.len()).for_each(|index| batch.fail(index, "away")))
+    });
+    let builder = queue.pipeline().concurrency(1).ordered_by(|it| it.data % 8).process(pass);
+    let _pipeline = builder.batcher(store).start().await.unwrap();
+    sleep(HOUR).await;
+    assert_eq!((queue.acked.len(), queue.rejected.len()), (95, 0));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_stop_releases_the_items_behind_a_waiting_one_of_a_batcher_s_own_key() {
+    let (queue, stored) = (Queue::new(Kind::Limited, [10, 20, 11]), Log::new());
+    let store =
+        store(refusing(|n| n == 10, Failure::transient, &stored)).size(1).ordered_by(|n| n / 10);
+    let pipeline =
+        queue.pipeline().concurrency(1).process(pass).batcher(store).start().await.unwrap();
+    sleep(SECOND * 5).await;
+    assert_eq!((pipeline.shutdown().await.unwrap().released, stored.all()), (2, vec![20]));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_state_is_made_again_when_every_item_has_failed() {
+    let (queue, states) = (Queue::new(Kind::Broker, 0..10).closed(), Log::new());
+    let log = states.clone();
+    let connect = async move || Ok((log.push(()), log.len()).1);
+    let store = Batcher::with_state(
+        "store",
+        connect,
+        async |&mut connection: &mut usize, batch: &mut Batch<u64>| {
+            let result = if connection == 1 { Err("connection reset") } else { Ok(()) };
+            batch.apply(vec![result; batch.len()])
+        },
+    );
+    queue.pipeline().process(pass).batcher(store).start().await.unwrap().join().await.unwrap();
+    assert_eq!((queue.acked.len(), states.len()), (10, 2));
 }
 
 #[tokio::test(start_paused = true)]

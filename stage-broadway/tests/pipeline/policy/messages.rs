@@ -4,7 +4,7 @@ use super::source::*;
 use crate::fixtures::*;
 use parking_lot::Mutex;
 use stage_broadway::{
-    Action, DeadLetter, Emitter, Failure, Flow, Message, Pipeline, Producer, Retry, Status,
+    Action, DeadLetter, Emitter, Failure, Flow, Lease, Message, Pipeline, Producer, Retry, Status,
 };
 use std::sync::{
     Arc,
@@ -211,6 +211,57 @@ async fn a_bad_message_with_no_place_is_kept_and_named_until_it_is_skipped() {
         );
         assert!((60..=121).contains(&log.matches("action=kept").count()), "{kind:?} {place:?}");
         assert_eq!((queue.rejected.len(), queue.lost.len()), (0, 0));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_failure_handler_cannot_undo_a_skip() {
+    for ((kind, place), fails) in everywhere().flat_map(|it| [(it, false), (it, true)]) {
+        let queue = Queue::new(kind, [3]);
+        let builder = queue.pipeline().ordered_by(|_| ()).failure_handler(async move |it, _| {
+            it.on_failure(Action::Requeue);
+            if fails { Err("also refused".into()) } else { Ok(()) }
+        });
+        let pipeline = working(builder, place, |_| Err("no".into())).start().await.unwrap();
+        sleep(SECOND * 10).await;
+        pipeline.skip(&queue.origin(3));
+        sleep(MINUTE).await;
+        assert_eq!(queue.acked.all(), [3], "{kind:?} {place:?}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_search_of_a_prepared_group_sees_the_data_as_it_was_received() {
+    let (queue, seen) = (Queue::new(Kind::Limited, 1..=5).closed(), Log::new());
+    let builder = queue.pipeline().prepare(async |all| {
+        all.iter_mut().for_each(|it| it.data *= 10);
+        if all.iter().any(|it| it.data == 30) { Err(Failure::permanent("bad")) } else { Ok(()) }
+    });
+    let log = seen.clone();
+    builder
+        .process(async move |it| Ok(log.push(it.data)))
+        .start()
+        .await
+        .unwrap()
+        .join()
+        .await
+        .unwrap();
+    assert_eq!((sorted(&seen), queue.rejected.all()), (vec![10, 20, 40, 50], vec![3]));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_waiting_message_whose_lease_is_lost_is_let_go() {
+    for (_, place) in everywhere().take(6) {
+        let (lease, queue) = (Lease::new(), Queue::new(Kind::Limited, [0]));
+        let leased = lease.clone();
+        let builder = Pipeline::builder("test")
+            .producer(queue.producer().map(move |it| it.with_lease(leased.clone())));
+        let pipeline = working(builder, place, |_| Err("no".into())).start().await.unwrap();
+        sleep(MINUTE * 5).await;
+        lease.mark_lost();
+        sleep(SECOND * 2).await;
+        let stats = pipeline.stats();
+        assert_eq!((stats.in_flight, stats.lost_leases, stats.failing), (0, 1, 0), "{place:?}");
     }
 }
 
