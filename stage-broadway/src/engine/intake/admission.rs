@@ -102,13 +102,17 @@ impl<T: 'static> Admission<T> {
         self.release_at
     }
 
-    /// Hands back those that were turned back, unless their key has stragglers.
+    /// Hands back those that were turned back, unless their key has stragglers. Those may be in open
+    /// batches, which then must not wait for more.
     pub(super) fn release(&mut self) {
         let gone = self.turned_back.jobs.extract_if(.., |job| !self.order.has_stragglers(job.tag));
         let gone = gone.map(|job| (job, Outcome::Released)).collect();
         self.exit.conclude(gone);
         self.release_at =
             (!self.turned_back.jobs.is_empty()).then(|| Instant::now() + GATHERING[1]);
+        if self.release_at.is_some() {
+            self.budget.flush_batches();
+        }
     }
 
     /// Nothing more will arrive, so nothing can come again out of order.

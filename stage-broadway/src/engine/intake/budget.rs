@@ -445,6 +445,7 @@ impl Budget {
         if is_filling {
             counts.last_progress = Instant::now();
         }
+        counts.batchers[batcher].must_flush &= counts.batchers[batcher].told.open > 0;
         let mut close = counts.early_close(batcher);
         if let Some(EarlyClose::Wait(level)) = close.filter(|_| has_waited) {
             counts.give_up_on_stragglers(level);
@@ -461,6 +462,17 @@ impl Budget {
         drop(counts);
         wake(wakers);
         close
+    }
+
+    /// Has the batches that are open now close.
+    pub(super) fn flush_batches(&self) {
+        let (mut counts, mut wakers) = (self.counts.lock(), Wakers::new());
+        for batcher in &mut counts.batchers {
+            batcher.must_flush = true;
+            wakers.extend(batcher.task.take());
+        }
+        drop(counts);
+        wake(wakers);
     }
 
     /// While this is set, open batches close whenever the steps are empty.

@@ -30,12 +30,20 @@ pub(super) struct BatcherLoad {
     pub(super) told: Holdings,
     /// It has been told to wait, and keeps the time.
     pub(super) is_waiting: bool,
+    /// Something waits for an item that may be in an open batch.
+    pub(super) must_flush: bool,
     pub(super) task: Waiter,
 }
 
 impl BatcherLoad {
     pub(super) fn new(level: usize) -> Self {
-        Self { level, told: Holdings::default(), is_waiting: false, task: Waiter::default() }
+        Self {
+            level,
+            told: Holdings::default(),
+            is_waiting: false,
+            must_flush: false,
+            task: Waiter::default(),
+        }
     }
 }
 
@@ -90,6 +98,9 @@ impl Counts {
         let BatcherLoad { level, ref told, .. } = self.batchers[batcher];
         if told.open == 0 {
             return None;
+        }
+        if self.batchers[batcher].must_flush {
+            return Some(EarlyClose::Flush);
         }
         if self.hurried && self.load.in_steps + self.pushed == 0 {
             let in_batchers = self.batchers.iter().map(|it| it.told.open + it.told.closed);

@@ -61,8 +61,7 @@ pub async fn declare(world: &World, random: &mut Rng) -> Declared {
     let (mut reader, batchers) = (JoinSet::new(), shape.random.usize(..3));
     let has_stuck_batcher = world.stuck == Some(Stuck::Batcher);
     // A reader that awaits each ack would itself wait for a stuck acknowledger or failure handler.
-    let may_stream =
-        matches!(world.stuck, None | Some(Stuck::Handler(_))) && !world.limits_deliveries;
+    let may_stream = matches!(world.stuck, None | Some(Stuck::Handler(_)));
     let streams = has_parts && batchers == 0 && may_stream && shape.random.u8(..4) > 0;
     let ends = Sink { level: shape.level, accepts: |data| !skips_batch(data) };
     let sink = if streams || batchers > 0 || has_stuck_batcher { world.add_sink(ends) } else { 0 };
@@ -218,11 +217,7 @@ impl Shape<'_> {
                 world.pass(Stuck::Batcher, batch[0]).await;
             }
             world.misbehave(true).await?;
-            let items = if world.roll(8) == 0 && !world.limits_deliveries {
-                batch.take_items()
-            } else {
-                batch.to_vec()
-            };
+            let items = if world.roll(8) == 0 { batch.take_items() } else { batch.to_vec() };
             for (index, data) in items.into_iter().enumerate() {
                 match world.roll(world.odds * 4) {
                     0 => batch.fail(index, "one item"),

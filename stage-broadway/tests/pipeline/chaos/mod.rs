@@ -58,7 +58,9 @@ async fn operate(pipeline: Pipeline<Data>, world: World, patience: Duration) {
         let kept =
             pipeline.recent_failures().into_iter().filter(|it| it.action == Disposition::Kept);
         for origin in kept.map(|it| it.origin) {
-            world.give_up(origin.strip_prefix("token ").unwrap().parse().unwrap());
+            if let Some(token) = origin.strip_prefix("token ") {
+                world.give_up(token.parse().unwrap());
+            }
             pipeline.skip(&origin);
         }
         sleep(MS * 5).await;
@@ -135,7 +137,13 @@ async fn run(seed: u64) {
         if flattens > 0 {
             entered = stats.flattens[level - 1].parts;
         }
-        assert_eq!(step.succeeded + step.failed + step.released, entered, "seed {seed}: {step:?}");
+        let left = step.succeeded + step.failed + step.released;
+        let most_restarts =
+            if step.name == STEPS[0] && world.limits_deliveries { report.retried } else { 0 };
+        assert!(
+            (entered..=entered + most_restarts).contains(&left),
+            "seed {seed}: {entered}, {step:?}"
+        );
         entered = step.succeeded;
     }
 }

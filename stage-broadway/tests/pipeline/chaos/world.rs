@@ -76,6 +76,7 @@ pub struct Books {
     running: [[bool; 3 * KEYS as usize]; STEPS.len()],
     /// With the index of the step, and in which delivery.
     passed: HashMap<(usize, Data), u32>,
+    restarted: HashSet<u64>,
 }
 
 #[derive(Clone)]
@@ -88,8 +89,7 @@ pub struct World {
     pub is_stopped: bool,
     /// Steps have many workers, and every handler waits, so they finish in waves.
     pub has_waves: bool,
-    /// The sources do. Nothing then fails where it cannot wait, since the books know of no second
-    /// way through the steps.
+    /// The sources do, so a message that cannot wait where it fails starts at the first step again.
     pub limits_deliveries: bool,
     pub stuck: Option<Stuck>,
     /// Ends the wait of whatever is stuck.
@@ -206,6 +206,9 @@ impl World {
     /// Something has reached a sink of a pipeline that keeps order.
     pub fn reached_in_order(&self, sink: usize, data: Data) {
         let mut books = self.books.lock();
+        if books.restarted.contains(&data.token) {
+            return;
+        }
         let before = std::mem::replace(&mut books.reached[sink][data.source], data);
         if before > data {
             books.faults.push(format!("{data:?} reached sink {sink} after {before:?}"));
@@ -311,6 +314,11 @@ impl Step {
         let overlaps = std::mem::replace(&mut books.running[step][key], true);
         if self.ordered && (latest > data || overlaps) {
             books.faults.push(format!("{data:?} ran after or beside {latest:?} in step {step}"));
+        }
+        let is_restart = books.passed.get(&(0, data)).is_some_and(|&passed| passed < delivery);
+        if step == 0 && is_restart && self.world.limits_deliveries {
+            books.passed.retain(|(_, passed), _| passed.token != data.token);
+            books.restarted.insert(data.token);
         }
         let before = Data { part: data.part / 100_u64.pow(self.flattens), ..data };
         // An output that no batcher accepts is made again by a later delivery.
