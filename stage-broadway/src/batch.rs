@@ -237,8 +237,8 @@ impl<U> Batch<U> {
     /// [`fail`](Self::fail) and the like.
     ///
     /// The batcher cannot try items again that it no longer has. So unless they are
-    /// [put back](Self::put_back), those that fail are not retried or searched, and come again only
-    /// from their source.
+    /// [put back](Self::put_back), those that fail are not retried or searched. Their messages begin
+    /// at the first step again, if they have a source.
     ///
     /// ```
     /// use stage_broadway::{Batch, Batcher};

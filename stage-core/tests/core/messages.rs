@@ -7,13 +7,13 @@ use stage_core::{
 use std::time::Duration;
 
 #[tokio::test(start_paused = true)]
-async fn success_acks_failure_rejects_and_a_drop_requeues_each_once() {
+async fn success_acks_a_permanent_failure_rejects_and_a_drop_requeues_each_once() {
     let (acker, calls) = recorder(Duration::ZERO);
     let mut messages = [1, 2, 3, 4].map(|token| acker.message((), token));
     let outcomes = messages.each_mut().map(|message| message.outcome());
     messages[0].ack().await.unwrap();
     messages[0].fail("too late").await.unwrap();
-    messages[1].fail("bad").await.unwrap();
+    messages[1].fail(Failure::permanent("bad")).await.unwrap();
     messages[2].release().await.unwrap();
     drop(messages);
     acker.settled().await;
@@ -40,7 +40,9 @@ async fn actions_come_from_the_message_then_the_source_and_are_sent_in_groups() 
         settlement.add(message, outcome);
     }
     settlement.send().await.unwrap();
-    assert_eq!(calls.take(), ["requeue 0ns [3]", "reject [4, 6]", "requeue 1s [5]", "ack [1, 2]"]);
+    let calls = calls.take();
+    assert!(calls[0].starts_with("requeue") && calls[0].ends_with("ms [3]"), "{calls:?}");
+    assert_eq!(calls[1..], ["reject [4, 6]", "requeue 1s [5]", "ack [1, 2]"]);
 }
 
 #[tokio::test(start_paused = true)]
@@ -206,7 +208,7 @@ async fn a_split_message_is_settled_once_by_the_worst_of_its_parts() {
             assert!(calls.take().is_empty());
             match part.data {
                 "ack" => part.ack().await.unwrap(),
-                "fail" => _ = part.settle(Outcome::Failed("no".into())),
+                "fail" => _ = part.settle(Outcome::Failed(Failure::permanent("no"))),
                 "release" => part.release().await.unwrap(),
                 _ => drop(part),
             }

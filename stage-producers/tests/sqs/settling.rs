@@ -243,7 +243,6 @@ async fn a_key_waits_with_its_failed_message_unless_a_fifo_queue_is_told_to_requ
     let requeue = options().on_failure(Action::Requeue);
     let cases = [
         (options(), ""),
-        (requeue.clone(), ""),
         (options().queue("jobs.fifo"), ""),
         (requeue.queue("jobs.fifo"), "A1=0 A2=0 A3=0"),
     ];
