@@ -1,4 +1,4 @@
-use crate::{Action, Failure};
+use crate::{Action, Failure, contained::ContainedVec};
 use serde::Serialize;
 use stage_core::host::Locator;
 use std::{any::Any, fmt, mem, ops::Deref, slice, sync::Arc};
@@ -47,7 +47,7 @@ impl Trigger {
 /// Each item stands for the message that it came from, so items can be changed but not reordered.
 /// To own them, call [`take_items`](Self::take_items).
 pub struct Batch<U> {
-    pub(crate) items: Vec<U>,
+    pub(crate) items: ContainedVec<U>,
     /// How many items it had when this try began.
     pub(crate) size: usize,
     /// By index, unless it was made for a test.
@@ -85,7 +85,7 @@ impl<U> Batch<U> {
     /// assert!(batch.failure(0).is_none() && batch.failure(1).is_some());
     /// ```
     pub fn new(items: impl IntoIterator<Item = U>) -> Self {
-        let batch = Self::of(Vec::from_iter(items), "test".into(), None, Trigger::Flush);
+        let batch = Self::of(items.into_iter().collect(), "test".into(), None, Trigger::Flush);
         Self { size: batch.len(), attempt: 1, ..batch }
     }
 
@@ -97,7 +97,7 @@ impl<U> Batch<U> {
 
     /// One that has not been tried.
     pub(crate) fn of(
-        items: Vec<U>,
+        items: ContainedVec<U>,
         batcher: Arc<str>,
         key: Option<BatchKey>,
         trigger: Trigger,
@@ -251,7 +251,7 @@ impl<U> Batch<U> {
     /// });
     /// ```
     pub fn take_items(&mut self) -> Vec<U> {
-        mem::take(&mut self.items)
+        mem::take(&mut *self.items)
     }
 
     /// Returns the items that were taken, in the same order, so that they can be tried again.
@@ -263,7 +263,7 @@ impl<U> Batch<U> {
     pub fn put_back(&mut self, items: Vec<U>) {
         let (size, count) = (self.size, items.len());
         assert!(count == size, "{count} items were put back into a batch of {size}");
-        self.items = items;
+        self.items = items.into();
     }
 
     /// Moves the contents out, into a batch that is otherwise the same.
@@ -313,7 +313,7 @@ impl<U: fmt::Debug> fmt::Debug for Batch<U> {
             .field("batcher", &self.batcher)
             .field("trigger", &self.trigger)
             .field("attempt", &self.attempt)
-            .field("items", &self.items)
+            .field("items", &*self.items)
             .finish_non_exhaustive()
     }
 }

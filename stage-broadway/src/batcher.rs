@@ -2,10 +2,11 @@ use crate::{
     Batch, BatchHandler, CircuitBreaker, Failure, FailureClass, Retry, SendFn, SendStateFn, Sink,
     SinkShape,
     config::BatcherConfig,
-    engine::{Async, BatcherPlan, Blocking, KeyTable, RunBatchHandler, Stateful},
+    engine::{Async, BatchKeys, BatcherPlan, Blocking, BoxedHandler, Stateful},
     handler::{BatchFn, SinkHandler},
     retry::Classifier,
 };
+use stage_core::contain::Contained;
 use std::{
     fmt,
     hash::{BuildHasher, Hash},
@@ -132,10 +133,10 @@ impl<U: Send + 'static> Batcher<U> {
         U: Clone, // the service takes its request, and a retry needs the items again
         S: tower_service::Service<Vec<U>, Error: Into<Failure>, Future: Send> + Send + 'static,
     {
-        Self::erased(name.into(), Box::new(crate::engine::service::Shared::new(service)))
+        Self::erased(name.into(), Box::new(crate::engine::SharedService::new(service)))
     }
 
-    fn erased(name: String, handler: Box<dyn RunBatchHandler<U>>) -> Self {
+    fn erased(name: String, handler: Box<dyn BoxedHandler<U>>) -> Self {
         let plan = BatcherPlan {
             handler,
             when: None,
@@ -148,7 +149,7 @@ impl<U: Send + 'static> Batcher<U> {
 
     /// Takes only these outputs. Each goes to the first batcher that takes it.
     pub fn when(mut self, accepts: impl Fn(&U) -> bool + Send + Sync + 'static) -> Self {
-        self.plan.when = Some(Box::new(accepts));
+        self.plan.when = Some(Contained::new(Box::new(accepts)));
         self
     }
 
@@ -157,7 +158,7 @@ impl<U: Send + 'static> Batcher<U> {
     where
         K: Hash + Eq + Send + Sync + 'static,
     {
-        self.plan.rules.keys = Some(Box::new(KeyTable::new(key)));
+        self.plan.rules.keys = Some(Contained::new(Box::new(BatchKeys::new(key))));
         self.config.keyed = true;
         self
     }
@@ -172,13 +173,13 @@ impl<U: Send + 'static> Batcher<U> {
     /// an item that does so alone fails permanently, unless the batcher is a [`sink`](Self::sink).
     pub fn weight(mut self, limit: u64, weigh: impl Fn(&U) -> u64 + Send + 'static) -> Self {
         self.config.weight = Some(limit);
-        self.plan.rules.weigh = Some(Box::new(weigh));
+        self.plan.rules.weigh = Some(Contained::new(Box::new(weigh)));
         self
     }
 
     /// Also closes a batch when `rule` says so. It sees the items each time one has been added.
     pub fn close_when(mut self, rule: impl Fn(&[U]) -> bool + Send + 'static) -> Self {
-        self.plan.rules.closes = Some(Box::new(rule));
+        self.plan.rules.closes = Some(Contained::new(Box::new(rule)));
         self
     }
 
@@ -218,7 +219,8 @@ impl<U: Send + 'static> Batcher<U> {
     /// have reached the batcher.
     pub fn ordered_by<K: Hash>(mut self, key: impl Fn(&U) -> K + Send + 'static) -> Self {
         let hasher = foldhash::quality::RandomState::default();
-        self.plan.order_key = Some(Box::new(move |item| hasher.hash_one(key(item))));
+        self.plan.order_key =
+            Some(Contained::new(Box::new(move |item| hasher.hash_one(key(item)))));
         self
     }
 

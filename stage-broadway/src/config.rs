@@ -44,6 +44,8 @@ pub(crate) struct Config {
     pub(crate) keeps_order: bool,
     pub(crate) streams: bool,
     pub(crate) has_prepare: bool,
+    /// A source has said how long a fetch takes.
+    pub(crate) has_remote_source: bool,
     /// It runs on a dummy source.
     pub(crate) is_test: bool,
 }
@@ -159,6 +161,7 @@ impl Config {
             keeps_order: false,
             streams: false,
             has_prepare: false,
+            has_remote_source: false,
             is_test: false,
         }
     }

@@ -52,6 +52,7 @@ mod batcher;
 mod builder;
 mod circuit_breaker;
 mod config;
+mod contained;
 mod engine;
 mod handler;
 mod outputs;

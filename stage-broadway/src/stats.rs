@@ -209,6 +209,8 @@ pub enum Step {
     OrderKeys(String),
     /// The open circuit breaker of the step or batcher of this name.
     CircuitBreaker(String),
+    /// The failure handler or the dead-letter place, with messages whose parts have ended.
+    FailureHandler,
 }
 
 impl fmt::Display for Step {
@@ -224,6 +226,7 @@ impl fmt::Display for Step {
             Self::OrderKeys(name) => f.pad(&format!("order keys in `{name}` (see `max_waiting`)")),
             Self::CircuitBreaker(name) => f.pad(&format!("circuit breaker of `{name}`")),
             Self::Acknowledger => f.pad("acknowledger"),
+            Self::FailureHandler => f.pad("failure handler"),
             Self::Named(name) => f.pad(&format!("step `{name}`")),
             Self::NamedRateLimit(name) => f.pad(&format!("rate limit of step `{name}`")),
         }
@@ -248,7 +251,7 @@ pub struct Health {
 impl Stats {
     /// What this snapshot means for a liveness and a readiness probe.
     pub fn health(&self) -> Health {
-        let (mut problems, mut notes) = (Vec::new(), Vec::new());
+        let (mut problems, mut notes) = (Vec::new(), self.diagnosis.notes.clone());
         if self.status != Status::Running {
             problems.push(format!("the pipeline is {:?}", self.status).to_lowercase());
         }

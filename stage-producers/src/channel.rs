@@ -103,6 +103,7 @@ impl<T: Send + 'static> Producer for ChannelProducer<T> {
     type Event = T;
 
     async fn init(&mut self, context: &StageContext) -> Result<(), Failure> {
+        context.allow_prefetch();
         self.context = Some(context.clone());
         Ok(())
     }

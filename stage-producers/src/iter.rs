@@ -1,5 +1,5 @@
 use crate::MAX_PER_CALL;
-use stage_core::{Emitter, Failure, Flow, Producer};
+use stage_core::{Emitter, Failure, Flow, Producer, StageContext};
 use std::fmt;
 
 /// A producer of the items of an iterator, which is advanced only as far as demand goes.
@@ -36,6 +36,11 @@ impl<I: Iterator> Iterator for Rationed<I> {
 
 impl<I: Iterator<Item: Send + 'static> + Send + 'static> Producer for Iter<I> {
     type Event = I::Item;
+
+    async fn init(&mut self, context: &StageContext) -> Result<(), Failure> {
+        context.allow_prefetch();
+        Ok(())
+    }
 
     async fn handle_demand(
         &mut self,

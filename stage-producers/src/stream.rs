@@ -1,6 +1,6 @@
 use crate::MAX_PER_CALL;
 use futures::{Stream, StreamExt};
-use stage_core::{Emitter, Failure, Flow, Producer};
+use stage_core::{Emitter, Failure, Flow, Producer, StageContext};
 use std::{fmt, pin::Pin};
 
 /// A producer of the items of a stream, which is polled only while there is demand.
@@ -13,6 +13,11 @@ pub struct FromStream<S>(Pin<Box<S>>);
 
 impl<S: Stream<Item: Send + 'static> + Send + 'static> Producer for FromStream<S> {
     type Event = S::Item;
+
+    async fn init(&mut self, context: &StageContext) -> Result<(), Failure> {
+        context.allow_prefetch();
+        Ok(())
+    }
 
     async fn handle_demand(
         &mut self,

@@ -6,6 +6,7 @@ use crate::{
     SendFn, SendFn2, Settings,
     engine::{self, Plan, SourcePlan},
 };
+use stage_core::contain::Contained;
 use stage_core::{StageBuilder, role::Producing};
 use std::{
     fmt,
@@ -100,7 +101,7 @@ impl<T: Send + 'static, U: Send + 'static> PipelineBuilder<T, U> {
         weigh: impl Fn(&Message<T>) -> u64 + Send + Sync + 'static,
     ) -> Self {
         self.0.common.config.max_in_flight_weight = Some(limit);
-        self.0.common.inspect.weigh = Some(Box::new(weigh));
+        self.0.common.inspect.weigh = Some(Contained::new(Box::new(weigh)));
         self
     }
 
@@ -124,7 +125,7 @@ impl<T: Send + 'static, U: Send + 'static> PipelineBuilder<T, U> {
     ) -> Self {
         let hasher = foldhash::quality::RandomState::default();
         self.0.common.inspect.order_key =
-            Some(Box::new(move |message| hasher.hash_one(key(message))));
+            Some(Contained::new(Box::new(move |message| hasher.hash_one(key(message)))));
         self
     }
 
@@ -134,7 +135,7 @@ impl<T: Send + 'static, U: Send + 'static> PipelineBuilder<T, U> {
     /// Every try in every step, and the failure handler, run inside it. The span of a batch links
     /// to those of its items. It closes when the message is settled.
     pub fn span(mut self, make: impl Fn(&Message<T>) -> Span + Send + Sync + 'static) -> Self {
-        self.0.common.inspect.span = Some(Box::new(make));
+        self.0.common.inspect.span = Some(Contained::new(Box::new(make)));
         self
     }
 

@@ -2,12 +2,12 @@
 
 use super::PipelineBuilder;
 #[cfg(feature = "tower")]
-use crate::engine::service::Shared;
+use crate::engine::SharedService;
 use crate::{
     CircuitBreaker, Failure, FailureClass, Message, Processor, RateLimit, Retry, SendFn,
     SendStateFn, SettingError,
     config::{Link, StepConfig},
-    engine::{Async, Blocking, Chain, Passes, Plan, Returned, RunProcessor, Stateful, Updated},
+    engine::{Async, Blocking, Chain, Handler, Passes, Plan, Returned, Stateful, Updated},
     handler::ProcessFn,
     retry::Classifier,
 };
@@ -135,10 +135,10 @@ impl<T: Send + 'static> PipelineBuilder<T> {
             + Send
             + 'static,
     {
-        self.first_step(Shared::new(service))
+        self.first_step(SharedService::new(service))
     }
 
-    fn first_step<H: RunProcessor<T>>(self, handler: H) -> PipelineBuilder<T, H::Output> {
+    fn first_step<H: Handler<Message<T>>>(self, handler: H) -> PipelineBuilder<T, H::Output> {
         let mut common = self.0.common;
         let early = match common.config.steps.get(1) {
             Some(step) => Some(format!("steps.{}", step.name)),
@@ -261,7 +261,7 @@ impl<T: Send + 'static, U: Send + 'static> PipelineBuilder<T, U> {
             + Send
             + 'static,
     {
-        self.later_step::<Returned, _>(name.into(), Shared::new(service))
+        self.later_step::<Returned, _>(name.into(), SharedService::new(service))
     }
 
     /// Adds a step that changes the data in place and passes it on, so that nothing is cloned.
@@ -279,7 +279,7 @@ impl<T: Send + 'static, U: Send + 'static> PipelineBuilder<T, U> {
         self.later_step::<Updated, _>(name.into(), Async(ProcessFn(handler, PhantomData)))
     }
 
-    fn later_step<P: Passes, H: RunProcessor<U>>(
+    fn later_step<P: Passes, H: Handler<Message<U>>>(
         self,
         name: String,
         handler: H,

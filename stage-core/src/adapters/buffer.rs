@@ -1,4 +1,4 @@
-use crate::{Emitter, Failure, Flow, Producer};
+use crate::{Emitter, Failure, Flow, Producer, StageContext};
 use std::{fmt, marker::PhantomData};
 
 /// A producer that emits only what is [pushed](crate::Outlet::push) into its stage.
@@ -15,6 +15,11 @@ impl<T> Buffer<T> {
 
 impl<T: Send + 'static> Producer for Buffer<T> {
     type Event = T;
+
+    async fn init(&mut self, context: &StageContext) -> Result<(), Failure> {
+        context.allow_prefetch();
+        Ok(())
+    }
 
     async fn handle_demand(&mut self, _: usize, out: &mut Emitter<T>) -> Result<Flow, Failure> {
         out.until_interrupted(std::future::pending::<()>()).await;

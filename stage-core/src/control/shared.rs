@@ -41,6 +41,7 @@ pub(crate) struct Control {
     lost_leases: AtomicU64,
     /// In nanoseconds, or 0 if it was never set.
     fetch_time: AtomicU64,
+    pub(crate) allows_prefetch: AtomicBool,
     pub(crate) room_for_waiting: AtomicUsize,
     pub(crate) waiting_share: watch::Sender<usize>,
     message_size: AtomicUsize,
@@ -78,6 +79,7 @@ impl Control {
             discarded: 0.into(),
             lost_leases: 0.into(),
             fetch_time: 0.into(),
+            allows_prefetch: false.into(),
             room_for_waiting: 0.into(),
             waiting_share: watch::Sender::new(0),
             message_size: 0.into(),

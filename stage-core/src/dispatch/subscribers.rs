@@ -125,6 +125,20 @@ impl<T> Subscribers<T> {
         self.slot(id).map_or(0, |slot| slot.asked.saturating_add(slot.demand + slot.queued()))
     }
 
+    pub(crate) fn queued(&self, id: SubscriptionId) -> usize {
+        self.slot(id).map_or(0, Window::queued)
+    }
+
+    /// Takes back all that a subscriber has asked for. Gives the unmet part, and the events that it
+    /// has been sent and has not fetched.
+    pub(crate) fn withdraw(&mut self, id: SubscriptionId) -> (usize, Vec<T>) {
+        let Some(slot) = self.slot_mut(id) else { return (0, Vec::new()) };
+        let (asked, demand) = (mem::take(&mut slot.asked), mem::take(&mut slot.demand));
+        let sent = mem::take(&mut slot.delivered);
+        self.total_demand -= demand;
+        (asked + demand, sent)
+    }
+
     pub(crate) fn finish_handling(&mut self, id: SubscriptionId) {
         if let Some(slot) = self.slot_mut(id) {
             slot.handling = 0;

@@ -160,6 +160,21 @@ impl<T: 'static> Exchange<T> {
         }
     }
 
+    /// Takes back a subscriber's demand and what it was sent, and gives how many events that makes.
+    ///
+    /// Only the default dispatcher could give them to another subscriber.
+    pub(crate) fn withdraw(&mut self, id: SubscriptionId) -> usize {
+        if !self.fair || self.closing {
+            return 0;
+        }
+        let (demand, sent) = self.subscribers.withdraw(id);
+        let count = demand + sent.len();
+        sent.into_iter().rev().for_each(|event| self.buffer.push_front(event));
+        self.dispatcher.cancel(id);
+        self.dispatch();
+        count
+    }
+
     /// True the first time.
     pub(crate) fn cancel(&mut self, id: SubscriptionId) -> bool {
         let first = self.deactivate(id);

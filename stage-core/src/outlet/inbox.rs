@@ -76,6 +76,29 @@ impl<T: 'static> Inbox<T> {
         self.hub.control.fetch_time()
     }
 
+    /// Whether the producer has called [`allow_prefetch`](crate::StageContext::allow_prefetch).
+    #[inline]
+    pub fn allows_prefetch(&self) -> bool {
+        self.hub.control.allows_prefetch.load(Ordering::Relaxed)
+    }
+
+    /// What the producer has said with [`set_exhausted`](crate::StageContext::set_exhausted).
+    #[inline]
+    pub fn is_exhausted(&self) -> bool {
+        self.hub.control.is_exhausted()
+    }
+
+    /// Whether events have been delivered that are in no group yet.
+    pub fn has_events(&self) -> bool {
+        self.hub.update(|exchange| exchange.subscribers.queued(self.subscription.id) > 0)
+    }
+
+    /// Takes back its demand, and returns the events that it has not fetched, as far as other
+    /// subscribers could have those. Gives how many fewer it is owed.
+    pub fn withdraw(&mut self) -> usize {
+        self.hub.update(|exchange| exchange.withdraw(self.subscription.id))
+    }
+
     /// What the producer has [requested](crate::StageContext::request_room_for_waiting), or 0.
     pub fn room_for_waiting(&self) -> usize {
         self.hub.control.room_for_waiting.load(Ordering::Relaxed)

@@ -34,11 +34,19 @@ impl StageContext {
         self.control.share.batch
     }
 
-    /// Says that a fetch takes about this long, and that what is fetched is kept from other
-    /// consumers. Call it in `init`, and again as the estimate improves.
+    /// In `init`, lets a pipeline fetch as far ahead as its budget allows.
     ///
-    /// A pipeline then asks only for what its workers can start, plus what they get through during
-    /// a few fetches. So with slow handlers, no message waits here while another process idles.
+    /// By default a pipeline asks only for what its workers can start, plus what they get through
+    /// during a few fetches. So with slow handlers, no message waits there while another process
+    /// idles. Call this if no other consumer could have the messages, as with a file.
+    pub fn allow_prefetch(&self) {
+        self.control.allows_prefetch.store(true, Ordering::Relaxed);
+    }
+
+    /// Says that a fetch takes about this long, which a pipeline would otherwise measure. Call it in
+    /// `init`, and again as the estimate improves.
+    ///
+    /// That is for a producer whose fetches overlap. A default budget then has room for those.
     pub fn set_fetch_time(&self, time: Duration) {
         self.control.set_fetch_time(time);
     }

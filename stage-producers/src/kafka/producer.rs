@@ -63,6 +63,7 @@ impl Producer for Kafka {
     type Event = Message<Delivery>;
 
     async fn init(&mut self, context: &StageContext) -> Result<(), Failure> {
+        context.allow_prefetch();
         let plan = Plan::new(&self.options).map_err(Failure::permanent)?;
         let assignment = Arc::new(Assignment::new(plan.order));
         let ((started, has_started), (still_running, running)) =

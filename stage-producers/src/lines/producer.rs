@@ -46,7 +46,8 @@ impl Lines {
 impl Producer for Lines {
     type Event = Line;
 
-    async fn init(&mut self, _: &StageContext) -> Result<(), Failure> {
+    async fn init(&mut self, context: &StageContext) -> Result<(), Failure> {
+        context.allow_prefetch();
         SettingError::check_count("max_length", self.splitter.max_length, usize::MAX)?;
         self.input.open().await
     }

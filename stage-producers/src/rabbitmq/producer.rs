@@ -84,6 +84,7 @@ impl Producer for RabbitMq {
     type Event = Message<Delivery>;
 
     async fn init(&mut self, context: &StageContext) -> Result<(), Failure> {
+        context.allow_prefetch();
         let (recipe, buffer) = (self.recipe.clone(), self.buffer.clone());
         self.feed
             .spawn(Feed::start(recipe, context.clone(), buffer, self.orders.subscribe()).await?);

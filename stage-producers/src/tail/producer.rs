@@ -149,6 +149,7 @@ impl Producer for Tail {
     type Event = Message<Delivery>;
 
     async fn init(&mut self, context: &StageContext) -> Result<(), Failure> {
+        context.allow_prefetch();
         self.plan.check().map_err(Failure::permanent)?;
         let (plan, shared, now) = (self.plan.clone(), Arc::<Shared>::default(), Instant::now());
         let acker = Acker::new(Acks { shared: shared.clone(), name: directory::name(&plan.path) });

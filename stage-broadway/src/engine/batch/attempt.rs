@@ -1,13 +1,12 @@
 //! One try of a batch: a call of its handler, and if that fails as a whole, the search for culprits.
 
-use super::{closed::ClosedBatch, context::Context};
+use super::{closed::ClosedBatch, context::BatchContext};
 use crate::{
     Batch, Failure,
     batch::Override,
     engine::{
-        job::{Job, discard_all},
+        link::{Halt, Job},
         policy::{Finding, Search},
-        stop::Halt,
     },
 };
 use stage_core::{contain::Contained, host::Receipt};
@@ -16,14 +15,14 @@ use tokio::time::Instant;
 use tracing::{Instrument, Span};
 
 /// An item of a batch, unless its handler has taken it.
-pub(super) type Slot<U> = Option<Contained<U>>;
+pub(super) type ItemSlot<U> = Option<Contained<U>>;
 
 /// A try of a batch.
-pub(super) struct Try<U> {
+pub(super) struct Attempt<U> {
     /// One for each message, or none if all have succeeded. Those have then been passed on.
     pub(super) findings: Vec<Finding>,
     /// The item beside each finding.
-    pub(super) items: Vec<Slot<U>>,
+    pub(super) items: Vec<ItemSlot<U>>,
     /// That of the first call. `None` if the handler was not called.
     pub(super) latency: Option<Duration>,
     pub(super) span: Span,
@@ -51,7 +50,11 @@ impl Called {
 
 impl<T, U> ClosedBatch<T, U> {
     /// If every item succeeds, this also passes the messages on.
-    pub(super) async fn attempt(&mut self, context: &Context<T, U>, is_probe: bool) -> Try<U> {
+    pub(super) async fn attempt(
+        &mut self,
+        context: &BatchContext<T, U>,
+        is_probe: bool,
+    ) -> Attempt<U> {
         self.findings.clear();
         let is_plain = self.held.jobs.iter().all(|job| Receipt::of(&job.message).is_unremarkable());
         if context.has_exceptions() || !is_plain {
@@ -61,7 +64,7 @@ impl<T, U> ClosedBatch<T, U> {
         }
         self.batch.attempt += 1;
         let mut tried =
-            Try { findings: Vec::new(), items: Vec::new(), latency: None, span: Span::none() };
+            Attempt { findings: Vec::new(), items: Vec::new(), latency: None, span: Span::none() };
         if self.batch.is_empty() {
             return tried;
         }
@@ -69,7 +72,7 @@ impl<T, U> ClosedBatch<T, U> {
             // Another try would not be refused, so the items go.
             tried.findings = vec![Finding::Culprit(context.site.classify(failure)); self.len()];
             tried.items.resize_with(self.len(), || None);
-            discard_all(&mut self.batch.items);
+            self.batch.items.clear();
             return tried;
         }
 
@@ -80,7 +83,7 @@ impl<T, U> ClosedBatch<T, U> {
         if result.is_ok() && marked.is_empty() {
             context.wiring.policy.close_cases(&context.site, &mut self.held.jobs);
             context.wiring.exit.succeed(&mut self.held.jobs);
-            discard_all(&mut self.batch.items);
+            self.batch.items.clear();
             return tried;
         }
         tried.items = slots(&mut self.batch);
@@ -104,9 +107,9 @@ impl<T, U> ClosedBatch<T, U> {
 
     async fn find_culprits(
         &mut self,
-        context: &Context<T, U>,
+        context: &BatchContext<T, U>,
         failure: Failure,
-        items: &mut [Slot<U>],
+        items: &mut [ItemSlot<U>],
         is_probe: bool,
     ) -> Vec<Finding> {
         let (jobs, stop) = (&mut self.held.jobs, &context.wiring.stop);
@@ -142,7 +145,7 @@ impl<T, U> ClosedBatch<T, U> {
 }
 
 /// Takes the items out of a batch that has been tried.
-fn slots<U>(batch: &mut Batch<U>) -> Vec<Slot<U>> {
+fn slots<U>(batch: &mut Batch<U>) -> Vec<ItemSlot<U>> {
     let mut slots = Vec::from_iter(batch.items.drain(..).map(|item| Some(Contained::new(item))));
     slots.resize_with(batch.size, || None);
     slots
@@ -172,13 +175,13 @@ fn describe<'a, U>(
 /// Calls the handler on a batch whose items are those of the jobs with these indices. If the batch
 /// `is_plain`, none of those has a span or is a redelivery.
 async fn call<T, U>(
-    context: &Context<T, U>,
+    context: &BatchContext<T, U>,
     batch: &mut Batch<U>,
     jobs: &mut [Job<T>],
     indices: impl Iterator<Item = usize> + Clone,
     is_plain: bool,
 ) -> Called {
-    let Context { config, wiring, site, .. } = context;
+    let BatchContext { config, wiring, site, .. } = context;
     let span = tracing::info_span!(
         parent: &wiring.span,
         "batch",
@@ -196,7 +199,8 @@ async fn call<T, U>(
 
     let (epoch, began, first) = (site.epoch(), Instant::now(), indices.clone().next().unwrap_or(0));
     let watch = site.watch("the batch handler", batch.locators[0], jobs[first].tag, began);
-    let result = context.handler.call(batch, config.handler_timeout).instrument(span.clone()).await;
+    let result =
+        context.handler.call_on(batch, config.handler_timeout).instrument(span.clone()).await;
     let latency = began.elapsed();
     drop(watch);
     context.duration.record(latency);

@@ -1,25 +1,78 @@
 use super::{
-    closed::ClosedBatch,
-    context::Context,
-    turns::{Free, Turns},
+    closed::{ClosedBatch, FULL},
+    context::BatchContext,
+    turns::{Free, KeyTurns},
 };
-use crate::engine::{
-    exit::Standing,
-    job::{Job, by_source},
-};
+use crate::engine::link::{Eligibility, Job, by_source};
+use foldhash::HashMap;
 use std::collections::{BTreeMap, VecDeque};
 use tokio::time::Instant;
 
-/// A batch and the keys that it holds.
-type Delayed<T, U> = (ClosedBatch<T, U>, Vec<u32>);
-
 /// A batcher's closed batches that are not running, and which of them goes next.
 pub(super) struct Backlog<T, U> {
+    /// For a handler or their keys.
     waiting: VecDeque<ClosedBatch<T, U>>,
-    /// Waiting for another try, by due time and number.
-    delayed: BTreeMap<(Instant, u64), Delayed<T, U>>,
-    delayed_items: usize,
-    turns: Turns,
+    /// For another try, by due time and number.
+    delayed: BTreeMap<(Instant, u64), Parked<T, U>>,
+    /// Redeliveries that are due. They get every other start, so that they cannot keep new items out.
+    overdue: VecDeque<Parked<T, U>>,
+    /// The batch that started last was a redelivery.
+    has_redelivered: bool,
+    totals: Totals,
+    turns: KeyTurns,
+}
+
+/// A batch and the keys that it holds.
+struct Parked<T, U> {
+    batch: ClosedBatch<T, U>,
+    keys: Vec<u32>,
+}
+
+/// The sums over all of those. A batch is taken out of them while it changes.
+#[derive(Default)]
+struct Totals {
+    by_source: HashMap<u32, usize>,
+    /// The items of the waiting batches, and of the others.
+    waiting: usize,
+    parked: usize,
+    fullness: usize,
+    /// Waiting batches that have not been a probe.
+    new_probes: usize,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum List {
+    Waiting,
+    Parked,
+}
+
+impl Totals {
+    #[inline]
+    fn add<T, U>(&mut self, batch: &ClosedBatch<T, U>, list: List) {
+        self.change(batch, list, |total, count| *total += count);
+    }
+
+    #[inline]
+    fn remove<T, U>(&mut self, batch: &ClosedBatch<T, U>, list: List) {
+        self.change(batch, list, |total, count| *total -= count);
+    }
+
+    #[inline]
+    fn change<T, U>(
+        &mut self,
+        batch: &ClosedBatch<T, U>,
+        list: List,
+        change: impl Fn(&mut usize, usize),
+    ) {
+        by_source(batch.jobs())
+            .for_each(|(source, count)| change(self.by_source.entry(source).or_default(), count));
+        change(
+            if list == List::Waiting { &mut self.waiting } else { &mut self.parked },
+            batch.len(),
+        );
+        change(&mut self.fullness, batch.fullness());
+        change(&mut self.new_probes, usize::from(list == List::Waiting && batch.probes == 0));
+    }
 }
 
 /// How the next batch is chosen.
@@ -29,8 +82,6 @@ pub(super) struct Choice {
     pub(super) splits: bool,
     /// It is a probe, so it should be one that has not been a probe as often.
     pub(super) probes: bool,
-    /// A redelivery has just had its turn, so others go first.
-    pub(super) passes_redeliveries: bool,
 }
 
 impl Choice {
@@ -45,8 +96,10 @@ impl<T, U> Backlog<T, U> {
         Self {
             waiting: VecDeque::new(),
             delayed: BTreeMap::new(),
-            delayed_items: 0,
-            turns: Turns::default(),
+            overdue: VecDeque::new(),
+            has_redelivered: false,
+            totals: Totals::default(),
+            turns: KeyTurns::default(),
         }
     }
 
@@ -56,19 +109,20 @@ impl<T, U> Backlog<T, U> {
     }
 
     pub(super) fn waiting_items(&self) -> usize {
-        self.waiting.iter().map(ClosedBatch::len).sum()
+        self.totals.waiting
     }
 
-    pub(super) fn delayed_items(&self) -> usize {
-        self.delayed_items
+    /// The items that wait for another try.
+    pub(super) fn parked_items(&self) -> usize {
+        self.totals.parked
     }
 
     pub(super) fn is_empty(&self) -> bool {
-        self.waiting.is_empty() && self.delayed.is_empty()
+        self.waiting.is_empty() && self.delayed.is_empty() && self.overdue.is_empty()
     }
 
     pub(super) fn has_new_probe(&self) -> bool {
-        self.waiting.iter().any(|batch| batch.probes == 0)
+        self.totals.new_probes > 0
     }
 
     /// The keys that are held, and those of the waiting items.
@@ -84,34 +138,51 @@ impl<T, U> Backlog<T, U> {
         self.turns.release(keys);
     }
 
+    fn insert(&mut self, place: usize, batch: ClosedBatch<T, U>) {
+        self.totals.add(&batch, List::Waiting);
+        self.waiting.insert(place, batch);
+    }
+
+    fn remove(&mut self, place: usize) -> Option<ClosedBatch<T, U>> {
+        self.waiting.remove(place).inspect(|batch| self.totals.remove(batch, List::Waiting))
+    }
+
     pub(super) fn push(&mut self, batch: ClosedBatch<T, U>) {
-        self.waiting.push_back(batch);
+        self.insert(self.waiting.len(), batch);
     }
 
     /// Takes a batch that has been tried, and so is ahead of all that share a key with it.
     pub(super) fn push_front(&mut self, batch: ClosedBatch<T, U>) {
-        self.waiting.push_front(batch);
+        self.insert(0, batch);
     }
 
-    /// Takes delayed batches that are due, in that order. Redeliveries get their turns in order.
-    pub(super) fn push_due(&mut self, due: Vec<ClosedBatch<T, U>>) {
-        // No two of these share a key, since each has held its keys while it was delayed.
-        let (mut front, mut place) =
-            (0, self.waiting.iter().take_while(|it| it.is_redelivery).count());
-        for batch in due {
-            let is_redelivery = batch.is_redelivery;
-            self.waiting.insert(if is_redelivery { place } else { front }, batch);
-            front += usize::from(!is_redelivery);
-            place += 1;
+    /// Takes items that were behind a failed one, and so are ahead of all others of their key. They
+    /// join their siblings that have come just before.
+    pub(super) fn push_followers(
+        &mut self,
+        mut batch: ClosedBatch<T, U>,
+        context: &BatchContext<T, U>,
+    ) {
+        if self.waiting.front().is_some_and(|it| it.number == batch.number && it.is_untried())
+            && let Some(mut sibling) = self.remove(0)
+        {
+            sibling.take_in(batch, context);
+            batch = sibling;
         }
+        self.push_front(batch);
     }
 
-    /// Takes items that were behind a failed one, and so are ahead of all others of their key.
-    pub(super) fn push_followers(&mut self, batch: ClosedBatch<T, U>, context: &Context<T, U>) {
-        match self.waiting.iter_mut().find(|it| it.number == batch.number && it.is_untried()) {
-            Some(sibling) => sibling.take_in(batch, context),
-            None => self.waiting.push_front(batch),
-        }
+    fn park(&mut self, batch: ClosedBatch<T, U>) -> Parked<T, U> {
+        let keys = batch.keys();
+        self.turns.hold(&keys);
+        self.totals.add(&batch, List::Parked);
+        Parked { batch, keys }
+    }
+
+    fn unpark(&mut self, Parked { batch, keys }: Parked<T, U>) -> ClosedBatch<T, U> {
+        self.turns.release(&keys);
+        self.totals.remove(&batch, List::Parked);
+        batch
     }
 
     /// Redeliveries that have failed together and are due together share a batch.
@@ -119,103 +190,136 @@ impl<T, U> Backlog<T, U> {
         &mut self,
         mut batch: ClosedBatch<T, U>,
         due: Instant,
-        context: &Context<T, U>,
+        context: &BatchContext<T, U>,
     ) {
+        let Some(twin) = self.delayed.get_mut(&(due, batch.number)) else {
+            let parked = self.park(batch);
+            self.delayed.insert((due, parked.batch.number), parked);
+            return;
+        };
+        if !(twin.batch.is_redelivery && batch.is_redelivery) {
+            batch.number = context.next_number();
+            return self.delay(batch, due, context);
+        }
         let keys = batch.keys();
         self.turns.hold(&keys);
-        self.delayed_items += batch.len();
-        match self.delayed.get_mut(&(due, batch.number)) {
-            Some((sibling, held)) if sibling.is_redelivery && batch.is_redelivery => {
-                held.extend(keys);
-                return sibling.take_in(batch, context);
-            }
-            Some(_) => batch.number = context.next_number(),
-            None => {}
-        }
-        self.delayed.insert((due, batch.number), (batch, keys));
-    }
-
-    pub(super) fn has_redelivery(&self) -> bool {
-        self.waiting.iter().any(|batch| batch.is_redelivery)
-    }
-
-    /// The items of redeliveries that are due, and wait for their turn.
-    pub(super) fn overdue_items(&self) -> usize {
-        self.waiting.iter().filter(|batch| batch.is_redelivery).map(ClosedBatch::len).sum()
+        twin.keys.extend(keys);
+        self.totals.remove(&twin.batch, List::Parked);
+        twin.batch.take_in(batch, context);
+        self.totals.add(&twin.batch, List::Parked);
     }
 
     pub(super) fn next_due(&self) -> Option<Instant> {
         self.delayed.first_key_value().map(|(&(due, _), _)| due)
     }
 
-    /// Takes out the delayed batches that `leave`, which may change them.
-    pub(super) fn take_delayed(
-        &mut self,
-        mut leaves: impl FnMut(Instant, &mut ClosedBatch<T, U>) -> bool,
-    ) -> Vec<ClosedBatch<T, U>> {
-        let gone = self.delayed.extract_if(.., |&(due, _), (batch, _)| {
-            self.delayed_items -= batch.len();
-            let leaves = leaves(due, batch);
-            self.delayed_items += if leaves { 0 } else { batch.len() };
-            leaves
-        });
-        let gone = gone.map(|(_, gone)| gone).inspect(|(_, keys)| self.turns.release(keys));
-        gone.map(|(batch, _)| batch).collect()
+    /// Makes the delayed batches that are due overdue, or after a retry, wait ahead of newer ones.
+    pub(super) fn wake_due(&mut self, now: Instant) {
+        let due = self.delayed.extract_if(..(now, u64::MAX), |_, _| true).map(|(_, parked)| parked);
+        let (redeliveries, retries): (Vec<_>, Vec<_>) = due.partition(|it| it.batch.is_redelivery);
+        self.overdue.extend(redeliveries);
+        for parked in retries.into_iter().rev() {
+            let batch = self.unpark(parked);
+            self.push_front(batch);
+        }
+    }
+
+    /// Gives the next overdue batch its turn. False if there is none.
+    pub(super) fn admit_overdue(&mut self) -> bool {
+        let Some(parked) = self.overdue.pop_front() else { return false };
+        let batch = self.unpark(parked);
+        self.push_front(batch);
+        true
+    }
+
+    /// Takes out all batches that wait for another try, each with when that is due.
+    pub(super) fn take_parked(&mut self, now: Instant) -> Vec<(Instant, ClosedBatch<T, U>)> {
+        let delayed =
+            std::mem::take(&mut self.delayed).into_iter().map(|((due, _), parked)| (due, parked));
+        let overdue = std::mem::take(&mut self.overdue).into_iter().map(|parked| (now, parked));
+        overdue.chain(delayed).map(|(due, parked)| (due, self.unpark(parked))).collect()
+    }
+
+    /// Takes back one of those.
+    pub(super) fn put_back(&mut self, batch: ClosedBatch<T, U>, due: Instant, now: Instant) {
+        let parked = self.park(batch);
+        if due <= now && parked.batch.is_redelivery {
+            self.overdue.push_back(parked);
+        } else {
+            self.delayed.insert((due, parked.batch.number), parked);
+        }
     }
 
     /// Lets `change` change each waiting batch. Those that it leaves without messages are dropped.
-    pub(super) fn change_waiting(&mut self, change: impl FnMut(&mut ClosedBatch<T, U>)) {
-        self.waiting.iter_mut().for_each(change);
-        self.waiting.retain(|batch| batch.len() > 0);
+    pub(super) fn change_waiting(&mut self, mut change: impl FnMut(&mut ClosedBatch<T, U>)) {
+        for _ in 0..self.waiting.len() {
+            let Some(mut batch) = self.remove(0) else { break };
+            change(&mut batch);
+            if batch.len() > 0 {
+                self.push(batch);
+            }
+        }
     }
 
     /// Takes the next batch that may start.
     pub(super) fn next(
         &mut self,
-        context: &Context<T, U>,
-        Choice { splits, probes, passes_redeliveries }: Choice,
+        context: &BatchContext<T, U>,
+        choice: Choice,
+    ) -> Option<ClosedBatch<T, U>> {
+        if !self.has_redelivered && !self.waiting.front().is_some_and(|batch| batch.is_redelivery) {
+            self.admit_overdue();
+        }
+        self.choose(context, choice).inspect(|batch| self.has_redelivered = batch.is_redelivery)
+    }
+
+    fn choose(
+        &mut self,
+        context: &BatchContext<T, U>,
+        Choice { splits, probes }: Choice,
     ) -> Option<ClosedBatch<T, U>> {
         self.turns.begin_look();
-        let takes_first = self.turns.is_empty() && !probes && !passes_redeliveries;
-        if self.waiting.is_empty() || takes_first && !context.may_suspend() {
-            return self.waiting.pop_front();
+        if self.waiting.is_empty() || self.turns.is_empty() && !probes && !context.may_suspend() {
+            return self.remove(0);
         }
         let (mut whole, mut partly) = (None::<(u32, usize)>, None);
         for (place, batch) in self.waiting.iter().enumerate() {
             match Free::of(batch.jobs().iter().map(|job| goes(&mut self.turns, context, job))) {
-                _ if passes_redeliveries && batch.is_redelivery => {}
-                Free::All if !probes => return self.waiting.remove(place),
+                Free::All if !probes || batch.probes == 0 => return self.remove(place),
                 Free::All => whole = whole.into_iter().chain([(batch.probes, place)]).min(),
                 Free::Some if splits => partly = partly.or(Some(place)),
                 _ => {}
             }
             self.turns.claim(batch.keys().into_iter());
         }
-        match (whole, partly) {
-            (Some((1.., _)) | None, Some(place)) => Some(self.split(context, place)),
-            (whole, _) => self.waiting.remove(whole?.1),
+        match partly {
+            Some(place) => self.split(context, place),
+            None => self.remove(whole?.1),
         }
     }
 
     /// Takes the free items out of a waiting batch. The rest join the batch before, if they may.
-    fn split(&mut self, context: &Context<T, U>, place: usize) -> ClosedBatch<T, U> {
+    fn split(&mut self, context: &BatchContext<T, U>, place: usize) -> Option<ClosedBatch<T, U>> {
         self.turns.begin_look();
         self.waiting.range(..place).for_each(|batch| self.turns.claim(batch.keys().into_iter()));
-        let batch = &mut self.waiting[place];
+        let mut rest = self.remove(place)?;
         let stays =
-            Vec::from_iter(batch.jobs().iter().map(|job| !goes(&mut self.turns, context, job)));
-        let free = batch.split_off(&stays, context);
-        if place > 0 && self.waiting[place - 1].can_take(&self.waiting[place], context) {
-            let rest = self.waiting.remove(place);
-            rest.into_iter().for_each(|rest| self.waiting[place - 1].take_in(rest, context));
+            Vec::from_iter(rest.jobs().iter().map(|job| !goes(&mut self.turns, context, job)));
+        let free = rest.split_off(&stays, context);
+        if place > 0 && self.waiting[place - 1].can_take(&rest, context) {
+            let mut before = self.remove(place - 1)?;
+            before.take_in(rest, context);
+            self.insert(place - 1, before);
+        } else {
+            self.insert(place, rest);
         }
-        free
+        Some(free)
     }
 
     /// How much of a batch with these jobs could start, behind those that wait.
     pub(super) fn look_behind<'a>(
         &'a mut self,
-        context: &'a Context<T, U>,
+        context: &'a BatchContext<T, U>,
     ) -> impl Fn(&[Job<T>]) -> Free + 'a {
         self.turns.begin_look();
         self.waiting.iter().for_each(|batch| self.turns.claim(batch.keys().into_iter()));
@@ -226,32 +330,32 @@ impl<T, U> Backlog<T, U> {
         }
     }
 
-    /// The items beyond so many batches' worth, by source.
+    /// The items beyond so many batches' worth. Each source has its part of them.
+    #[inline]
     pub(super) fn overflow(&self, batches: usize) -> Vec<(u32, usize)> {
-        if self.waiting.len() + self.delayed.len() <= batches {
+        let Totals { by_source, fullness, .. } = &self.totals;
+        let beyond @ 1.. = fullness.saturating_sub(batches.saturating_mul(FULL)) else {
             return Vec::new();
-        }
-        let (mut room, mut overflow) = (batches as f64, BTreeMap::new());
-        for batch in self.waiting.iter().chain(self.delayed.values().map(|(batch, _)| batch)) {
-            if room <= 0.0 {
-                by_source(batch.jobs())
-                    .for_each(|(source, count)| *overflow.entry(source).or_default() += count);
-            }
-            room -= batch.fullness();
-        }
-        Vec::from_iter(overflow)
+        };
+        let part =
+            |items: usize| (items as u128 * beyond as u128).div_ceil(*fullness as u128) as usize;
+        by_source
+            .iter()
+            .filter(|it| *it.1 > 0)
+            .map(|(&source, &items)| (source, part(items)))
+            .collect()
     }
 }
 
 #[inline]
-fn is_free<T, U>(turns: &Turns, context: &Context<T, U>, job: &Job<T>) -> bool {
+fn is_free<T, U>(turns: &KeyTurns, context: &BatchContext<T, U>, job: &Job<T>) -> bool {
     turns.is_free(job.tag.batch_order_key())
-        && !(context.may_suspend() && context.standing(job) == Standing::Suspended)
+        && !(context.may_suspend() && context.eligibility(job) == Eligibility::Suspended)
 }
 
 /// Whether an item is free. If it is not, it claims its key, so that later ones stay behind it.
 #[inline]
-fn goes<T, U>(turns: &mut Turns, context: &Context<T, U>, job: &Job<T>) -> bool {
+fn goes<T, U>(turns: &mut KeyTurns, context: &BatchContext<T, U>, job: &Job<T>) -> bool {
     let goes = is_free(turns, context, job);
     turns.claim(job.tag.batch_order_key().filter(|_| !goes).into_iter());
     goes

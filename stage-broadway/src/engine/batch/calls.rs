@@ -1,5 +1,8 @@
-use super::{attempt::Try, closed::ClosedBatch, context::Context};
-use crate::engine::{inline::left_to_tokio, regulator::Permit, tasks::poll_joined};
+use super::{attempt::Attempt, closed::ClosedBatch, context::BatchContext};
+use crate::engine::{
+    link::{Scheduler, poll_joined},
+    policy::Permit,
+};
 use futures::{FutureExt, future::BoxFuture};
 use std::{
     collections::BTreeMap,
@@ -13,6 +16,9 @@ use tokio::{task::JoinSet, time::Instant};
 pub(super) struct Calls<T, U> {
     /// With a concurrency of 1 the handler runs in the batcher's task; otherwise each has its own.
     is_inline: bool,
+    /// The inline call has not been polled.
+    is_fresh: bool,
+    scheduler: Scheduler,
     inline: Option<BoxFuture<'static, Tried<T, U>>>,
     spawned: JoinSet<Tried<T, U>>,
     /// When those began that hold keys, in that order.
@@ -23,21 +29,23 @@ pub(super) struct Calls<T, U> {
 /// A batch after a try.
 pub(super) struct Tried<T, U> {
     pub(super) batch: ClosedBatch<T, U>,
-    pub(super) attempt: Try<U>,
+    pub(super) attempt: Attempt<U>,
     /// How many messages it had, and the keys that it has held.
     pub(super) had: usize,
     pub(super) keys: Vec<u32>,
     pub(super) permit: Permit,
-    /// How long the try took, where that matters: on a runtime of one thread.
+    /// How long the try took.
     pub(super) took: Duration,
     number: u64,
 }
 
 impl<T: Send + 'static, U: Send + 'static> Calls<T, U> {
-    pub(super) fn new(most_at_once: usize) -> Self {
+    pub(super) fn new(most_at_once: usize, scheduler: Scheduler) -> Self {
         Self {
             is_inline: most_at_once == 1,
             inline: None,
+            is_fresh: false,
+            scheduler,
             spawned: JoinSet::new(),
             began: BTreeMap::new(),
             count: 0,
@@ -54,6 +62,12 @@ impl<T: Send + 'static, U: Send + 'static> Calls<T, U> {
         usize::from(self.inline.is_some()) + self.spawned.len()
     }
 
+    /// Whether the next poll begins a handler on this task's thread.
+    #[inline]
+    pub(super) fn is_about_to_call(&self) -> bool {
+        self.is_fresh
+    }
+
     /// When the oldest call that holds keys began.
     pub(super) fn oldest(&self) -> Option<Instant> {
         self.began.first_key_value().map(|(_, &began)| began)
@@ -64,7 +78,7 @@ impl<T: Send + 'static, U: Send + 'static> Calls<T, U> {
         mut batch: ClosedBatch<T, U>,
         keys: Vec<u32>,
         permit: Permit,
-        context: Arc<Context<T, U>>,
+        context: Arc<BatchContext<T, U>>,
     ) {
         let number = self.count;
         self.count += 1;
@@ -72,21 +86,22 @@ impl<T: Send + 'static, U: Send + 'static> Calls<T, U> {
             self.began.insert(number, Instant::now());
         }
         let call = async move {
-            let began = (!context.wiring.threads.are_several()).then(std::time::Instant::now);
+            let began = std::time::Instant::now();
             let (had, attempt) = (batch.len(), batch.attempt(&context, permit.is_probe).await);
-            let took = began.map_or(Duration::ZERO, |began| began.elapsed());
+            let took = began.elapsed();
             Tried { batch, attempt, had, keys, permit, took, number }
         };
         if self.is_inline {
             self.inline = Some(Box::pin(call));
+            self.is_fresh = true;
         } else {
-            left_to_tokio();
-            self.spawned.spawn(call);
+            self.scheduler.spawn(&mut self.spawned, call);
         }
     }
 
     /// Gives a batch whose try has ended, if there is one.
     pub(super) fn poll(&mut self, cx: &mut task::Context<'_>) -> Option<Tried<T, U>> {
+        self.is_fresh = false;
         let tried = match self.inline.as_mut().map(|call| call.poll_unpin(cx)) {
             Some(Poll::Ready(tried)) => {
                 self.inline = None;

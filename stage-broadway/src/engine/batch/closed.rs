@@ -1,17 +1,20 @@
 use super::{
-    context::{Context, extract_others},
+    context::{BatchContext, extract_others},
     grouping::Closed,
 };
 use crate::{
     Batch, Failure, Outcome, Trigger,
+    contained::ContainedVec,
     engine::{
-        exit::Held,
-        job::{Job, discard, discard_all},
+        link::{Held, Job},
         policy::Finding,
     },
 };
-use stage_core::host::Receipt;
+use stage_core::{contain::discard, host::Receipt};
 use std::sync::Arc;
+
+/// The fullness of a batch that has all its items.
+pub(super) const FULL: usize = 1 << 12;
 
 /// A closed batch, from its first try to its last.
 pub(super) struct ClosedBatch<T, U> {
@@ -36,7 +39,7 @@ pub(super) struct ClosedBatch<T, U> {
 impl<T, U> ClosedBatch<T, U> {
     pub(super) fn new(
         Closed { jobs, items, key, cause, weight, .. }: Closed<Job<T>, U>,
-        context: &Context<T, U>,
+        context: &BatchContext<T, U>,
     ) -> Self {
         let trigger = cause.clone().unwrap_or(Trigger::Flush);
         Self {
@@ -53,11 +56,11 @@ impl<T, U> ClosedBatch<T, U> {
     }
 
     /// An untried batch with no items, for some of this one's.
-    pub(super) fn sibling(&self, context: &Context<T, U>) -> Self {
+    pub(super) fn sibling(&self, context: &BatchContext<T, U>) -> Self {
         let Batch { batcher, key, trigger, .. } = &self.batch;
         Self {
             held: Held::new(&context.wiring.exit, Vec::new()),
-            batch: Batch::of(Vec::new(), batcher.clone(), key.clone(), *trigger),
+            batch: Batch::of(ContainedVec::default(), batcher.clone(), key.clone(), *trigger),
             findings: Vec::new(),
             is_redelivery: false,
             refusal: None,
@@ -83,9 +86,9 @@ impl<T, U> ClosedBatch<T, U> {
         self.held.jobs.iter().filter_map(|job| job.tag.batch_order_key()).collect()
     }
 
-    /// The share of its items that it still has.
-    pub(super) fn fullness(&self) -> f64 {
-        (self.len() as f64 / self.full as f64).min(1.0)
+    /// The share of its items that it still has, out of [`FULL`].
+    pub(super) fn fullness(&self) -> usize {
+        (self.len() * FULL).div_ceil(self.full.max(1)).min(FULL)
     }
 
     pub(super) fn is_untried(&self) -> bool {
@@ -93,7 +96,7 @@ impl<T, U> ClosedBatch<T, U> {
     }
 
     /// Makes a batch of the items that do not stay.
-    pub(super) fn split_off(&mut self, stays: &[bool], context: &Context<T, U>) -> Self {
+    pub(super) fn split_off(&mut self, stays: &[bool], context: &BatchContext<T, U>) -> Self {
         let jobs = extract_others(&mut self.held.jobs, stays).collect();
         let items = extract_others(&mut self.batch.items, stays).collect();
         let (key, cause) = (self.batch.key.clone(), Ok(self.batch.trigger));
@@ -105,7 +108,7 @@ impl<T, U> ClosedBatch<T, U> {
     }
 
     /// Whether the items of the `next` batch would make a valid batch with its own.
-    pub(super) fn can_take(&self, next: &Self, context: &Context<T, U>) -> bool {
+    pub(super) fn can_take(&self, next: &Self, context: &BatchContext<T, U>) -> bool {
         let same_key = match (&self.batch.key, &next.batch.key) {
             (Some(own), Some(other)) => Arc::ptr_eq(own, other),
             (own, other) => own.is_none() && other.is_none(),
@@ -127,7 +130,7 @@ impl<T, U> ClosedBatch<T, U> {
                 .is_none_or(|limit| self.weight.saturating_add(next.weight) <= limit)
     }
 
-    pub(super) fn take_in(&mut self, mut next: Self, context: &Context<T, U>) {
+    pub(super) fn take_in(&mut self, mut next: Self, context: &BatchContext<T, U>) {
         self.held.jobs.append(&mut next.held.jobs);
         self.batch.items.append(&mut next.batch.items);
         self.findings.append(&mut next.findings);
@@ -140,13 +143,13 @@ impl<T, U> ClosedBatch<T, U> {
     /// Moves the messages that are withdrawn to those that are `released`.
     pub(super) fn withdraw(
         &mut self,
-        context: &Context<T, U>,
+        context: &BatchContext<T, U>,
         released: &mut Vec<(Job<T>, Outcome)>,
     ) {
         if !self.findings.is_empty() {
             let mut pairs = Vec::from_iter(self.batch.items.drain(..).zip(self.findings.drain(..)));
             context.withdraw(&mut self.held.jobs, &mut pairs, released);
-            (self.batch.items, self.findings) = pairs.into_iter().unzip();
+            (*self.batch.items, self.findings) = pairs.into_iter().unzip();
         } else {
             context.withdraw(&mut self.held.jobs, &mut self.batch.items, released);
         }
@@ -155,7 +158,6 @@ impl<T, U> ClosedBatch<T, U> {
 
 impl<T, U> Drop for ClosedBatch<T, U> {
     fn drop(&mut self) {
-        discard_all(&mut self.batch.items);
         discard(self.batch.key.take());
     }
 }

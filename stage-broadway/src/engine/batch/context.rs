@@ -1,19 +1,20 @@
-use super::RunBatchHandler;
 use crate::{
     Outcome,
     config::BatcherConfig,
     engine::{
-        exit::Standing,
-        job::{Job, can_go_back, discard},
+        handler::BoxedHandler,
+        link::{Eligibility, Halt, Job, can_go_back},
         meters::Histogram,
         policy::Site,
-        stop::Halt,
         wiring::Wiring,
     },
 };
 use foldhash::HashSet;
 use parking_lot::Mutex;
-use stage_core::{contain::Contained, host::Receipt};
+use stage_core::{
+    contain::{Contained, discard},
+    host::Receipt,
+};
 use std::sync::{
     Arc,
     atomic::{AtomicBool, AtomicU64, Ordering::SeqCst},
@@ -21,8 +22,8 @@ use std::sync::{
 use tokio::sync::Semaphore;
 
 /// What one batcher's batches share.
-pub(super) struct Context<T, U> {
-    pub(super) handler: Contained<Box<dyn RunBatchHandler<U>>>,
+pub(super) struct BatchContext<T, U> {
+    pub(super) handler: Contained<Box<dyn BoxedHandler<U>>>,
     pub(super) site: Arc<Site>,
     pub(super) config: BatcherConfig,
     pub(super) has_close_rule: bool,
@@ -38,7 +39,7 @@ pub(super) struct Context<T, U> {
     pub(super) wiring: Arc<Wiring<T>>,
 }
 
-impl<T, U> Context<T, U> {
+impl<T, U> BatchContext<T, U> {
     /// False if each item whose lease is held may be handled.
     pub(super) fn has_exceptions(&self) -> bool {
         self.wiring.exit.has_exceptions()
@@ -59,16 +60,16 @@ impl<T, U> Context<T, U> {
     }
 
     pub(super) fn may_suspend(&self) -> bool {
-        self.wiring.carries_parts && self.wiring.exit.has_exceptions()
+        self.wiring.carries_parts() && self.wiring.exit.has_exceptions()
     }
 
-    pub(super) fn standing(&self, job: &Job<T>) -> Standing {
+    pub(super) fn eligibility(&self, job: &Job<T>) -> Eligibility {
         let receipt = Receipt::of(&job.message);
         match self.wiring.stop.halts(Halt::All)
             || (self.was_open.load(SeqCst) || self.follows_released(job)) && can_go_back(receipt)
         {
-            true => Standing::Withdrawn,
-            false => self.wiring.exit.standing(receipt, job.tag),
+            true => Eligibility::Withdrawn,
+            false => self.wiring.exit.eligibility(receipt, job.tag),
         }
     }
 
@@ -80,7 +81,7 @@ impl<T, U> Context<T, U> {
         released: &mut Vec<(Job<T>, Outcome)>,
     ) {
         let stays =
-            Vec::from_iter(jobs.iter().map(|job| self.standing(job) != Standing::Withdrawn));
+            Vec::from_iter(jobs.iter().map(|job| self.eligibility(job) != Eligibility::Withdrawn));
         released.extend(extract_others(jobs, &stays).map(|job| (job, Outcome::Released)));
         extract_others(items, &stays).for_each(discard);
     }

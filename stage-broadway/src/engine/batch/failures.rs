@@ -3,14 +3,12 @@
 //! A key's first item that has not succeeded decides for the later ones. If it is tried again, they
 //! are written after it, also those that have succeeded already.
 
-use super::{attempt::Slot, closed::ClosedBatch, context::Context};
+use super::{attempt::ItemSlot, closed::ClosedBatch, context::BatchContext};
 use crate::{
     Outcome,
     engine::{
-        exit::Standing,
-        job::{Job, can_go_back},
+        link::{Eligibility, Fatal, Halt, Job, can_go_back},
         policy::{Failed, Fate, Finding},
-        stop::{Fatal, Halt},
     },
 };
 use foldhash::HashMap;
@@ -26,8 +24,8 @@ use tracing::Span;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Retries {
     AsSet,
-    /// The circuit breaker has spared it, so it uses up no attempt.
-    Spared,
+    /// The circuit breaker does not count it, so it uses up no attempt.
+    Uncounted,
     /// A stop has cut them short. What can go back to its source does.
     CutShort,
 }
@@ -36,36 +34,50 @@ pub(super) enum Retries {
 pub(super) struct Failing<T, U> {
     /// It has their messages, and no items.
     line: ClosedBatch<T, U>,
-    entries: VecDeque<(Slot<U>, Finding)>,
+    entries: VecDeque<(ItemSlot<U>, Finding)>,
     common: Failed,
     retries: Retries,
     span: Span,
 }
 
 /// What is left of those when the policy has seen them.
-pub(super) struct Returned<T, U> {
+pub(super) struct Leftover<T, U> {
     /// The one that waits for its next delivery, and when that is.
     pub(super) waits: Option<(ClosedBatch<T, U>, Instant)>,
     /// Those that are tried as soon as their key is free.
     pub(super) followers: ClosedBatch<T, U>,
 }
 
+/// The items of a batch that have not succeeded.
+pub(super) struct SortedOut<T, U> {
+    /// Those that the batcher tries again, with the time of that.
+    pub(super) retries: Vec<(ClosedBatch<T, U>, Instant)>,
+    /// Those that the policy has yet to see.
+    pub(super) failing: Vec<Failing<T, U>>,
+}
+
+/// Items that are tried again together, as their failures name the same delay or none.
+struct Retry<T, U> {
+    batch: ClosedBatch<T, U>,
+    delay: Duration,
+    failed: Failed,
+}
+
 /// Where a key's later items go.
 enum Lead {
-    Retry,
+    Retry(usize),
     Failing(usize),
 }
 
 impl<T, U> ClosedBatch<T, U> {
-    /// Keeps the items that the batcher tries again, and gives the time of that. Passes on the
-    /// messages that are done with, and gives those that the policy has yet to see.
+    /// Passes on the messages that are done with, and gives the others.
     pub(super) fn sort_out(
         &mut self,
-        context: &Context<T, U>,
-        (items, findings): (Vec<Slot<U>>, Vec<Finding>),
+        context: &BatchContext<T, U>,
+        (items, findings): (Vec<ItemSlot<U>>, Vec<Finding>),
         (retries, is_probe): (Retries, bool),
         span: &Span,
-    ) -> (Option<Instant>, Vec<Failing<T, U>>) {
+    ) -> SortedOut<T, U> {
         let (wiring, jobs) = (&context.wiring, mem::take(&mut self.held.jobs));
         let common = Failed::of_findings(&context.site, &findings, self.batch.attempt, is_probe);
         let is_halted = wiring.stop.halts(Halt::All);
@@ -77,7 +89,7 @@ impl<T, U> ClosedBatch<T, U> {
 
         let (mut done, mut failing, mut leads) =
             (Vec::new(), Vec::<Failing<T, U>>::new(), HashMap::default());
-        let mut retry = None::<(Duration, Failed)>;
+        let (mut again, mut by_delay) = (Vec::<Retry<T, U>>::new(), HashMap::default());
         for (place, ((job, item), finding)) in jobs.into_iter().zip(items).zip(findings).enumerate()
         {
             let (key, can_go_back) =
@@ -87,27 +99,30 @@ impl<T, U> ClosedBatch<T, U> {
                 && key.and_then(|key| gone.get(&key)).is_none_or(|&last| last < place);
             let own_retry = failed.as_ref().filter(|_| retries != Retries::CutShort);
             let own_retry =
-                own_retry.and_then(|failed| failed.own_retry(retries == Retries::Spared));
+                own_retry.and_then(|failed| failed.own_retry(retries == Retries::Uncounted));
             match (key.and_then(|key| leads.get(&key)), failed, own_retry.filter(|_| has_items)) {
                 (Some(&Lead::Failing(index)), ..) => failing[index].push(job, item, finding),
-                (Some(Lead::Retry), ..) => self.keep(job, item, finding),
+                (Some(&Lead::Retry(index)), ..) => again[index].batch.keep(job, item, finding),
                 (None, None, _) if finding.is_success() => done.push((job, Outcome::Succeeded)),
                 (None, None, _) => done.push((job, Outcome::Released)),
                 (None, Some(failed), _) if is_halted && is_fatal(&failed) => {
                     done.push((job, Outcome::Released))
                 }
                 (None, Some(failed), Some(delay)) => {
-                    // One draw of the back-off serves all, unless a failure asks for longer.
-                    if retry.as_ref().is_none_or(|it| failed.failure.retry_delay() > Some(it.0)) {
-                        retry = Some((delay, failed));
-                    }
-                    leads.extend(key.map(|key| (key, Lead::Retry)));
-                    self.keep(job, item, finding);
+                    let named = failed.failure.retry_delay().filter(|_| retries == Retries::AsSet);
+                    let index = *by_delay.entry(named).or_insert_with(|| {
+                        let mut batch = self.sibling(context);
+                        batch.batch.attempt = self.batch.attempt;
+                        again.push(Retry { batch, delay, failed });
+                        again.len() - 1
+                    });
+                    leads.extend(key.map(|key| (key, Lead::Retry(index))));
+                    again[index].batch.keep(job, item, finding);
                 }
                 (None, Some(_), None)
                     if can_go_back
                         && (retries == Retries::CutShort
-                            || retries == Retries::Spared && own_retry.is_some()) =>
+                            || retries == Retries::Uncounted && own_retry.is_some()) =>
                 {
                     done.push((job, Outcome::Released));
                 }
@@ -122,10 +137,14 @@ impl<T, U> ClosedBatch<T, U> {
             }
         }
         context.conclude(done);
-        (retry.map(|(delay, failed)| self.note_retry(context, &failed, delay, retries)), failing)
+        let note = |Retry { mut batch, delay, failed }: Retry<T, U>| {
+            let due = batch.note_retry(context, &failed, delay, retries);
+            (batch, due)
+        };
+        SortedOut { retries: again.into_iter().map(note).collect(), failing }
     }
 
-    fn keep(&mut self, job: Job<T>, item: Slot<U>, finding: Finding) {
+    fn keep(&mut self, job: Job<T>, item: ItemSlot<U>, finding: Finding) {
         self.push(job, item.expect("a key is retried only with all its items").into_inner());
         self.findings.push(finding);
     }
@@ -133,15 +152,14 @@ impl<T, U> ClosedBatch<T, U> {
     /// Gives the time of the next try.
     fn note_retry(
         &mut self,
-        context: &Context<T, U>,
+        context: &BatchContext<T, U>,
         failed: &Failed,
         delay: Duration,
         retries: Retries,
     ) -> Instant {
-        let (wiring, due, is_spared) =
-            (&context.wiring, after(failed.at, delay), retries == Retries::Spared);
-        self.is_redelivery = false;
-        if is_spared {
+        let (wiring, due, is_uncounted) =
+            (&context.wiring, after(failed.at, delay), retries == Retries::Uncounted);
+        if is_uncounted {
             self.batch.attempt -= 1;
         } else if wiring.stop.ends_before(due) {
             return due;
@@ -151,15 +169,15 @@ impl<T, U> ClosedBatch<T, U> {
         let jobs =
             self.held.jobs.iter_mut().zip(&self.findings).filter(|(_, it)| it.failure().is_some());
         let jobs = jobs.map(|(job, _)| (Receipt::of_mut(&mut job.message), job.tag));
-        wiring.policy.retry(failed, (!is_spared).then_some(delay), jobs);
+        wiring.policy.retry(failed, (!is_uncounted).then_some(delay), jobs);
         due
     }
 
     /// A stop cuts its wait short. Each item goes back, or else has failed.
-    pub(super) fn give_up(&mut self, context: &Context<T, U>) -> Vec<Failing<T, U>> {
+    pub(super) fn give_up(&mut self, context: &BatchContext<T, U>) -> Vec<Failing<T, U>> {
         let items = self.batch.items.drain(..).map(|item| Some(Contained::new(item))).collect();
         let findings = mem::take(&mut self.findings);
-        self.sort_out(context, (items, findings), (Retries::CutShort, false), &Span::none()).1
+        self.sort_out(context, (items, findings), (Retries::CutShort, false), &Span::none()).failing
     }
 }
 
@@ -168,7 +186,7 @@ fn is_fatal(failed: &Failed) -> bool {
 }
 
 impl<T, U> Failing<T, U> {
-    fn push(&mut self, job: Job<T>, item: Slot<U>, finding: Finding) {
+    fn push(&mut self, job: Job<T>, item: ItemSlot<U>, finding: Finding) {
         self.line.held.jobs.push(job);
         self.entries.push_back((item, finding));
     }
@@ -182,7 +200,7 @@ impl<T, U> Failing<T, U> {
     }
 
     /// Takes the messages to the policy in order, and concludes each, until one is to be tried again.
-    pub(super) async fn handle(mut self, context: Arc<Context<T, U>>) -> Returned<T, U> {
+    pub(super) async fn handle(mut self, context: Arc<BatchContext<T, U>>) -> Leftover<T, U> {
         let (wiring, mut waits) = (&context.wiring, None);
         let span = if self.span.is_none() { &wiring.span } else { &self.span };
         while let Some((_, finding)) = self.entries.front() {
@@ -194,13 +212,14 @@ impl<T, U> Failing<T, U> {
                 None if has_items => break,
                 None => Outcome::Released,
                 Some(_)
-                    if wiring.exit.standing(Receipt::of(&job.message), job.tag)
-                        == Standing::Withdrawn =>
+                    if wiring.exit.eligibility(Receipt::of(&job.message), job.tag)
+                        == Eligibility::Withdrawn =>
                 {
                     Outcome::Released
                 }
                 Some(failed)
-                    if can_wait && failed.own_retry(self.retries == Retries::Spared).is_some() =>
+                    if can_wait
+                        && failed.own_retry(self.retries == Retries::Uncounted).is_some() =>
                 {
                     break;
                 }
@@ -234,6 +253,6 @@ impl<T, U> Failing<T, U> {
         });
         let items = self.entries.into_iter().filter_map(|(item, _)| item);
         self.line.batch.items.extend(items.map(Contained::into_inner));
-        Returned { waits, followers: self.line }
+        Leftover { waits, followers: self.line }
     }
 }

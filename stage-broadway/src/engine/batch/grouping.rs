@@ -1,11 +1,9 @@
-use super::keys::Keys;
-use crate::{
-    Failure, Trigger,
-    batch::BatchKey,
-    config::BatcherConfig,
-    engine::job::{discard, discard_all},
+use super::keys::KeySlots;
+use crate::{Failure, Trigger, batch::BatchKey, config::BatcherConfig, contained::ContainedVec};
+use stage_core::{
+    contain::{Contained, discard},
+    host::{after, catch_sync},
 };
-use stage_core::host::{after, catch_sync};
 use std::{
     cmp::Reverse,
     collections::{BTreeMap, VecDeque},
@@ -14,12 +12,12 @@ use std::{
 };
 use tokio::time::Instant;
 
-type Weigh<U> = Box<dyn Fn(&U) -> u64 + Send>;
-type CloseRule<U> = Box<dyn Fn(&[U]) -> bool + Send>;
+type Weigh<U> = Contained<Box<dyn Fn(&U) -> u64 + Send>>;
+type CloseRule<U> = Contained<Box<dyn Fn(&[U]) -> bool + Send>>;
 
 /// The user's code that shapes a batcher's batches.
 pub(crate) struct Rules<U> {
-    pub(crate) keys: Option<Box<dyn Keys<U>>>,
+    pub(crate) keys: Option<Contained<Box<dyn KeySlots<U>>>>,
     pub(crate) weigh: Option<Weigh<U>>,
     pub(crate) closes: Option<CloseRule<U>>,
 }
@@ -33,7 +31,7 @@ impl<U> Default for Rules<U> {
 /// The items of a closed batch, each beside the job that it came from.
 pub(crate) struct Closed<J, U> {
     pub(crate) jobs: Vec<J>,
-    pub(crate) items: Vec<U>,
+    pub(crate) items: ContainedVec<U>,
     pub(crate) key: Option<BatchKey>,
     /// Why it was closed, or why its one item cannot be batched.
     pub(crate) cause: Result<Trigger, Failure>,
@@ -57,7 +55,7 @@ pub(crate) trait Grouped {
 
 struct Open<J, U> {
     jobs: Vec<J>,
-    items: Vec<U>,
+    items: ContainedVec<U>,
     weight: u64,
     serial: u64,
 }
@@ -75,8 +73,9 @@ pub(crate) struct Grouping<J, U> {
     /// The due time and slot of each open batch, oldest first.
     by_age: BTreeMap<u64, (Instant, usize)>,
     next_serial: u64,
-    /// The open batches with a lower serial are due.
+    /// The open batches with a lower serial are due, and those below the second are due by a flush.
     due_below: u64,
+    flushed_below: u64,
     /// Each batch key has an open batch for each of these. An order key keeps to one.
     lanes: usize,
     /// While items are grouped again: when the first of them was due.
@@ -84,7 +83,7 @@ pub(crate) struct Grouping<J, U> {
     /// The length of the last batch, as a guess at the next.
     expected: usize,
     /// The buffers of a batch that is done with.
-    spare: (Vec<J>, Vec<U>),
+    spare: (Vec<J>, ContainedVec<U>),
     held: usize,
     closed: VecDeque<Closed<J, U>>,
 }
@@ -101,6 +100,7 @@ impl<J: Grouped, U> Grouping<J, U> {
             by_age: BTreeMap::new(),
             next_serial: 0,
             due_below: 0,
+            flushed_below: 0,
             lanes: 1,
             inherited_due: None,
             expected: 0,
@@ -121,6 +121,11 @@ impl<J: Grouped, U> Grouping<J, U> {
         open.chain(self.closed.iter().map(|closed| &closed.jobs)).flatten()
     }
 
+    /// How many batch keys have an open batch, if each has one in every lane.
+    pub(crate) fn open_keys(&self) -> usize {
+        self.by_age.len().div_ceil(self.lanes)
+    }
+
     pub(crate) fn lanes(&self) -> usize {
         self.lanes
     }
@@ -133,7 +138,11 @@ impl<J: Grouped, U> Grouping<J, U> {
     /// Groups again into so many lanes: a batch that was just `taken`, those not yet taken, and
     /// the open ones.
     pub(crate) fn set_lanes(&mut self, lanes: usize, taken: Option<Closed<J, U>>) {
-        self.flush();
+        let was_flushed =
+            self.by_age.first_key_value().is_some_and(|(&serial, _)| serial < self.flushed_below);
+        while let Some((_, &(_, slot))) = self.by_age.first_key_value() {
+            self.close(slot, Ok(Trigger::Flush));
+        }
         let all = Vec::from_iter(taken.into_iter().chain(self.closed.drain(..)));
         (self.lanes, self.inherited_due) = (lanes, all.iter().filter_map(|it| it.due).min());
         for mut closed in all {
@@ -145,6 +154,9 @@ impl<J: Grouped, U> Grouping<J, U> {
             }
         }
         self.inherited_due = None;
+        if was_flushed {
+            self.flush();
+        }
     }
 
     pub(crate) fn add_all(&mut self, jobs: &mut Vec<J>, items: &mut Vec<U>) {
@@ -180,7 +192,8 @@ impl<J: Grouped, U> Grouping<J, U> {
             Err(failure) => return self.refuse(job, item, failure),
         };
         if self.open.len() <= slot {
-            let unused = || Open { jobs: Vec::new(), items: Vec::new(), weight: 0, serial: 0 };
+            let unused =
+                || Open { jobs: Vec::new(), items: ContainedVec::default(), weight: 0, serial: 0 };
             self.open.resize_with(slot + 1, unused);
         }
         if weight > self.max_weight - self.open[slot].weight {
@@ -208,7 +221,7 @@ impl<J: Grouped, U> Grouping<J, U> {
             match catch_sync(|| closes(&open.items)) {
                 Ok(false) => return,
                 Ok(true) => Ok(Trigger::Rule),
-                Err(panic) => Err(panic),
+                Err(panic) => return self.refuse_last(slot, weight, panic),
             }
         };
         self.close(slot, cause);
@@ -235,14 +248,28 @@ impl<J: Grouped, U> Grouping<J, U> {
             weight: 0,
             due: None,
             jobs: vec![job],
-            items: vec![item],
+            items: vec![item].into(),
             key: None,
             cause: Err(failure),
         });
     }
 
+    /// Refuses the item that was added last, which has this `weight`. Those before it go ahead of it.
+    #[cold]
+    fn refuse_last(&mut self, slot: usize, weight: u64, failure: Failure) {
+        let open = &mut self.open[slot];
+        let Some((job, item)) = open.jobs.pop().zip(open.items.pop()) else { return };
+        open.weight -= weight;
+        self.held -= 1;
+        self.close(slot, Ok(Trigger::Rule));
+        if let Some(empty) = self.closed.pop_back_if(|closed| closed.jobs.is_empty()) {
+            discard(empty.key);
+        }
+        self.refuse(job, item, failure);
+    }
+
     /// Takes empty buffers, for the next batch.
-    pub(crate) fn reuse(&mut self, jobs: Vec<J>, items: Vec<U>) {
+    pub(crate) fn reuse(&mut self, jobs: Vec<J>, items: ContainedVec<U>) {
         self.spare = (jobs, items);
     }
 
@@ -277,7 +304,9 @@ impl<J: Grouped, U> Grouping<J, U> {
 
     fn close(&mut self, slot: usize, cause: Result<Trigger, Failure>) {
         self.cut(slot, cause);
-        self.rules.keys.iter_mut().for_each(|keys| keys.free(slot));
+        if let Some(keys) = &mut self.rules.keys {
+            keys.free(slot);
+        }
     }
 
     /// When the next open batch becomes due.
@@ -303,15 +332,23 @@ impl<J: Grouped, U> Grouping<J, U> {
 
     /// Closes the oldest batch that is due and `could_start`. False if there is none.
     pub(crate) fn close_due(&mut self, could_start: impl Fn(&[J]) -> bool) -> bool {
-        let mut due = self.by_age.range(..self.due_below).map(|(_, &(_, slot))| slot);
-        let slot = due.find(|&slot| could_start(&self.open[slot].jobs));
-        slot.map(|slot| self.close(slot, Ok(Trigger::Timeout))).is_some()
+        let mut due = self.by_age.range(..self.due_below);
+        let Some((&serial, &(_, slot))) =
+            due.find(|(_, (_, slot))| could_start(&self.open[*slot].jobs))
+        else {
+            return false;
+        };
+        self.close(
+            slot,
+            Ok(if serial < self.flushed_below { Trigger::Flush } else { Trigger::Timeout }),
+        );
+        true
     }
 
+    /// Makes every open batch due.
+    #[inline]
     pub(crate) fn flush(&mut self) {
-        while let Some((_, &(_, slot))) = self.by_age.first_key_value() {
-            self.close(slot, Ok(Trigger::Flush));
-        }
+        (self.due_below, self.flushed_below) = (self.next_serial, self.next_serial);
     }
 
     /// Of the batches that `could_start`, closes the fullest, and the next fullest until `wanted`
@@ -338,7 +375,9 @@ impl<J: Grouped, U> Grouping<J, U> {
             self.held += open.items.len();
             if open.items.is_empty() {
                 open.weight = 0;
-                self.rules.keys.iter_mut().for_each(|keys| keys.free(slot));
+                if let Some(keys) = &mut self.rules.keys {
+                    keys.free(slot);
+                }
             }
             !open.items.is_empty()
         });
@@ -346,30 +385,20 @@ impl<J: Grouped, U> Grouping<J, U> {
 }
 
 impl<J, U> Grouping<J, U> {
-    /// Takes out every job, and drops the items and the user's code.
+    /// Takes out every job, and drops the items.
     pub(crate) fn drain(&mut self) -> Vec<J> {
-        let mut all = Vec::new();
-        for Closed { mut jobs, mut items, key, .. } in self.closed.drain(..) {
-            all.append(&mut jobs);
-            discard_all(&mut items);
-            discard(key);
-        }
-        for Open { mut jobs, mut items, .. } in self.open.drain(..) {
-            all.append(&mut jobs);
-            discard_all(&mut items);
-        }
-        let Rules { keys, weigh, closes } = mem::take(&mut self.rules);
-        discard(keys);
-        discard(weigh);
-        discard(closes);
-        all
+        let closed = self.closed.drain(..).flat_map(|closed| {
+            discard(closed.key);
+            closed.jobs
+        });
+        closed.chain(self.open.drain(..).flat_map(|open| open.jobs)).collect()
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::engine::KeyTable;
+    use crate::engine::batch::BatchKeys;
 
     /// Its number, which is also its order key, and whether it flushes.
     impl Grouped for (u32, bool) {
@@ -391,8 +420,8 @@ mod tests {
             let config =
                 BatcherConfig { size, weight: Some(limit), ..BatcherConfig::new("b".into()) };
             let rules = Rules {
-                keys: Some(Box::new(KeyTable::new(|item: &(u8, u64)| item.0))),
-                weigh: Some(Box::new(|item| item.1)),
+                keys: Some(Contained::new(Box::new(BatchKeys::new(|item: &(u8, u64)| item.0)))),
+                weigh: Some(Contained::new(Box::new(|item| item.1))),
                 closes: None,
             };
             let mut grouping = Grouping::new(&config, rules);

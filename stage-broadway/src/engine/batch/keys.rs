@@ -1,31 +1,31 @@
-use crate::{batch::BatchKey, engine::job::discard};
+use crate::batch::BatchKey;
 use foldhash::HashMap;
 use slab::Slab;
-use stage_core::host::catch_sync;
+use stage_core::{contain::discard, host::catch_sync};
 use std::{hash::Hash, sync::Arc};
 
 /// Gives a small number to each pair of a batch key and a lane that has an open batch.
-pub(crate) trait Keys<U>: Send {
+pub(crate) trait KeySlots<U>: Send {
     /// It runs the user's code, and may panic.
     fn slot(&mut self, item: &U, lane: usize) -> usize;
     fn key(&self, slot: usize) -> BatchKey;
     fn free(&mut self, slot: usize);
 }
 
-pub(crate) struct KeyTable<K, F> {
+pub(crate) struct BatchKeys<K, F> {
     key_of: F,
     /// By lane.
     slots: Vec<HashMap<Arc<K>, usize>>,
     keys: Slab<(Arc<K>, usize)>,
 }
 
-impl<K, F> KeyTable<K, F> {
+impl<K, F> BatchKeys<K, F> {
     pub(crate) fn new(key_of: F) -> Self {
         Self { key_of, slots: Vec::new(), keys: Slab::new() }
     }
 }
 
-impl<U, K, F> Keys<U> for KeyTable<K, F>
+impl<U, K, F> KeySlots<U> for BatchKeys<K, F>
 where
     K: Hash + Eq + Send + Sync + 'static,
     F: Fn(&U) -> K + Send,
@@ -58,7 +58,7 @@ where
     }
 }
 
-impl<K, F> Drop for KeyTable<K, F> {
+impl<K, F> Drop for BatchKeys<K, F> {
     fn drop(&mut self) {
         self.slots.clear();
         self.keys.drain().for_each(discard);

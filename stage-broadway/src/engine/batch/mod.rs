@@ -1,10 +1,21 @@
 //! One batcher: its open batches, its closed ones and their handlers.
 //!
-//! The batcher's `task` takes outputs from its inbox, and `grouping` cuts them into batches by their
-//! `keys`. A `closed` batch waits in the `backlog` for the `turns` of its order keys, and is then
-//! among the `calls` of the `handler`. An `attempt` may search it, and `failures` sorts out what has
-//! not succeeded. All batches share
-//! a `context`, and the handle has the `control`. `item_keys` numbers a batcher's own order keys.
+//! | File | Job |
+//! |---|---|
+//! | `plan`, `context`, `control` | the user's code; what all batches share; the handle's side |
+//! | `task` | takes outputs from the inbox, and starts each batch when its turn has come |
+//! | `grouping`, `keys` | cuts outputs into batches, by their batch keys |
+//! | `early_close` | tells the rooms what it holds, and finds when open batches cannot grow |
+//! | `closed`, `backlog`, `turns` | a closed batch; those that wait; which order keys are free |
+//! | `calls`, `attempt`, `failures` | the running batches; one try, with its search; what has not succeeded |
+//!
+//! # Invariants
+//!
+//! - An item starts only when no earlier one of its order key is running, waiting or with the policy.
+//! - A batch that is due closes only when it can start, so it fills for as long as it would wait.
+//! - The work for one batch does not depend on how many others wait.
+//!
+//! All of its state is its task's own, so it has no lock but those of its inbox and its stats.
 
 mod attempt;
 mod backlog;
@@ -12,31 +23,14 @@ mod calls;
 mod closed;
 mod context;
 mod control;
+mod early_close;
 mod failures;
 mod grouping;
-mod handler;
-mod item_keys;
 mod keys;
+mod plan;
 mod task;
 mod turns;
 
-pub(super) use control::BatcherControl;
-pub(crate) use handler::RunBatchHandler;
-pub(crate) use keys::KeyTable;
-pub(super) use task::start_batcher;
-
-use super::job::Filter;
-use crate::retry::Classifier;
-use grouping::Rules;
-
-/// Gives the hash of an item's order key in its batcher.
-type ItemOrderKey<U> = Box<dyn Fn(&U) -> u64 + Send>;
-
-/// The user's code for one batcher.
-pub(crate) struct BatcherPlan<U> {
-    pub(crate) handler: Box<dyn RunBatchHandler<U>>,
-    pub(crate) when: Option<Filter<U>>,
-    pub(crate) order_key: Option<ItemOrderKey<U>>,
-    pub(crate) classifier: Classifier,
-    pub(crate) rules: Rules<U>,
-}
+pub(crate) use keys::BatchKeys;
+pub(crate) use plan::BatcherPlan;
+pub(crate) use task::start_batcher;

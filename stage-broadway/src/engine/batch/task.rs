@@ -1,28 +1,28 @@
 use super::{
-    BatcherControl, BatcherPlan, ItemOrderKey,
-    attempt::Try,
+    attempt::Attempt,
     backlog::{Backlog, Choice},
     calls::{Calls, Tried},
     closed::ClosedBatch,
-    context::Context,
-    control::{Counts, Shared},
-    failures::{Failing, Retries, Returned},
+    context::BatchContext,
+    control::{BatcherControl, BatcherCounts, too_many_keys},
+    early_close::EarlyClose,
+    failures::{Failing, Leftover, Retries},
     grouping::{Closed, Grouped, Grouping},
-    item_keys::ItemKeys,
+    plan::{BatcherPlan, ItemOrderKey},
     turns::Free,
 };
 use crate::{
     Trigger,
     config::Config,
     engine::{
-        alarm::Alarm,
-        changes::Seen,
-        inbox::{Inbox, Receiver},
-        intake::{EarlyClose, Holdings},
-        job::{Group, Job, Next, Phase, can_go_back, discard, discard_all},
+        link::{
+            Alarm, BusyTime, Group, Inbox, Job, Phase, Receiver, Reviews, Scheduler, can_go_back,
+        },
         meters::{Counter, Gauge, Histogram},
-        policy::FAILURE_CALLS,
-        regulator::{Call, Gate, Regulator, Verdict},
+        node::Started,
+        order::KeyTable,
+        policy::{Call, FAILURE_CALLS, Gate, Regulator, Verdict},
+        room::Holdings,
         wiring::Wiring,
     },
 };
@@ -35,10 +35,7 @@ use stage_core::{
 use std::{
     future::poll_fn,
     mem,
-    sync::{
-        Arc,
-        atomic::Ordering::{Relaxed, SeqCst},
-    },
+    sync::{Arc, atomic::Ordering::SeqCst},
     task::{self, Poll},
     time::Duration,
 };
@@ -47,9 +44,8 @@ use tokio::{sync::Semaphore, task::JoinSet, time::Instant};
 /// A call that has held its keys for this long no longer holds up the others in the same batches.
 const LONG_CALL: Duration = Duration::from_secs(2);
 
-/// With no room to grow, open batches wait for messages that are elsewhere: a quarter as long as
-/// they took to fill, within these bounds.
-const STRAGGLER_WAIT: [Duration; 2] = [Duration::from_millis(10), Duration::from_secs(10)];
+/// At least so many of a batcher's own order keys get a number between two sweeps.
+const SWEEP_INTERVAL: usize = 1024;
 
 impl<T> Grouped for Job<T> {
     #[inline]
@@ -71,12 +67,13 @@ impl<T> Grouped for Job<T> {
 /// Cuts a batcher's input into batches, and starts each when its turn has come.
 struct Batcher<T, U> {
     index: usize,
-    stall_timeout: Duration,
-    shared: Arc<Shared<T, U>>,
+    control: Arc<BatcherControl<T, U>>,
     inbox: Receiver<T, U>,
     arrived: Group<T, U>,
     order_key: Option<ItemOrderKey<U>>,
-    item_keys: ItemKeys,
+    /// Numbers those. Items leave in many ways, so now and then a sweep frees the numbers of all.
+    item_keys: KeyTable,
+    next_sweep: usize,
     grouping: Grouping<Job<T>, U>,
     backlog: Backlog<T, U>,
     calls: Calls<T, U>,
@@ -84,53 +81,56 @@ struct Batcher<T, U> {
     failing: FuturesUnordered<BoxFuture<'static, Judged<T, U>>>,
     /// Of those, the ones that wait behind the first of their key.
     behind_failing: usize,
-    /// The batch that started last was a redelivery.
-    has_redelivered: bool,
+
     regulator: Regulator,
     alarm: Alarm,
     /// The latest time that the alarm has told.
     now: Instant,
     last_close: Instant,
-    /// While the budget has it wait for stragglers: the open items when that began, and its end.
-    straggler_wait: Option<(usize, Instant)>,
-    seen: Seen,
-    counts: Counts,
+    early_close: EarlyClose,
+    /// What it has told the congestion.
+    parked: usize,
+    has_backlog: bool,
+    reviews: Reviews,
+    /// It has woken a task, which must not wait for its next handler.
+    must_yield: bool,
+    pipeline: Arc<str>,
+    counts: BatcherCounts,
     batches: [Counter; Trigger::ALL.len()],
     size: Histogram,
     limit: Gauge,
-    context: Arc<Context<T, U>>,
+    context: Arc<BatchContext<T, U>>,
 }
 
 /// What the policy has left of some messages, with their number and the keys that they held.
 struct Judged<T, U> {
-    returned: Returned<T, U>,
+    returned: Leftover<T, U>,
     count: usize,
     keys: Vec<u32>,
 }
 
-/// Spawns a batcher's task. Gives its way in, and its controls.
+/// Spawns a batcher's task.
 pub(crate) fn start_batcher<T: Send + 'static, U: Send + 'static>(
     pipeline: &Config,
     index: usize,
     BatcherPlan { handler, order_key, classifier, rules, .. }: BatcherPlan<U>,
     wiring: &Arc<Wiring<T>>,
     tasks: &mut JoinSet<()>,
-) -> (Arc<dyn Next<T, U>>, Arc<dyn BatcherControl>) {
+) -> Started<T, U> {
     let config = pipeline.batchers[index].clone();
     let (inbox, meters) =
         (Arc::new(Inbox::new(&wiring.exit)), wiring.meters.with("batcher", &config.name));
     let site = wiring.policy.add_batcher(&config.name, &config.retry, classifier);
     let regulator =
         Regulator::new((&pipeline.name, &site), config.concurrency, config.regulation, &meters);
-    let shared = Arc::new(Shared {
-        site: site.clone(),
-        is_tee: pipeline.is_tee(index),
-        adaptive: config.regulation.adaptive,
-        inbox: inbox.clone(),
-        flushes_always: false.into(),
-        counts: Mutex::new(Counts { concurrency: regulator.concurrency(), ..Counts::default() }),
-    });
-    let context = Arc::new(Context {
+    let control = Arc::new(BatcherControl::new(
+        index,
+        pipeline.is_tee(index),
+        config.clone(),
+        site.clone(),
+        inbox.clone(),
+    ));
+    let context = Arc::new(BatchContext {
         handler: Contained::new(handler),
         site,
         config: config.clone(),
@@ -147,73 +147,104 @@ pub(crate) fn start_batcher<T: Send + 'static, U: Send + 'static>(
     };
     let batcher = Batcher {
         index,
-        stall_timeout: pipeline.stall_timeout,
-        shared: shared.clone(),
+        control: control.clone(),
         inbox: Receiver(inbox.clone()),
         arrived: Group::default(),
         order_key,
-        item_keys: ItemKeys::new(),
+        item_keys: KeyTable::new(),
+        next_sweep: SWEEP_INTERVAL,
         grouping: Grouping::new(&config, rules),
         backlog: Backlog::new(),
-        calls: Calls::new(config.regulation.bounds(config.concurrency).1),
+        calls: Calls::new(config.regulation.bounds(config.concurrency).1, wiring.scheduler.clone()),
         failing: FuturesUnordered::new(),
         behind_failing: 0,
-        has_redelivered: false,
+
         regulator,
         alarm: Alarm::default(),
         now: Instant::now(),
         last_close: Instant::now(),
-        straggler_wait: None,
-        seen: Seen::default(),
-        counts: Counts::default(),
+        early_close: EarlyClose::new(index, wiring),
+        parked: 0,
+        has_backlog: false,
+        reviews: Reviews::default(),
+        must_yield: false,
+        pipeline: pipeline.name.clone(),
+        counts: BatcherCounts::default(),
         batches: Trigger::ALL.map(closed),
         size: meters.histogram("stage_batch_size", "Items per batch"),
         limit: meters.gauge("stage_batch_handlers_limit", "The batcher's concurrency"),
         context,
     };
-    tasks.spawn(wiring.inline.task(batcher.run()));
-    (inbox, shared)
+    tasks.spawn(wiring.scheduler.task(batcher.run()));
+    Started { input: inbox, node: control }
 }
 
 impl<T: Send + 'static, U: Send + 'static> Batcher<T, U> {
     /// Runs until the input has ended and every batch is done with.
     async fn run(mut self) {
-        let threads = self.context.wiring.threads;
+        let scheduler = self.context.wiring.scheduler.clone();
+        let mut busy = BusyTime::new(&scheduler);
         self.follow_regulator();
-        while let Some(tried) = poll_fn(|cx| self.poll(cx)).await {
-            let took = tried.took;
-            self.finish(tried);
-            // The settler that was just woken runs before the next handler, which may compute.
-            if self.backlog.waiting() > 0 && self.calls.is_inline() || threads.starves_driver(took)
-            {
+        loop {
+            let Some(tried) = poll_fn(|cx| self.poll(cx, &scheduler)).await else { return };
+            busy.add(tried.took);
+            self.must_yield |= scheduler.must_yield_after(|| self.finish(tried)).1;
+            if busy.starves_driver() {
                 self.publish();
-                threads.give_way(took).await;
+                busy.give_way().await;
+                self.must_yield = false;
             }
         }
     }
 
     /// Ready with a batch that has had a try, or with `None` at the end.
-    fn poll(&mut self, cx: &mut task::Context<'_>) -> Poll<Option<Tried<T, U>>> {
-        if self.context.wiring.stop.changes().poll(cx, &mut self.seen) {
-            self.review();
+    fn poll(
+        &mut self,
+        cx: &mut task::Context<'_>,
+        scheduler: &Scheduler,
+    ) -> Poll<Option<Tried<T, U>>> {
+        let (phase, has_woken) = scheduler.must_yield_after(|| self.advance(cx));
+        if (mem::take(&mut self.must_yield) || has_woken) && self.calls.is_about_to_call() {
+            cx.waker().wake_by_ref();
+            return Poll::Pending;
         }
+        match scheduler.must_yield_after(|| self.calls.poll(cx)) {
+            (None, _)
+                if phase != Phase::Closed || self.counts.closed + self.grouping.held() > 0 =>
+            {
+                Poll::Pending
+            }
+            (tried, has_woken) => {
+                self.must_yield = has_woken;
+                Poll::Ready(tried)
+            }
+        }
+    }
+
+    /// Does all that can be done without calling a handler.
+    fn advance(&mut self, cx: &mut task::Context<'_>) -> Phase {
         while !self.failing.is_empty()
             && let Poll::Ready(Some(judged)) = self.failing.poll_next_unpin(cx)
         {
             self.take_back(judged);
         }
-        let phase = self.receive(cx);
+        let held = self.counts.closed + self.grouping.held();
+        if self.reviews.is_due(cx, self.context.wiring.stop.changes(), || held) && self.review() {
+            cx.waker().wake_by_ref();
+        }
+        // What has arrived before the request belongs in the same batches.
+        let (flushes, phase) = (self.control.take_flush(), self.receive(cx));
+        if flushes || phase == Phase::Closed {
+            self.grouping.flush();
+        }
         loop {
-            self.start_batches(phase);
+            self.start_batches();
             if !self.close_early(cx) && !self.ring(cx) {
                 break;
             }
         }
         self.publish();
-        match self.calls.poll(cx) {
-            None if phase != Phase::Closed || self.counts.closed > 0 => Poll::Pending,
-            tried => Poll::Ready(tried),
-        }
+        phase
     }
 
     fn receive(&mut self, cx: &task::Context<'_>) -> Phase {
@@ -225,14 +256,17 @@ impl<T: Send + 'static, U: Send + 'static> Batcher<T, U> {
             self.context.conclude(released);
         }
         if let Some(order_key) = &self.order_key {
-            if self.item_keys.is_sweep_due() {
+            if self.item_keys.len() >= self.next_sweep {
                 let grouped = self.grouping.jobs().filter_map(Grouped::order_key);
                 self.item_keys
                     .sweep(grouped.chain(self.backlog.keys()).chain(self.context.released_keys()));
+                // The more there are to look at, the later the next sweep.
+                self.next_sweep = self.item_keys.len()
+                    + SWEEP_INTERVAL.max(self.counts.closed + self.grouping.held());
             }
             for (mut job, item) in mem::take(jobs).into_iter().zip(mem::take(outputs)) {
                 match catch_sync(|| order_key(&item)) {
-                    Ok(hash) => job.tag.set_batch_order_key(self.item_keys.number(hash)),
+                    Ok(hash) => job.tag.set_batch_order_key(self.item_keys.pin(hash)),
                     Err(panic) => {
                         self.grouping.refuse(job, item, panic);
                         continue;
@@ -242,6 +276,9 @@ impl<T: Send + 'static, U: Send + 'static> Batcher<T, U> {
                 outputs.push(item);
             }
         }
+        if !jobs.is_empty() && self.counts.closed == 0 {
+            self.counts.last_progress = Some(Instant::now());
+        }
         self.grouping.add_all(jobs, outputs);
         phase
     }
@@ -249,7 +286,7 @@ impl<T: Send + 'static, U: Send + 'static> Batcher<T, U> {
     /// Whether the alarm has rung, so that something has become due.
     fn ring(&mut self, cx: &mut task::Context<'_>) -> bool {
         let long_call = self.calls.oldest().map(|began| began + LONG_CALL);
-        let waits = [long_call, self.straggler_wait.map(|(_, end)| end)];
+        let waits = [long_call, self.early_close.next_check()];
         let timers =
             [self.grouping.next_due(), self.backlog.next_due(), self.regulator.next_probe()];
         let due = waits
@@ -265,10 +302,7 @@ impl<T: Send + 'static, U: Send + 'static> Batcher<T, U> {
         self.now = now;
         self.grouping.advance(now);
         self.regulator.advance();
-        if self.backlog.next_due().is_some_and(|due| due <= now) {
-            let due = self.backlog.take_delayed(|due, _| due <= now);
-            self.backlog.push_due(due);
-        }
+        self.backlog.wake_due(now);
         true
     }
 
@@ -279,20 +313,16 @@ impl<T: Send + 'static, U: Send + 'static> Batcher<T, U> {
     fn choice(&self) -> Choice {
         let probes = self.regulator.gate() == Gate::Probe;
         let splits = probes
-            || self.backlog.delayed_items() > 0
+            || self.backlog.parked_items() > 0
             || !self.failing.is_empty()
             || self.context.may_suspend()
             || self.calls.oldest().is_some_and(|began| began + LONG_CALL <= self.now);
-        let passes_redeliveries = self.has_redelivered && !probes && self.backlog.has_redelivery();
-        Choice { splits: splits || passes_redeliveries, probes, passes_redeliveries }
+        Choice { splits, probes }
     }
 
     /// Starts as many batches as there are free handlers for. A batch that is due closes only now.
-    fn start_batches(&mut self, phase: Phase) {
+    fn start_batches(&mut self) {
         loop {
-            if phase == Phase::Closed || self.shared.flushes_always.load(Relaxed) {
-                self.grouping.flush();
-            }
             if self.queue_closed() {
                 continue;
             }
@@ -304,12 +334,12 @@ impl<T: Send + 'static, U: Send + 'static> Batcher<T, U> {
                 continue;
             }
             let Some(mut batch) = self.backlog.next(&self.context, choice) else {
-                if self.close_due(choice) {
+                if self.close_due(choice) || self.backlog.admit_overdue() {
                     continue;
+                } else {
+                    return;
                 }
-                if mem::take(&mut self.has_redelivered) { continue } else { return }
             };
-            self.has_redelivered = batch.is_redelivery;
             let permit = self.regulator.begin_call(self.calls.len());
             batch.probes += u32::from(permit.is_probe);
             // Beside the only handler, nothing starts that could overtake. But an own key that is
@@ -347,7 +377,7 @@ impl<T: Send + 'static, U: Send + 'static> Batcher<T, U> {
             let size = closed.items.len();
             self.last_close = Instant::now();
             if self.counts.closed == 0 || self.calls.len() == 0 && self.backlog.waiting() == 0 {
-                self.context.wiring.budget.restart_stall_clock(self.last_close, self.stall_timeout);
+                self.counts.last_progress = Some(self.last_close);
             }
             self.counts.closed += size;
             if let Ok(trigger) = closed.cause {
@@ -371,61 +401,52 @@ impl<T: Send + 'static, U: Send + 'static> Batcher<T, U> {
         (waits || lanes > concurrency * 2).then_some(concurrency)
     }
 
-    /// Tells the budget what the batcher holds. True if that has it close a batch.
+    /// Says what the batcher holds. True if it then closes a batch.
     fn close_early(&mut self, cx: &task::Context<'_>) -> bool {
-        let (config, open, has_free_handler) =
-            (&self.context.config, self.grouping.held(), self.has_free_handler());
-        // Beside a free handler, a batch that is closed or due can only be waiting for its keys.
-        let held_up = if has_free_handler && self.grouping.has_due() { open } else { 0 };
-        self.counts.awaiting_key = if has_free_handler { self.backlog.waiting_items() } else { 0 };
-        let overdue = if has_free_handler { 0 } else { self.backlog.overdue_items() };
+        let (open, has_free_handler) = (self.grouping.held(), self.has_free_handler());
+        self.report_congestion(has_free_handler);
+        let config = &self.context.config;
+        let open_batches = config.planned_batches().0;
         let holdings = Holdings {
-            open,
-            closed: self.counts.closed,
-            waiting: self.backlog.delayed_items()
-                + overdue
-                + self.counts.awaiting_key
-                + self.failing.len()
-                + self.behind_failing
-                + held_up,
-            has_free_handler,
-            has_backlog: !self.backlog.is_empty(),
-            overflow: self
-                .backlog
-                .overflow(config.planned_batches().0 + self.regulator.concurrency()),
+            items: open + self.counts.closed,
+            closable: if has_free_handler { open } else { 0 },
+            overflow: self.backlog.overflow(open_batches + self.regulator.concurrency()),
         };
-        let wait = self.straggler_wait.take().filter(|&(before, _)| before == open);
-        let has_waited = wait.is_some_and(|(_, end)| end <= self.now);
-        match self.context.wiring.budget.early_close(cx, self.index, holdings, has_waited) {
-            // What has just arrived belongs in the same batches. It has woken this task again.
-            Some(EarlyClose::Flush) if self.inbox.0.len() > 0 => false,
-            Some(EarlyClose::Flush) => {
-                self.grouping.flush();
-                true
-            }
-            Some(EarlyClose::MakeRoom(count)) => {
-                let (choice, free) = (self.choice(), self.backlog.look_behind(&self.context));
-                self.grouping.make_room(count, |jobs| choice.allows(free(jobs)))
-            }
-            Some(EarlyClose::Wait(_)) => {
-                self.straggler_wait = Some(wait.filter(|_| !has_waited).unwrap_or_else(|| {
-                    let (now, [least, most]) = (Instant::now(), STRAGGLER_WAIT);
-                    let filled_in = now
-                        - self
-                            .grouping
-                            .oldest()
-                            .map_or(self.last_close, |it| it.max(self.last_close));
-                    (open, now + (filled_in / 4).clamp(least, most))
-                }));
-                false
-            }
-            None => false,
+        let since = || self.grouping.oldest().map_or(self.last_close, |it| it.max(self.last_close));
+        let Some(wanted) =
+            self.early_close.check(cx, holdings, config.size.saturating_mul(open_batches), since)
+        else {
+            return false;
+        };
+        let (keys, choice) = (self.grouping.open_keys(), self.choice());
+        let free = self.backlog.look_behind(&self.context);
+        let has_closed = self.grouping.make_room(wanted, |jobs| choice.allows(free(jobs)));
+        if has_closed
+            && keys > open_batches
+            && self.counts.too_many_keys.replace((Instant::now(), keys)).is_none()
+        {
+            tracing::warn!(pipeline = &*self.pipeline, "{}", too_many_keys(config, keys));
+        }
+        has_closed
+    }
+
+    fn report_congestion(&mut self, has_free_handler: bool) {
+        let congestion = &self.context.wiring.congestion;
+        // Beside a free handler, a batch that is closed or due can only be waiting for its keys.
+        let held_up =
+            if has_free_handler && self.grouping.has_due() { self.grouping.held() } else { 0 };
+        self.counts.awaiting_key = if has_free_handler { self.backlog.waiting_items() } else { 0 };
+        let with_policy = self.failing.len() + self.behind_failing;
+        let parked = self.backlog.parked_items() + self.counts.awaiting_key + held_up + with_policy;
+        congestion.add_parked(parked as isize - mem::replace(&mut self.parked, parked) as isize);
+        if mem::replace(&mut self.has_backlog, !self.backlog.is_empty()) != self.has_backlog {
+            congestion.set_backlog(self.has_backlog);
         }
     }
 
     /// Takes back a batch after a try.
     fn finish(&mut self, Tried { mut batch, attempt, had, keys, permit, .. }: Tried<T, U>) {
-        let (Try { findings, items, latency, span }, context) = (attempt, self.context.clone());
+        let (Attempt { findings, items, latency, span }, context) = (attempt, self.context.clone());
         let verdict = match latency {
             None => Verdict::NotCalled,
             Some(_) => Verdict::of_findings(&findings, batch.number, |index| {
@@ -434,32 +455,29 @@ impl<T: Send + 'static, U: Send + 'static> Batcher<T, U> {
             }),
         };
         let call = Call { verdict, permit, latency: latency.unwrap_or_default() };
-        let spared = self.regulator.is_active() && self.regulator.record(call);
+        let is_uncounted = self.regulator.is_active() && self.regulator.record(call);
         self.follow_regulator();
         self.backlog.release(&keys);
 
-        let mut next_try = None;
-        if !findings.is_empty() {
-            let retries = if spared { Retries::Spared } else { Retries::AsSet };
-            let failing;
-            (next_try, failing) =
-                batch.sort_out(&context, (items, findings), (retries, permit.is_probe), &span);
-            self.start_failing(failing);
+        self.counts.closed -= had;
+        if findings.is_empty() {
+            return self
+                .grouping
+                .reuse(mem::take(&mut batch.held.jobs), mem::take(&mut batch.batch.items));
         }
-        self.counts.closed -= had - batch.len();
-        match next_try {
-            _ if batch.len() == 0 => {
-                discard_all(&mut batch.batch.items);
-                let (jobs, items) = (&mut batch.held.jobs, &mut batch.batch.items);
-                return self.grouping.reuse(mem::take(jobs), mem::take(items));
+        let retries = if is_uncounted { Retries::Uncounted } else { Retries::AsSet };
+        let sorted = batch.sort_out(&context, (items, findings), (retries, permit.is_probe), &span);
+        self.start_failing(sorted.failing);
+        for (batch, due) in sorted.retries {
+            self.counts.closed += batch.len();
+            if context.has_exceptions() || context.wiring.stop.ends_before(due) {
+                self.reviews.request();
             }
-            Some(due) if !spared => self.backlog.delay(batch, due, &context),
-            _ => self.backlog.push_front(batch),
-        }
-        if context.has_exceptions()
-            || next_try.is_some_and(|due| context.wiring.stop.ends_before(due))
-        {
-            self.review();
+            if is_uncounted {
+                self.backlog.push_front(batch)
+            } else {
+                self.backlog.delay(batch, due, &context)
+            }
         }
     }
 
@@ -478,7 +496,7 @@ impl<T: Send + 'static, U: Send + 'static> Batcher<T, U> {
 
     fn take_back(
         &mut self,
-        Judged { returned: Returned { waits, followers }, count, keys }: Judged<T, U>,
+        Judged { returned: Leftover { waits, followers }, count, keys }: Judged<T, U>,
     ) {
         self.counts.closed -= count - followers.len() - usize::from(waits.is_some());
         self.behind_failing -= count - 1;
@@ -491,34 +509,33 @@ impl<T: Send + 'static, U: Send + 'static> Batcher<T, U> {
             self.backlog.delay(batch, due, &self.context);
         }
         if is_left && (self.context.has_exceptions() || self.context.wiring.stop.is_requested()) {
-            self.review();
+            self.reviews.request();
         }
     }
 
     /// Hands back what is withdrawn from every batch that is not running, and ends the waits
-    /// that a stop or a skip cuts short.
+    /// that a stop or a skip cuts short. True if that has given the policy more to see.
     #[cold]
-    fn review(&mut self) {
+    fn review(&mut self) -> bool {
         let (context, mut released) = (self.context.clone(), Vec::new());
         let stop = &context.wiring.stop;
         if stop.is_impatient() && self.regulator.remove_breaker() {
             context.was_open.store(true, SeqCst);
         }
         let sifts = context.has_exceptions() || !self.backlog.is_empty();
-        let ended = self.backlog.take_delayed(|due, batch| {
-            if sifts {
-                batch.withdraw(&context, &mut released);
+        let (policy, now, failing) = (&context.wiring.policy, Instant::now(), self.failing.len());
+        for (due, mut batch) in self.backlog.take_parked(now) {
+            batch.withdraw(&context, &mut released);
+            if batch.len() == 0
+                || stop.cuts_short(due, batch.is_redelivery && receipts(&batch).any(can_go_back))
+            {
+                self.counts.closed -= batch.len();
+                self.start_failing(batch.give_up(&context));
+            } else if receipts(&batch).any(|it| policy.is_hurried(it)) {
+                self.backlog.push_front(batch);
+            } else {
+                self.backlog.put_back(batch, due, now);
             }
-            let goes_back = batch.is_redelivery && receipts(batch).any(can_go_back);
-            batch.jobs().is_empty() || stop.cuts_short(due, goes_back)
-        });
-        let policy = &context.wiring.policy;
-        let hurried =
-            self.backlog.take_delayed(|_, batch| receipts(batch).any(|it| policy.is_hurried(it)));
-        hurried.into_iter().for_each(|batch| self.backlog.push_front(batch));
-        for mut batch in ended {
-            self.counts.closed -= batch.len();
-            self.start_failing(batch.give_up(&context));
         }
         if sifts {
             self.backlog.change_waiting(|batch| batch.withdraw(&context, &mut released));
@@ -526,29 +543,27 @@ impl<T: Send + 'static, U: Send + 'static> Batcher<T, U> {
             self.grouping.remove(|jobs, items| context.withdraw(jobs, items, &mut released));
             context.conclude(released);
         }
+        self.failing.len() > failing
     }
 
     fn follow_regulator(&mut self) {
         let (index, concurrency) = (self.index, self.regulator.concurrency());
         if mem::replace(&mut self.counts.concurrency, concurrency) != concurrency {
             self.limit.set(concurrency as f64);
-            self.context.handler.resize(concurrency);
-            self.context
-                .wiring
-                .budget
-                .resize(|config| config.batchers[index].concurrency = concurrency);
+            self.context.handler.set_concurrency(concurrency);
+            self.context.wiring.sizing.set_batcher_concurrency(index, concurrency);
         }
     }
 
     fn publish(&self) {
-        *self.shared.counts.lock() = Counts {
+        self.control.publish(BatcherCounts {
             open: self.grouping.held(),
-            awaiting_retry: self.backlog.delayed_items(),
+            awaiting_retry: self.backlog.parked_items(),
             awaiting_key: self.counts.awaiting_key + self.behind_failing,
             busy: self.calls.len(),
             circuit_open: self.regulator.gate() != Gate::Everything,
             ..self.counts
-        };
+        });
     }
 }
 
@@ -558,10 +573,15 @@ fn receipts<T, U>(batch: &ClosedBatch<T, U>) -> impl Iterator<Item = &Receipt> {
 
 impl<T, U> Drop for Batcher<T, U> {
     fn drop(&mut self) {
-        let (Counts { batches, items, .. }, concurrency) =
+        let (BatcherCounts { batches, items, .. }, concurrency) =
             (self.counts, self.regulator.concurrency());
-        *self.shared.counts.lock() = Counts { concurrency, batches, items, ..Counts::default() };
-        discard(self.order_key.take());
+        self.control.publish(BatcherCounts {
+            concurrency,
+            batches,
+            items,
+            ..BatcherCounts::default()
+        });
+
         let mut jobs = self.grouping.drain();
         jobs.append(&mut self.arrived.take_jobs());
         self.context.wiring.exit.abandon(jobs);

@@ -3,7 +3,7 @@
 /// A key is *held* by a batch that is running or waits for another try, and by an item that is with
 /// the failure handler. In a look along the waiting batches, it is also *claimed* by each of those.
 #[derive(Debug, Default)]
-pub(super) struct Turns {
+pub(super) struct KeyTurns {
     /// By the number of a key: its holds, and the look in which it was last claimed.
     keys: Vec<(u32, u64)>,
     holds: usize,
@@ -18,7 +18,7 @@ pub(super) enum Free {
     None,
 }
 
-impl Turns {
+impl KeyTurns {
     /// Whether no key is held.
     #[inline]
     pub(super) fn is_empty(&self) -> bool {
@@ -84,7 +84,7 @@ mod tests {
         for seed in 0..300 {
             let mut random = fastrand::Rng::with_seed(seed);
             let (mut turns, mut holding, mut waiting) =
-                (Turns::default(), Vec::<Vec<u32>>::new(), Vec::new());
+                (KeyTurns::default(), Vec::<Vec<u32>>::new(), Vec::new());
             for _ in 0..100 {
                 match random.u8(..4) {
                     0 | 1 => {

@@ -1,24 +1,23 @@
 use crate::{
-    Retry,
+    Message, Retry,
     config::Config,
     engine::{
-        BatcherPlan, Reader, RunProcessor,
-        batch::{BatcherControl, start_batcher},
-        intake::Quota,
-        job::{Next, Skip},
-        output::Output,
-        parts::{
-            Detach, FlattenControl, Reorder, ReorderControl, StreamControl, Tee, Turns, into_next,
-            start_flatten, start_stream,
-        },
+        batch::{BatcherPlan, start_batcher},
+        handler::Handler,
+        link::{Next, Output, Skip},
+        node::{Node, Started},
         policy::Handling,
-        settle::Join,
-        step::{Item, Place, Prepared, StepControl, start_step},
+        room::Quota,
+        split::{
+            Detach, Join, PartPolicy, Reader, Reorder, Tee, TurnTaking, into_next, open_stream,
+            start_flatten,
+        },
+        step::{Item, Place, start_step},
         wiring::Wiring,
     },
     retry::Classifier,
 };
-use std::{collections::BTreeMap, sync::Arc};
+use std::sync::Arc;
 use tokio::task::JoinSet;
 
 /// Starts the links of a chain, from the last to the first, and keeps their controls.
@@ -28,24 +27,12 @@ pub(crate) struct Assembly<'a, T> {
     handling: Arc<Handling<T>>,
     tasks: &'a mut JoinSet<()>,
     classifiers: Vec<Classifier>,
-    join: Option<Arc<Join<T>>>,
+    join: Option<(Arc<Join<T>>, Arc<PartPolicy<T>>)>,
     /// Of the link that was started last: its level, and the quota and the reorder that it leads to.
     level: usize,
     next_quota: Option<Arc<Quota>>,
     reorder: Option<Arc<dyn Skip>>,
-    controls: Controls,
-    batchers: BTreeMap<usize, Arc<dyn BatcherControl>>,
-}
-
-/// The links of a running pipeline, in the order declared.
-#[derive(Default)]
-pub(super) struct Controls {
-    pub(super) prepare: Option<Arc<Prepared>>,
-    pub(super) steps: Vec<Arc<dyn StepControl>>,
-    pub(super) flattens: Vec<Arc<dyn FlattenControl>>,
-    pub(super) reorders: Vec<Arc<dyn ReorderControl>>,
-    pub(super) batchers: Vec<Arc<dyn BatcherControl>>,
-    pub(super) stream: Option<Arc<dyn StreamControl>>,
+    nodes: Vec<Arc<dyn Node>>,
 }
 
 impl<'a, T: Send + 'static> Assembly<'a, T> {
@@ -56,7 +43,6 @@ impl<'a, T: Send + 'static> Assembly<'a, T> {
         classifiers: Vec<Classifier>,
         tasks: &'a mut JoinSet<()>,
     ) -> Self {
-        let (join, next_quota, reorder, controls, batchers) = Default::default();
         let level = config.flattens();
         Self {
             config,
@@ -64,20 +50,27 @@ impl<'a, T: Send + 'static> Assembly<'a, T> {
             handling,
             tasks,
             classifiers,
-            join,
+            join: None,
             level,
-            next_quota,
-            reorder,
-            controls,
-            batchers,
+            next_quota: None,
+            reorder: None,
+            nodes: Vec::new(),
         }
     }
 
-    pub(super) fn finish(mut self) -> Controls {
-        self.controls.steps.reverse();
-        self.controls.flattens.reverse();
-        self.controls.batchers.extend(self.batchers.into_values());
-        self.controls
+    /// Gives the nodes in the order declared.
+    pub(super) fn finish(mut self) -> Vec<Arc<dyn Node>> {
+        self.nodes.reverse();
+        self.nodes
+    }
+
+    fn add<J, U>(&mut self, Started { input, node }: Started<J, U>) -> Arc<dyn Next<J, U>> {
+        self.nodes.push(node);
+        input
+    }
+
+    fn quota(&self, index: usize) -> Arc<Quota> {
+        self.wiring.congestion.quotas()[index].clone()
     }
 
     pub(super) fn config(&self) -> &Config {
@@ -90,24 +83,29 @@ impl<'a, T: Send + 'static> Assembly<'a, T> {
 
     /// That of the parts of the current level.
     pub(super) fn part_wiring(&mut self) -> Arc<Wiring<()>> {
-        let exit = self.join().exit(Some(self.level));
-        let join = self.join();
-        self.wiring.for_parts(exit, join)
+        let (join, policy) = self.join_and_policy();
+        self.wiring.for_parts(self.level, join.exit(Some(self.level)), policy)
     }
 
     fn join(&mut self) -> Arc<Join<T>> {
+        self.join_and_policy().0
+    }
+
+    fn join_and_policy(&mut self) -> (Arc<Join<T>>, Arc<PartPolicy<T>>) {
         let start = || {
             let name = if self.config.streams { "stream" } else { "parts" };
             let site =
                 self.wiring.policy.add_step(&name.into(), &Retry::default(), Classifier::default());
-            let join = Join::new(&self.wiring, self.handling.clone(), site);
-            self.tasks.spawn(self.wiring.inline.task(join.clone().run(self.wiring.clone())));
-            join
+            let join = Join::new(&self.wiring, site);
+            let policy = PartPolicy::new(join.clone(), self.handling.clone());
+            self.tasks.spawn(self.wiring.scheduler.task(policy.clone().run(self.wiring.clone())));
+            self.nodes.push(join.clone());
+            (join, policy)
         };
         self.join.get_or_insert_with(start).clone()
     }
 
-    pub(super) fn step<I: Item, H: RunProcessor<I::Data>>(
+    pub(super) fn step<I: Item, H: Handler<Message<I::Data>>>(
         &mut self,
         handler: H,
         output: Output<I::Source, I::Output<H::Output>>,
@@ -115,7 +113,7 @@ impl<'a, T: Send + 'static> Assembly<'a, T> {
     ) -> Arc<dyn Next<I::Source, I::Input>> {
         let (classifier, index) =
             (self.classifiers.pop().unwrap_or_default(), self.classifiers.len());
-        let next_quota = self.next_quota.replace(wiring.budget.quota(index));
+        let next_quota = self.next_quota.replace(self.quota(index));
         let place = Place {
             pipeline: self.config,
             index,
@@ -123,9 +121,8 @@ impl<'a, T: Send + 'static> Assembly<'a, T> {
             next_quota,
             reorder: self.reorder.clone(),
         };
-        let (step, control) = start_step::<I, H>(place, handler, output, wiring, self.tasks);
-        self.controls.steps.push(control);
-        step
+        let step = start_step::<I, H>(place, handler, output, wiring, self.tasks);
+        self.add(step)
     }
 
     pub(super) fn detach<U: Send + 'static>(&mut self, output: Output<(), U>) -> Output<T, U> {
@@ -138,7 +135,7 @@ impl<'a, T: Send + 'static> Assembly<'a, T> {
             return output;
         }
         let reorder = Reorder::new(self.next(output));
-        self.controls.reorders.push(reorder.clone());
+        self.nodes.push(reorder.clone());
         self.reorder = Some(reorder.clone());
         Output::step(reorder)
     }
@@ -149,19 +146,18 @@ impl<'a, T: Send + 'static> Assembly<'a, T> {
     {
         let (next, level) = (self.next(output), (self.level, self.turns()));
         self.level -= 1;
-        let quota = self.wiring.budget.quota(self.config.steps.len() + self.level);
+        let quota = self.quota(self.config.steps.len() + self.level);
         let quotas = (quota.clone(), self.next_quota.replace(quota));
         let (join, wiring) = (self.join(), self.part_wiring());
-        let (flatten, control) = start_flatten(level, quotas, next, join, wiring, self.tasks);
-        self.controls.flattens.push(control);
-        flatten
+        let flatten = start_flatten(level, quotas, next, join, wiring, self.tasks);
+        self.add(flatten)
     }
 
-    fn turns(&self) -> Turns {
+    fn turns(&self) -> TurnTaking {
         match self.config.keeps_order {
-            true => Turns::InOrder,
-            false if self.controls.steps.is_empty() => Turns::Long,
-            false => Turns::ShortIfKeyed,
+            true => TurnTaking::InOrder,
+            false if self.classifiers.len() == self.config.steps.len() => TurnTaking::Long,
+            false => TurnTaking::ShortIfKeyed,
         }
     }
 
@@ -205,19 +201,17 @@ impl<'a, T: Send + 'static> Assembly<'a, T> {
         plan: BatcherPlan<U>,
         wiring: &Arc<Wiring<J>>,
     ) -> Arc<dyn Next<J, U>> {
-        let (input, control) = start_batcher(self.config, index, plan, wiring, self.tasks);
-        self.batchers.insert(index, control);
-        input
+        let batcher = start_batcher(self.config, index, plan, wiring, self.tasks);
+        self.add(batcher)
     }
 
     pub(super) fn stream<U: Send + 'static>(&mut self) -> (Output<(), U>, Reader<U>) {
-        let (quota, join) =
-            (self.wiring.budget.quota(self.config.steps.len() + self.level), self.join());
+        let (quota, join) = (self.quota(self.config.steps.len() + self.level), self.join());
         self.next_quota = Some(quota.clone());
-        let (input, control, reader) =
-            start_stream((self.level, quota), (join.clone(), join.exit(None)), &self.wiring);
-        self.controls.stream = Some(control);
-        (Output::batchers(vec![input], vec![None]), reader)
+        let (stream, reader) =
+            open_stream((self.level, quota), (join.clone(), join.exit(None)), &self.wiring);
+
+        (Output::batchers(vec![self.add(stream)], vec![None]), reader)
     }
 
     fn next<U: Send + 'static>(&mut self, output: Output<(), U>) -> Arc<dyn Next<(), U>> {

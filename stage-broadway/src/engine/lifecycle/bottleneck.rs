@@ -19,7 +19,11 @@ pub(super) fn mostly(used: usize, of: usize) -> bool {
 }
 
 /// Gives the part that holds the pipeline back, and the one that holds most of its messages.
-pub(super) fn find(config: &Config, stats: &Stats, pressure: Pressure) -> (Step, Option<Step>) {
+pub(super) fn find_bottleneck(
+    config: &Config,
+    stats: &Stats,
+    pressure: Pressure,
+) -> (Step, Option<Step>) {
     let steps = &stats.steps;
     // The steps before a flatten that has no room only wait for it.
     let full_level = stats.flattens.iter().rposition(|it| mostly(it.in_flight, it.max_in_flight));
@@ -92,7 +96,11 @@ fn heaviest(stats: &Stats, first_step: usize, with_reader: usize) -> Option<Step
         );
         (closed, waits.unwrap_or_else(|| Step::Batcher(it.name.clone())))
     });
-    let ends = [(stats.settling, Step::Acknowledger), (with_reader, Step::Stream)];
+    let ends = [
+        (stats.settling, Step::Acknowledger),
+        (with_reader, Step::Stream),
+        (stats.diagnosis.with_policy, Step::FailureHandler),
+    ];
     let parts = step.into_iter().chain(batchers).chain(ends);
     parts.max_by_key(|&(held, _)| held).filter(|&(held, _)| held > 0).map(|(_, part)| part)
 }

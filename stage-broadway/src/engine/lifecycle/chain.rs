@@ -1,9 +1,13 @@
 use super::assembly::Assembly;
-use crate::engine::{
-    BatcherPlan, Reader, RunProcessor,
-    job::{Job, Next},
-    output::Output,
-    step::{Later, Passes},
+use crate::{
+    Message,
+    engine::{
+        batch::BatcherPlan,
+        handler::Handler,
+        link::{Job, Next, Output},
+        split::Reader,
+        step::{Later, Passes},
+    },
 };
 use std::sync::Arc;
 
@@ -24,13 +28,13 @@ enum Links<T, U> {
 }
 
 impl<T: Send + 'static, U: Send + 'static> Chain<T, U> {
-    pub(crate) fn new(handler: impl RunProcessor<T, Output = U>) -> Self {
+    pub(crate) fn new(handler: impl Handler<Message<T>, Output = U>) -> Self {
         Self(Links::Whole(Box::new(|output, assembly| {
             assembly.step::<Job<T>, _>(handler, output, assembly.wiring())
         })))
     }
 
-    pub(crate) fn then<P: Passes, H: RunProcessor<U>>(
+    pub(crate) fn then<P: Passes, H: Handler<Message<U>>>(
         self,
         handler: H,
     ) -> Chain<T, P::Output<U, H::Output>> {

@@ -1,68 +1,20 @@
-//! Follows a pipeline while messages fail: it grants them room, ends a finite run that has only them
-//! left, and keeps the gauges current. With no work and no failure, it sleeps.
+//! Follows a pipeline while it has work. It grants room to failing messages, ends a finite run that has
+//! only them left, warns of a stall, and keeps the gauges current. With no work and no failure, it sleeps.
 
-use super::{Running, gauges::Gauges, running::Parts};
+use super::{controls::Controls, gauges::Gauges, running::Running};
 use crate::{
-    Stats,
+    Stats, Step,
     config::DEFAULT_MAX_WAITING,
-    engine::{meters::Meters, stop::Halt},
+    engine::{link::Halt, meters::Meters, node::Signal},
 };
-use std::{
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering::SeqCst},
-    },
-    task::{Wake, Waker},
-    time::Duration,
-};
-use tokio::{
-    sync::Notify,
-    time::{Instant, timeout_at},
-};
+use std::{sync::Arc, task::Waker, time::Duration};
+use tokio::time::{Instant, timeout_at};
 
 /// The time between two looks at the stats.
 const TICK: Duration = Duration::from_secs(1);
 
 /// Messages that wait for another try get at most this much room, if their size is known.
 const MOST_WAITING_BYTES: usize = 64 << 20;
-
-/// Wakes the monitor.
-#[derive(Clone, Default)]
-pub(super) struct Alert(Arc<Shared>);
-
-#[derive(Default)]
-struct Shared {
-    changed: Arc<Notify>,
-    /// It waits for work to begin.
-    is_idle: AtomicBool,
-}
-
-impl Wake for Shared {
-    fn wake(self: Arc<Self>) {
-        self.changed.notify_one();
-    }
-}
-
-impl Alert {
-    pub(super) fn notify(&self) -> Arc<Notify> {
-        self.0.changed.clone()
-    }
-
-    pub(super) fn raise(&self) {
-        self.0.changed.notify_one();
-    }
-
-    /// Messages are in flight. Only the gauges care.
-    #[inline]
-    pub(super) fn note_work(&self) {
-        if cfg!(feature = "metrics")
-            && self.0.is_idle.load(SeqCst)
-            && self.0.is_idle.swap(false, SeqCst)
-        {
-            self.raise();
-        }
-    }
-}
 
 /// Runs until it is cancelled.
 pub(super) fn monitor<T: Send>(
@@ -71,30 +23,33 @@ pub(super) fn monitor<T: Send>(
 ) -> impl Future<Output = ()> + use<T> {
     let gauges = Gauges::new(meters, &running.stats());
     async move {
-        let (parts, mut room, mut ending) = (running.parts(), Room::default(), Ending::default());
-        let Parts { alert, policy, inlet, .. } = parts;
+        let (controls, mut room, mut ending) =
+            (running.controls(), FailingRoom::default(), FiniteRun::default());
+        let Controls { alert, policy, inlet, .. } = controls;
+        let mut is_stalled = false;
         for source in inlet.sources() {
-            source.watch(Waker::from(alert.0.clone()));
+            source.watch(Waker::from(alert.clone()));
         }
         loop {
-            room.grant(parts);
-            alert.0.is_idle.store(true, SeqCst);
+            room.grant(controls);
+            alert.set_idle(true);
             let stats = running.stats();
             gauges.set(&stats);
-            ending.look(parts, &stats);
+            running.publish_losses();
+            warn_of_stall(&stats, &mut is_stalled);
+            ending.look(controls, &stats);
             if policy.cases_here() > 0 {
                 // Nothing tells of a lost lease, and its source may be waiting for the message.
-                parts.stop.changes().announce();
+                controls.stop.changes().announce();
             }
-            let has_gauges_to_keep = cfg!(feature = "metrics") && stats.in_flight > 0;
-            if !has_gauges_to_keep && room.granted == 0 && !policy.is_eventful() {
-                alert.0.changed.notified().await;
-                room.grant(parts);
+            if stats.in_flight == 0 && room.granted == 0 && !policy.is_eventful() {
+                alert.changed().notified().await;
+                room.grant(controls);
             }
-            alert.0.is_idle.store(false, SeqCst);
+            alert.set_idle(false);
             let next_look = Instant::now() + TICK;
-            while timeout_at(next_look, alert.0.changed.notified()).await.is_ok() {
-                room.grant(parts);
+            while timeout_at(next_look, alert.changed().notified()).await.is_ok() {
+                room.grant(controls);
                 if Instant::now() >= next_look {
                     break;
                 }
@@ -103,24 +58,33 @@ pub(super) fn monitor<T: Send>(
     }
 }
 
+/// Warns once for each stall. Waiting is what a rate limit is set for.
+fn warn_of_stall(stats: &Stats, is_stalled: &mut bool) {
+    let step = stats.stalled.as_ref().filter(|step| !matches!(step, Step::NamedRateLimit(_)));
+    if let (Some(step), false) = (step, std::mem::replace(is_stalled, step.is_some())) {
+        let Stats { name, in_flight, since_progress, .. } = stats;
+        tracing::warn!(pipeline = name, %step, in_flight, ?since_progress, "pipeline is stalled");
+    }
+}
+
 /// The room that failing messages, and those behind them, have beside the budget.
 #[derive(Default)]
-struct Room {
+struct FailingRoom {
     granted: usize,
     /// During an outage, when the room last grew.
     grown_at: Option<Instant>,
 }
 
-impl Room {
+impl FailingRoom {
     /// In an outage more messages would only fail too, so the room stays as it is in use. It still
     /// grows by one a second, in case those that fail are only the first of many good ones.
-    fn grant<T>(&mut self, Parts { policy, budget, inlet, .. }: &Parts<T>) {
+    fn grant<T>(&mut self, Controls { policy, sizing, congestion, inlet, .. }: &Controls<T>) {
         let size = inlet.sources().iter().map(|source| source.message_size()).max().unwrap_or(0);
         let most = MOST_WAITING_BYTES
             .checked_div(size)
             .unwrap_or(usize::MAX)
             .clamp(1, DEFAULT_MAX_WAITING);
-        let (now, waiting) = (Instant::now(), budget.waiting());
+        let (now, waiting) = (Instant::now(), congestion.parked());
         let wanted = match self.grown_at.filter(|_| policy.is_in_outage()) {
             _ if policy.cases_here() == 0 => 0,
             Some(at) if now - at < TICK => self.granted,
@@ -135,10 +99,10 @@ impl Room {
         }
         if self.granted != wanted.min(most) {
             self.granted = wanted.min(most);
-            budget.resize(|config| config.room_for_failing = self.granted);
+            sizing.change(|config| config.room_for_failing = self.granted);
         }
         // A prefetch is dear to change, so it grows in steps, ahead of the need.
-        let share = match budget.room_for_failing().min(2 * waiting + 1) {
+        let share = match sizing.room_for_failing().min(2 * waiting + 1) {
             0 => 0,
             needed => needed.next_power_of_two().min(most),
         };
@@ -148,14 +112,15 @@ impl Room {
 
 /// Ends a finite run once only failing messages remain, and each has had its tries.
 #[derive(Default)]
-struct Ending {
+struct FiniteRun {
     /// How many had succeeded, if that was so at the last look. Stats are gathered part by part, so
     /// one look could miss a message on its way.
     succeeded: Option<u64>,
 }
 
-impl Ending {
-    fn look<T>(&mut self, Parts { policy, inlet, links, stop, .. }: &Parts<T>, stats: &Stats) {
+impl FiniteRun {
+    fn look<T>(&mut self, controls: &Controls<T>, stats: &Stats) {
+        let Controls { policy, inlet, stop, .. } = controls;
         let before = self.succeeded.take();
         let sources = inlet.sources();
         if stats.failing == 0
@@ -174,8 +139,12 @@ impl Ending {
         if in_steps > policy.cases_here() {
             return;
         }
-        links.batchers.iter().for_each(|batcher| batcher.flush_always());
-        if in_steps + in_batchers.sum::<usize>() + stats.unread + stats.settling
+        controls.signal(Signal::FlushAlways);
+        if in_steps
+            + in_batchers.sum::<usize>()
+            + stats.unread
+            + stats.settling
+            + stats.diagnosis.with_policy
             <= policy.cases_here()
         {
             self.succeeded = Some(stats.succeeded);

@@ -1,7 +1,13 @@
+use super::chain::Chain;
 use crate::{
     SettingError, Settings,
     config::Config,
-    engine::{BatcherPlan, Chain, Remedies, SourcePlan, intake::Inspect, step::PrepareHook},
+    engine::{
+        batch::BatcherPlan,
+        policy::Remedies,
+        source::{Inspect, SourcePlan},
+        step::PrepareHook,
+    },
     retry::Classifier,
 };
 use futures::future::BoxFuture;

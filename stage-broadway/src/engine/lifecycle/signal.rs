@@ -8,7 +8,7 @@ pub(super) type Trigger = BoxFuture<'static, ()>;
 
 /// Gives the first SIGINT or SIGTERM, and the second SIGINT. It listens from now on, so that a
 /// signal during the start is not missed.
-pub(super) fn listen() -> Result<(Trigger, Trigger), Failure> {
+pub(super) fn listen_for_signals() -> Result<(Trigger, Trigger), Failure> {
     let listening = catch_sync(triggers).and_then(|listening| Ok(listening?));
     listening.map_err(|cause| {
         format!("cannot listen for signals; the runtime needs `enable_io`: {cause}").into()
@@ -43,6 +43,6 @@ fn triggers() -> std::io::Result<(Trigger, Trigger)> {
 }
 
 /// A trigger that panics counts as having fired.
-pub(super) fn isolated(trigger: Trigger) -> Trigger {
+pub(super) fn isolate_trigger(trigger: Trigger) -> Trigger {
     isolate(None, trigger.map(Ok)).map(drop).boxed()
 }

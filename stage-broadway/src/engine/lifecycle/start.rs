@@ -1,33 +1,35 @@
 use super::{
-    Chain, Plan, Running,
     assembly::Assembly,
-    monitor::{Alert, monitor},
-    plan::Common,
-    running::Parts,
-    signal,
+    chain::Chain,
+    controls::{Alert, Controls},
+    flusher::flusher,
+    monitor::monitor,
+    plan::{Common, Plan},
+    running::Running,
+    signal::{isolate_trigger, listen_for_signals},
+    sizing::{Sizing, most_in_flight},
     supervisor::Supervisor,
 };
 use crate::{
     Failure, PipelineError, Report, SettingError,
     config::Config,
     engine::{
-        BatcherPlan, Reader, SourcePlan,
-        inline::Inline,
-        intake::{Budget, Inlet, Intake, Order, start_sources},
-        job::Next,
+        batch::BatcherPlan,
+        link::{Next, Scheduler, Stop},
         meters::Meters,
+        order::Order,
         policy::{Handling, Policy},
-        settle::{Settle, SettleMeters, run_settler},
+        room::{Budget, Congestion, PartRoom},
+        source::{Inlet, Intake, Settle, SettleMeters, SourcePlan, run_settler, start_sources},
+        split::Reader,
         step::prepare,
-        stop::Stop,
-        tasks::Threads,
         wiring::Wiring,
     },
 };
 use std::sync::Arc;
 use tokio::{runtime::Handle, sync::watch, task::JoinSet};
 
-/// Checks a plan, starts its sources, and connects its parts from the last to the first.
+/// Checks a plan, starts its sources, and connects its nodes from the last to the first.
 pub(crate) async fn start<T: Send + 'static, U: Send + 'static>(
     Plan { common, steps, batchers }: Plan<T, U>,
 ) -> Result<Arc<Running<T>>, PipelineError> {
@@ -88,68 +90,106 @@ async fn try_start<T: Send + 'static, U: Send + 'static, R>(
     let no_handler = || SettingError::new("process", "is missing; give the pipeline a handler");
     let (chain, mut config) = (steps.ok_or_else(no_handler)?, plan.config);
     config.has_prepare = plan.prepare.is_some();
-    let threads = Threads(Handle::try_current()?.metrics().num_workers());
-    let (first_signal, second_interrupt) = plan.signals.then(signal::listen).transpose()?.unzip();
+    let scheduler = Scheduler::new(Handle::try_current()?.metrics().num_workers());
+    let (first_signal, second_interrupt) =
+        plan.signals.then(|| listen_for_signals()).transpose()?.unzip();
     plan.stops.extend(first_signal);
-    let inline = Inline::default();
-    let (sources, inboxes, closing) = start_sources(&config, &inline, plan.sources).await?;
+
+    let (sources, inboxes, closing) =
+        start_sources(&config, &scheduler, plan.sources, |count| most_in_flight(&config, count))
+            .await?;
     config.grant_room_for_waiting(inboxes.iter().map(|inbox| inbox.room_for_waiting()));
+
+    config.has_remote_source = inboxes.iter().any(|inbox| inbox.fetch_time().is_some());
 
     let meters = Meters::default().with("pipeline", &config.name);
     let (order, stop) =
         (Arc::new(Order::new()), Arc::new(Stop::new(config.max_consecutive_failures)));
-    let budget = Arc::new(Budget::new(&config, sources.len(), &meters));
+    let congestion = Arc::new(Congestion::new(config.steps.len() + config.flattens() + 1));
+    let budget = Arc::new(Budget::new(sources.len() + 1, &config, congestion.clone(), &meters));
+    let levels = if config.has_parts() { config.flattens() + 1 } else { 0 };
+    let part_room = |_| Arc::new(PartRoom::new(sources.len() + 1, congestion.clone()));
+    let part_rooms: Arc<[_]> = (0..levels).map(part_room).collect();
+    let sizing = Arc::new(Sizing::new(
+        &config,
+        sources.len(),
+        budget.clone(),
+        part_rooms.clone(),
+        congestion.clone(),
+    ));
     let inlet = Arc::new(Inlet::new(sources, budget.clone()));
-    let settle = Arc::new(Settle::new(inlet.clone(), order.clone(), stop.clone()));
+    let settle =
+        Arc::new(Settle::new(inlet.clone(), congestion.clone(), order.clone(), stop.clone()));
     let (mut settlers, settle_meters) = (JoinSet::new(), Arc::new(SettleMeters::new(&meters)));
     for source in 0..=inlet.sources().len() {
         let settler = run_settler(source, settle.clone(), budget.clone(), settle_meters.clone());
-        settlers.spawn(inline.task(settler));
+        settlers.spawn(scheduler.task(settler));
     }
 
     let (mut tasks, alive) = (JoinSet::new(), watch::Sender::new(()));
-    let (alert, has_dead_letters) = (Alert::default(), plan.remedies.dead_letters.is_some());
-    let policy =
-        Arc::new(Policy::new(&config, has_dead_letters, stop.clone(), alert.notify(), &meters));
+    let (alert, has_dead_letters) = (Arc::<Alert>::default(), plan.remedies.dead_letters.is_some());
+    let policy = Arc::new(Policy::new(
+        &config,
+        has_dead_letters,
+        stop.clone(),
+        alert.changed().clone(),
+        &meters,
+    ));
     let handling = Arc::new(Handling::new(&config, policy.clone(), plan.remedies));
     let wiring = Arc::new(Wiring {
         budget: budget.clone(),
+        part_rooms: part_rooms.clone(),
+        congestion: congestion.clone(),
+        sizing: sizing.clone(),
+        input: Arc::default(),
         order: order.clone(),
         stop: stop.clone(),
         exit: settle.clone(),
         policy: policy.clone(),
         failures: handling.clone(),
-        carries_parts: false,
+        level: None,
         span: tracing::info_span!(parent: None, "pipeline", name = &*config.name),
         meters: meters.clone(),
         retried: meters.counter("stage_messages_retried_total", "Tries after the first"),
-        threads,
-        inline: inline.clone(),
+        scheduler: scheduler.clone(),
         alive: alive.subscribe(),
     });
+    congestion.connect(&wiring.rooms());
     let first_step = (&config, plan.classifiers[0].clone());
     let mut assembly =
         Assembly::new(&config, (wiring.clone(), handling), plan.classifiers, &mut tasks);
     let (mut first, end) = start_chain(chain, &mut assembly);
-    let mut links = assembly.finish();
+    let mut nodes = assembly.finish();
     if let Some(hook) = plan.prepare {
-        let step = (links.steps[0].clone(), first);
-        let (inbox, prepared) = prepare(hook, first_step, step, wiring.clone(), &mut tasks);
-        (first, links.prepare) = (inbox, Some(prepared));
+        let prepare = prepare(hook, first_step, first, wiring.clone(), &mut tasks);
+        first = prepare.input;
+        nodes.push(prepare.node);
     }
 
     let intake = Intake::new(inlet.clone(), inboxes, plan.inspect, &wiring, first);
-    let (stall_timeout, (ended, ending)) = (config.stall_timeout, watch::channel(None));
-    let parts = Parts { inlet, budget, order, links, stop, policy, alert };
-    let running = Arc::new(Running::new(config, parts, ending, &meters, settle_meters));
-    let (watched, mut intake_task) = (running.clone(), JoinSet::new());
-    let intake = intake
-        .run(stall_timeout, move |has_work, stalled| watched.on_intake_wait(has_work, stalled));
-    intake_task.spawn(inline.task(intake));
+    let (ended, ending) = watch::channel(None);
+    let (input, alerted) = (wiring.input.clone(), alert.clone());
+    let controls = Controls {
+        inlet,
+        budget,
+        part_rooms,
+        congestion,
+        sizing,
+        input,
+        order,
+        nodes,
+        stop,
+        policy,
+        alert,
+    };
+    let running = Arc::new(Running::new(config, controls, ending, &meters, settle_meters));
+    let mut intake_task = JoinSet::new();
+    intake_task.spawn(scheduler.task(intake.run(move || alerted.note_work())));
+    intake_task.spawn(flusher(running.clone(), wiring.rooms()));
     intake_task.spawn(monitor(running.clone(), &meters));
 
     tracing::info!(pipeline = running.name(), "pipeline started");
-    let stops = plan.stops.into_iter().map(signal::isolated).collect();
+    let stops = plan.stops.into_iter().map(|it| isolate_trigger(it)).collect();
     let supervisor = Supervisor {
         running: running.clone(),
         intake: intake_task,

@@ -1,14 +1,20 @@
-use super::{Running, running::Ending, signal::Trigger};
+use super::{
+    running::{RunResult, Running},
+    signal::Trigger,
+};
 use crate::{
     Failure,
-    engine::{intake::Closing, job::discard, settle::Settle},
+    engine::{
+        node::Signal,
+        source::{Closing, Settle},
+    },
 };
 use futures::{
     FutureExt, StreamExt,
     future::{Either, OptionFuture, select},
     stream::FuturesUnordered,
 };
-use stage_core::host::after;
+use stage_core::{contain::discard, host::after};
 use std::{future::poll_fn, pin::pin, sync::Arc, task::Poll, time::Duration};
 use tokio::{
     sync::watch,
@@ -26,11 +32,11 @@ type Stops = FuturesUnordered<Trigger>;
 
 /// Owns a pipeline's tasks, and takes it through its shutdown.
 ///
-/// A stop only ends the input. Each part then closes the next when it has drained, and the
+/// A stop only ends the input. Each node then closes the next when it has drained, and the
 /// supervisor steps in only if that takes until the deadline.
 pub(super) struct Supervisor<T: Send> {
     pub(super) running: Arc<Running<T>>,
-    /// The intake and the monitor, which run until they are cancelled.
+    /// The intake, the monitor and the flusher, which run until they are cancelled.
     pub(super) intake: JoinSet<()>,
     /// Those of the steps, `prepare` and the batchers.
     pub(super) tasks: JoinSet<()>,
@@ -38,7 +44,7 @@ pub(super) struct Supervisor<T: Send> {
     pub(super) alive: watch::Sender<()>,
     pub(super) settle: Arc<Settle<T>>,
     pub(super) settlers: JoinSet<()>,
-    pub(super) ended: watch::Sender<Ending>,
+    pub(super) ended: watch::Sender<RunResult>,
 }
 
 impl<T: Send> Supervisor<T> {
@@ -46,7 +52,9 @@ impl<T: Send> Supervisor<T> {
     pub(super) async fn run(self, stops: Stops, abort: Option<Trigger>, sources: Closing) {
         let running = self.running.clone();
         let abort = async {
-            OptionFuture::from(abort).await.into_iter().for_each(|()| running.abort());
+            if OptionFuture::from(abort).await.is_some() {
+                running.abort();
+            }
             std::future::pending::<()>().await
         };
         select(pin!(self.supervise(stops, sources)), pin!(abort)).await;
@@ -54,7 +62,7 @@ impl<T: Send> Supervisor<T> {
 
     async fn supervise(mut self, mut stops: Stops, sources: Closing) {
         let running = self.running.clone();
-        let (pipeline, stop) = (running.name(), &running.parts().stop);
+        let (pipeline, stop) = (running.name(), &running.controls().stop);
         let drained = match select(pin!(self.drain()), pin!(deadline(&running, &mut stops))).await {
             Either::Left((drained, _)) => drained.map_err(|panic| stop.fail(panic)).is_ok(),
             Either::Right(_) => {
@@ -110,10 +118,10 @@ impl<T: Send> Supervisor<T> {
 
     /// Cancels the handlers, hands their messages back, and gives the sources a moment to hear.
     async fn cancel(&mut self) {
-        let (pipeline, parts) = (self.running.name(), self.running.parts());
-        let count = parts.budget.usage().unsettled;
+        let (pipeline, controls) = (self.running.name(), self.running.controls());
+        let count = controls.budget.unsettled();
         tracing::warn!(pipeline, count, "work cancelled; its messages are handed back");
-        parts.links.steps.iter().for_each(|step| step.end());
+        controls.signal(Signal::Cancel);
         self.tasks.abort_all();
         let _ = timeout(GRACE, self.intake.shutdown().then(|()| self.alive.closed())).await;
         self.settle.close();
@@ -122,48 +130,46 @@ impl<T: Send> Supervisor<T> {
 
     /// Only work that could not be cancelled leaves anything by now. Dropping it requeues it.
     fn let_go(&self) {
-        let links = &self.running.parts().links;
-        links.reorders.iter().for_each(|reorder| reorder.end());
-        links.stream.iter().for_each(|stream| stream.end());
+        self.running.controls().signal(Signal::End);
         self.settle.end();
         self.running.write_off();
     }
 }
 
-/// Waits for a stop request, and then for the deadline. Meanwhile the parts wait for less and less.
+/// Waits for a stop request, and then for the deadline. Meanwhile the nodes wait for less and less.
 async fn deadline<T>(running: &Running<T>, stops: &mut Stops) {
-    let (parts, limit) = (running.parts(), running.config().shutdown_timeout);
+    let (controls, limit) = (running.controls(), running.config().shutdown_timeout);
     let mut stops = stops.chain(futures::stream::pending());
-    select(pin!(parts.stop.requested()), stops.next()).await;
+    select(pin!(controls.stop.requested()), stops.next()).await;
     running.stop();
     tracing::info!(pipeline = running.name(), "pipeline stopping");
 
     let began = Instant::now();
-    parts.stop.set_deadline(after(began, limit));
+    controls.stop.set_deadline(after(began, limit));
     let at = |wait| sleep_until(after(began, wait));
     let impatience = async {
         at(PATIENCE).await;
         running.set_hurried(true);
-        parts.stop.lose_patience();
-        parts.links.steps.iter().for_each(|step| step.stop_waiting_for_permits());
+        controls.stop.lose_patience();
+        controls.signal(Signal::StopWaitingForPermits);
         std::future::pending::<()>().await
     };
     let deadline = async {
         at(limit / 2).await;
-        parts.links.batchers.iter().for_each(|batcher| batcher.flush_always());
+        controls.signal(Signal::FlushAlways);
         at(limit).await;
     };
-    select(select(pin!(impatience), pin!(deadline)), pin!(parts.stop.aborted())).await;
+    select(select(pin!(impatience), pin!(deadline)), pin!(controls.stop.aborted())).await;
 }
 
 impl<T: Send> Drop for Supervisor<T> {
     /// If the runtime is shut down first, the messages still go back, and the handles hear of it.
     fn drop(&mut self) {
         if self.ended.borrow().is_none() {
-            let parts = self.running.parts();
-            parts.stop.fail("its runtime was shut down".into());
+            let controls = self.running.controls();
+            controls.stop.fail("its runtime was shut down".into());
             self.running.stop();
-            parts.links.steps.iter().for_each(|step| step.end());
+            controls.signal(Signal::Cancel);
             self.let_go();
             self.ended.send_replace(Some(self.running.result()));
         }

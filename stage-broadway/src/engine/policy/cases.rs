@@ -1,5 +1,5 @@
 use super::site::{Epoch, Site};
-use crate::engine::job::Tag;
+use crate::engine::link::Tag;
 use foldhash::HashMap;
 use parking_lot::Mutex;
 use stage_core::host::{Locator, Receipt, after};

@@ -26,6 +26,10 @@ pub(crate) struct Diagnosis {
     pub(crate) has_stalled_call: bool,
     /// Some message waits for another try, or snoozes.
     pub(crate) has_cases: bool,
+    /// Messages whose parts have ended, and that are with the failure handler or wait for a delay.
+    pub(crate) with_policy: usize,
+    /// What does not affect readiness.
+    pub(crate) notes: Vec<String>,
 }
 
 fn troubles<'a>(cases: &[&'a Case]) -> impl Iterator<Item = (&'a Case, &'a Trouble)> + Clone {
@@ -100,6 +104,11 @@ impl Policy {
     /// How many messages in the pipeline have failed or snoozed, and are not yet past that.
     pub(crate) fn cases_here(&self) -> usize {
         self.cases.here()
+    }
+
+    /// Whether some message waits for another try, here or at its source.
+    pub(crate) fn has_cases(&self) -> bool {
+        self.cases.here() > 0 || self.cases.has_any_away()
     }
 
     /// Whether there is a case that may change or be forgotten, or a recent dead letter.

@@ -1,9 +1,11 @@
-use super::rules::{Failed, Policy, Ruling};
-use super::site::describe;
+use super::{
+    rules::{Failed, Policy, Ruling},
+    site::describe,
+};
 use crate::{
     Action, DeadLetter, DeadLetters, Disposition, Failure, Message, Outcome,
     config::Config,
-    engine::{job::Job, stop::Restart},
+    engine::link::{Job, Restart},
 };
 use futures::future::BoxFuture;
 use stage_core::{

@@ -8,6 +8,7 @@
 //! | `handling` | runs the failure handler on that decision, and carries it out |
 //! | `search` | finds the culprits of a batch that has failed as a whole |
 //! | `journal` | the log, the recent failures and the counters |
+//! | `regulator` | the circuit breaker and the adaptive concurrency, which judge by the same evidence |
 //! | `diagnosis` | what health says of all this |
 //!
 //! A node asks [`Policy::retry`] first. If there is no retry, it gives the message to its
@@ -20,13 +21,14 @@ mod cases;
 mod diagnosis;
 mod handling;
 mod journal;
+mod regulator;
 mod rules;
 mod search;
 mod site;
 
 pub(crate) use diagnosis::Diagnosis;
-pub(crate) use handling::Remedies;
-pub(super) use handling::{Ending, FAILURE_CALLS, Failures, Fate, Handling};
-pub(super) use rules::{Failed, Policy, Ruling};
-pub(super) use search::{Finding, Search};
-pub(super) use site::{Epoch, Site};
+pub(crate) use handling::{Ending, FAILURE_CALLS, Failures, Fate, Handling, Remedies};
+pub(crate) use regulator::{Call, Gate, Permit, Regulator, Verdict};
+pub(crate) use rules::{Failed, Policy, Ruling};
+pub(crate) use search::{Finding, Search};
+pub(crate) use site::{Epoch, Site};

@@ -8,9 +8,8 @@ use crate::{
     Action, Disposition, Failure, FailureRecord, Retry,
     config::Config,
     engine::{
-        job::{Job, Tag},
+        link::{Job, Stop, Tag},
         meters::Meters,
-        stop::Stop,
     },
     retry::Classifier,
 };
@@ -106,10 +105,10 @@ impl Failed {
         Some(Self { failure, is_in_company, ..self.clone() })
     }
 
-    /// The wait before its site's own next try, if it has one. A try that a circuit breaker has
-    /// spared uses up no attempt.
-    pub(crate) fn own_retry(&self, is_spared: bool) -> Option<Duration> {
-        match is_spared && !self.failure.is_permanent() && !self.failure.is_snooze() {
+    /// The wait before its site's own next try, if it has one. A try that a circuit breaker does
+    /// not count uses up no attempt.
+    pub(crate) fn own_retry(&self, is_uncounted: bool) -> Option<Duration> {
+        match is_uncounted && !self.failure.is_permanent() && !self.failure.is_snooze() {
             true => Some(Duration::ZERO),
             false => self.site.retry_delay(self.attempt, &self.failure),
         }
@@ -447,14 +446,14 @@ impl Policy {
     /// Whether a message that cannot wait in its place waits elsewhere in the pipeline, and then
     /// starts at the first step again. A requeue would use up one of its few deliveries.
     pub(super) fn restarts(&self, ruling: &Ruling, tag: Tag) -> bool {
-        let is_spared = |source: SourcePolicy| {
+        let must_keep = |source: SourcePolicy| {
             let is_ordered_by_source = tag.key().is_some() && source.restores_order();
             source.limits_deliveries() && !source.is_linked() && !is_ordered_by_source
         };
         ruling.delay().is_some()
             && !ruling.is_explicit
             && self.holds_messages
-            && ruling.source.is_some_and(is_spared)
+            && ruling.source.is_some_and(must_keep)
     }
 
     /// Counts a failure towards `max_consecutive_failures`, unless the message is known to be bad.
@@ -555,7 +554,7 @@ impl Policy {
     /// True if a message with this origin is failing.
     pub(crate) fn skip(&self, origin: &str) -> bool {
         self.skipped.lock().insert(origin.to_owned());
-        self.stop.changes().announce();
+        self.stop.changes().announce_urgent();
         self.cases.survey(|cases| cases.iter().any(|case| case.origin == origin))
     }
 

@@ -1,4 +1,4 @@
-use crate::{Failure, Retry, engine::job::Tag, retry::Classifier};
+use crate::{Failure, Retry, engine::link::Tag, retry::Classifier};
 use parking_lot::Mutex;
 use slab::Slab;
 use stage_core::host::{Locator, catch_sync};
@@ -44,12 +44,12 @@ pub(crate) struct Site {
     /// Dead letters less successes.
     balance: AtomicI64,
     last_error: Mutex<Option<String>>,
-    calls: Mutex<Slab<Call>>,
+    calls: Mutex<Slab<WatchedCall>>,
 }
 
 /// A call of the user's code that has had to wait.
 #[derive(Clone, Copy)]
-pub(super) struct Call {
+pub(crate) struct WatchedCall {
     /// What is called, in the words of health.
     pub(super) what: &'static str,
     pub(super) began: Instant,
@@ -212,10 +212,10 @@ impl Site {
         tag: Tag,
         began: Instant,
     ) -> Watch<'_> {
-        Watch(self, self.calls.lock().insert(Call { what, began, locator, tag }))
+        Watch(self, self.calls.lock().insert(WatchedCall { what, began, locator, tag }))
     }
 
-    pub(super) fn calls(&self) -> Vec<Call> {
+    pub(super) fn calls(&self) -> Vec<WatchedCall> {
         self.calls.lock().iter().map(|(_, &call)| call).collect()
     }
 }

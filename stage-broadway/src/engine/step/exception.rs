@@ -1,22 +1,19 @@
 //! What becomes of a message that does not start, or does not succeed.
 
-use super::{handler::RunProcessor, item::Item, report::Reporter, schedule::Wait, task::Step};
+use super::{context::Step, item::Item, reporter::Reporter, schedule::Wait};
 use crate::{
-    Failure, Outcome,
+    Failure, Message, Outcome,
     config::Regulation,
     engine::{
-        exit::{Held, Standing},
-        job::can_go_back,
-        policy::{Failed, Fate},
-        regulator::Verdict,
-        stop::Concluded,
+        handler::Handler,
+        link::{Concluded, Eligibility, Held, can_go_back},
+        policy::{Failed, Fate, Verdict},
     },
 };
 use stage_core::{
     contain::Contained,
     host::{Receipt, after, requeue_task},
 };
-
 use tracing::Span;
 
 pub(super) enum Exception {
@@ -35,15 +32,15 @@ pub(super) enum Exception {
 }
 
 /// Why a message must not start in a run of this attempt, if so. Otherwise it has a permit.
-pub(super) fn hold_back<I: Item, H: RunProcessor<I::Data>>(
+pub(super) fn hold_back<I: Item, H: Handler<Message<I::Data>>>(
     step: &Step<I, H>,
     item: &mut I,
     attempt: u32,
 ) -> Option<Exception> {
-    match step.queue.standing(item) {
-        Standing::Go => {}
-        Standing::Withdrawn => return Some(Exception::Conclude(Outcome::Released)),
-        Standing::Suspended => return Some(Exception::Suspend),
+    match step.queue.eligibility(item) {
+        Eligibility::Eligible => {}
+        Eligibility::Withdrawn => return Some(Exception::Conclude(Outcome::Released)),
+        Eligibility::Suspended => return Some(Exception::Suspend),
     }
     if let Some(failure) = Receipt::of_mut(item.message_mut()).take_failure() {
         return Some(match failure.downcast_ref() {
@@ -62,7 +59,7 @@ pub(super) fn hold_back<I: Item, H: RunProcessor<I::Data>>(
 
 /// `span` is that of its try, if it has had one.
 #[cold]
-pub(super) async fn handle_exception<I: Item, H: RunProcessor<I::Data>>(
+pub(super) async fn handle_exception<I: Item, H: Handler<Message<I::Data>>>(
     step: &Step<I, H>,
     reporter: &mut Reporter<'_, I, H>,
     mut item: I,
@@ -100,7 +97,7 @@ pub(super) async fn handle_exception<I: Item, H: RunProcessor<I::Data>>(
 }
 
 /// What a message that has just failed waits for, if the step itself tries it again.
-fn next_try<I: Item, H: RunProcessor<I::Data>>(
+fn next_try<I: Item, H: Handler<Message<I::Data>>>(
     step: &Step<I, H>,
     reporter: &mut Reporter<'_, I, H>,
     item: &mut I,
@@ -130,7 +127,7 @@ fn next_try<I: Item, H: RunProcessor<I::Data>>(
     Some(Wait::Retry(due, failure.clone()))
 }
 
-fn conclude<I: Item, H: RunProcessor<I::Data>>(
+fn conclude<I: Item, H: Handler<Message<I::Data>>>(
     step: &Step<I, H>,
     reporter: &mut Reporter<'_, I, H>,
     item: I,
@@ -142,7 +139,7 @@ fn conclude<I: Item, H: RunProcessor<I::Data>>(
 }
 
 /// Takes a message that has had its tries to the policy, and then to its exit or its next delivery.
-async fn fail<I: Item, H: RunProcessor<I::Data>>(
+async fn fail<I: Item, H: Handler<Message<I::Data>>>(
     step: &Step<I, H>,
     reporter: &mut Reporter<'_, I, H>,
     item: I,
@@ -158,9 +155,9 @@ async fn fail<I: Item, H: RunProcessor<I::Data>>(
     }
     // The failure handler may take long, so the rest of the run does not wait for it. But a part
     // that ends has its whole begin to fail before the run is offered to other workers.
-    if may_wait || !wiring.carries_parts {
+    if may_wait || !wiring.carries_parts() {
         reporter.hand_in();
-        if wiring.threads.are_several() {
+        if wiring.scheduler.is_parallel() {
             requeue_task().await;
         }
     }

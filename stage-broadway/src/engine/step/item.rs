@@ -2,12 +2,15 @@
 
 use crate::{
     Message,
-    engine::job::{Group, Job, Tag, append, discard},
+    engine::{
+        handler::Holder,
+        link::{Group, Job, Tag, append},
+    },
 };
-use stage_core::host::Receipt;
+use stage_core::{contain::discard, host::Receipt};
 use std::{collections::VecDeque, marker::PhantomData, mem};
 
-pub(crate) trait Item: Send + Sized + 'static {
+pub(crate) trait Item: Holder<Argument = Message<<Self as Item>::Data>> + Sized {
     /// The data of the source's message.
     type Source: Send + 'static;
     /// The output of the step before.
@@ -21,7 +24,12 @@ pub(crate) trait Item: Send + Sized + 'static {
     fn receive(group: &mut Group<Self::Source, Self::Input>, queue: &mut VecDeque<Self>);
     fn tag(&self) -> Tag;
     fn message(&self) -> &Message<Self::Data>;
-    fn message_mut(&mut self) -> &mut Message<Self::Data>;
+
+    #[inline(always)]
+    fn message_mut(&mut self) -> &mut Message<Self::Data> {
+        self.argument()
+    }
+
     /// It may drop data of the user's, so it is not called under a lock.
     fn into_job(self) -> Job<Self::Source>;
 
@@ -72,11 +80,6 @@ impl<T: Send + 'static> Item for Job<T> {
     #[inline]
     fn message(&self) -> &Message<T> {
         &self.message
-    }
-
-    #[inline]
-    fn message_mut(&mut self) -> &mut Message<T> {
-        &mut self.message
     }
 
     #[inline]
@@ -195,6 +198,15 @@ impl Passes for Updated {
     }
 }
 
+impl<T: Send + 'static, U: Send + 'static, P: Passes> Holder for Later<T, U, P> {
+    type Argument = Message<U>;
+
+    #[inline(always)]
+    fn argument(&mut self) -> &mut Message<U> {
+        &mut self.message
+    }
+}
+
 impl<T: Send + 'static, U: Send + 'static, P: Passes> Item for Later<T, U, P> {
     type Source = T;
     type Input = U;
@@ -218,11 +230,6 @@ impl<T: Send + 'static, U: Send + 'static, P: Passes> Item for Later<T, U, P> {
     #[inline]
     fn message(&self) -> &Message<U> {
         &self.message
-    }
-
-    #[inline]
-    fn message_mut(&mut self) -> &mut Message<U> {
-        &mut self.message
     }
 
     #[inline]

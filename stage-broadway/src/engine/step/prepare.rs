@@ -1,16 +1,17 @@
-use super::{StepControl, lines::Lines};
+use super::cohorts::{Cohort, Cohorts, DelayedCohort};
 use crate::{
-    Failure, Message, Outcome, StepStats,
+    Failure, Message, Outcome,
     config::{Config, Regulation, StepConfig},
     engine::{
-        alarm::Alarm,
-        changes::Seen,
-        exit::{Held, Standing},
-        inbox::{Inbox, Receiver},
-        job::{Group, Job, Next, Phase, Tag, can_go_back},
-        policy::{FAILURE_CALLS, Failed, Fate, Finding, Search, Site},
-        regulator::{Call, Gate, Permit, Regulator, Verdict},
-        stop::{Concluded, Halt},
+        link::{
+            Alarm, Concluded, Eligibility, Group, Halt, Held, Inbox, Job, Next, Phase, Receiver,
+            Reviews, Tag, can_go_back,
+        },
+        node::{Node, Snapshot, Started},
+        policy::{
+            Call, FAILURE_CALLS, Failed, Fate, Finding, Gate, Permit, Regulator, Search, Site,
+            Verdict,
+        },
         wiring::Wiring,
     },
     retry::Classifier,
@@ -22,7 +23,6 @@ use stage_core::{
     isolate,
 };
 use std::{
-    collections::{BTreeMap, VecDeque},
     future::poll_fn,
     sync::{
         Arc,
@@ -38,15 +38,16 @@ pub(crate) type PrepareHook<T> =
     Box<dyn for<'a> Fn(&'a mut [Message<T>]) -> BoxFuture<'a, Result<(), Failure>> + Send + Sync>;
 
 /// What the stats of the first step show of `prepare`.
-pub(crate) struct Prepared {
+struct Prepared {
     site: Arc<Site>,
     circuit_open: AtomicBool,
     awaiting_retry: AtomicUsize,
     awaiting_key: AtomicUsize,
 }
 
-impl Prepared {
-    pub(crate) fn add_to(&self, stats: &mut StepStats) {
+impl Node for Prepared {
+    fn report(&self, snapshot: &mut Snapshot) {
+        let stats = &mut snapshot.steps[0];
         stats.circuit_open |= self.circuit_open.load(Relaxed);
         stats.awaiting_retry += self.awaiting_retry.load(Relaxed);
         stats.awaiting_key += self.awaiting_key.load(Relaxed);
@@ -59,12 +60,12 @@ impl Prepared {
 pub(crate) fn prepare<T: Send + 'static>(
     hook: PrepareHook<T>,
     (pipeline, classifier): (&Config, Classifier),
-    (control, next): (Arc<dyn StepControl>, Arc<dyn Next<T, ()>>),
+    next: Arc<dyn Next<T, ()>>,
     wiring: Arc<Wiring<T>>,
     tasks: &mut JoinSet<()>,
-) -> (Arc<dyn Next<T, ()>>, Arc<Prepared>) {
+) -> Started<T, ()> {
     let (inbox, span) = (Arc::new(Inbox::new(&wiring.exit)), wiring.span.clone());
-    let (config, inline) = (pipeline.steps[0].clone(), wiring.inline.clone());
+    let (config, scheduler) = (pipeline.steps[0].clone(), wiring.scheduler.clone());
     let site = wiring.policy.add_step(&config.name, &config.retry, classifier);
     let regulation = Regulation { adaptive: None, ..config.regulation };
     let meters = wiring.meters.with("step", "prepare");
@@ -77,12 +78,11 @@ pub(crate) fn prepare<T: Send + 'static>(
         failure_calls: Semaphore::new(FAILURE_CALLS),
         shared: shared.clone(),
         config,
-        control,
         next,
         wiring,
     };
-    tasks.spawn(inline.task(async move { task.run(regulator).await }.instrument(span)));
-    (inbox, shared)
+    tasks.spawn(scheduler.task(async move { task.run(regulator).await }.instrument(span)));
+    Started { input: inbox, node: shared }
 }
 
 struct Prepare<T> {
@@ -91,127 +91,78 @@ struct Prepare<T> {
     failure_calls: Semaphore,
     shared: Arc<Prepared>,
     config: StepConfig,
-    control: Arc<dyn StepControl>,
+
     next: Arc<dyn Next<T, ()>>,
     wiring: Arc<Wiring<T>>,
 }
 
-/// Messages that are shown to the hook together.
-struct Cohort<T> {
-    held: Held<T>,
-    attempt: u32,
-}
-
 /// A cohort after a try, with a finding for each message unless all have succeeded.
-struct Tried<T> {
+struct TriedCohort<T> {
     cohort: Cohort<T>,
     permit: Permit,
     findings: Vec<Finding>,
-}
-
-/// A cohort that waits for another try.
-struct Delayed<T> {
-    cohort: Cohort<T>,
-    failure: Failure,
-    is_redelivery: bool,
-}
-
-/// The messages that no call has.
-struct Queues<T> {
-    new: Held<T>,
-    due: VecDeque<Cohort<T>>,
-    /// By due time, and the serial of the first message of their last call.
-    delayed: BTreeMap<(Instant, u64), Delayed<T>>,
-    lines: Lines<T>,
-    /// Cohorts that are due and new ones take turns.
-    is_turn_of_due: bool,
-}
-
-impl<T> Queues<T> {
-    fn next(&mut self, size: usize, wiring: &Wiring<T>) -> Option<Cohort<T>> {
-        self.is_turn_of_due = !self.is_turn_of_due || self.new.jobs.is_empty();
-        if let Some(cohort) = self.due.pop_front_if(|_| self.is_turn_of_due) {
-            return Some(cohort);
-        }
-        let jobs = Vec::from_iter(self.new.jobs.drain(..size.min(self.new.jobs.len())));
-        (!jobs.is_empty()).then(|| Cohort { held: Held::new(&wiring.exit, jobs), attempt: 0 })
-    }
-
-    fn delay(&mut self, key: (Instant, u64), mut delayed: Delayed<T>) {
-        match self.delayed.get_mut(&key) {
-            Some(twin) => twin.cohort.held.jobs.append(&mut delayed.cohort.held.jobs),
-            None => drop(self.delayed.insert(key, delayed)),
-        }
-    }
 }
 
 impl<T: 'static> Prepare<T> {
     /// Runs the hook on up to `concurrency` cohorts at once. A message goes on when the hook is done
     /// with it, and the earlier ones of its key have gone on.
     async fn run(&self, mut regulator: Regulator) {
-        let (wiring, quota) = (&*self.wiring, self.wiring.budget.quota(0));
-        let mut queues = Queues {
-            new: Held::new(&wiring.exit, Vec::new()),
-            due: VecDeque::new(),
-            delayed: BTreeMap::new(),
-            lines: Lines::new(wiring),
-            is_turn_of_due: false,
-        };
+        let (wiring, quota) = (&*self.wiring, &self.wiring.congestion.quotas()[0]);
+        let mut cohorts = Cohorts::new(wiring.exit.clone());
         let (mut calls, mut failing) = (FuturesUnordered::new(), FuturesUnordered::new());
-        let (mut alarm, mut seen) = (Alarm::default(), Seen::default());
+        let (mut alarm, mut reviews) = (Alarm::default(), Reviews::default());
         poll_fn(|cx| {
-            let mut reviews = wiring.stop.changes().poll(cx, &mut seen);
             loop {
                 let mut arrived = Group::default();
                 let phase = self.inbox.0.poll(cx, &mut arrived);
-                queues.lines.expect(&arrived.jobs);
-                queues.new.jobs.append(&mut arrived.jobs);
-                if std::mem::take(&mut reviews) {
-                    self.review(&mut queues, &mut regulator);
+                cohorts.add(arrived.jobs);
+                if reviews.is_due(cx, wiring.stop.changes(), || cohorts.awaiting_retry()) {
+                    self.review(&mut cohorts, &mut regulator);
                 }
-                let first_due =
-                    |queues: &Queues<T>| queues.delayed.first_key_value().map(|it| it.0.0);
                 while alarm
-                    .rings(cx, first_due(&queues).into_iter().chain(regulator.next_probe()).min())
+                    .rings(cx, cohorts.next_due().into_iter().chain(regulator.next_probe()).min())
                 {
                     regulator.advance();
-                    let due = queues.delayed.extract_if(..(Instant::now(), u64::MAX), |_, _| true);
-                    queues.due.extend(due.map(|(_, delayed)| delayed.cohort));
+                    cohorts.wake_due(Instant::now());
                 }
                 let mut has_changed = false;
-                while calls.len() < self.control.concurrency()
+                while calls.len() < quota.workers()
                     && regulator.gate() != Gate::Nothing
-                    && let Some(cohort) = queues.next(self.config.max_demand, wiring)
+                    && let Some(cohort) = cohorts.next(self.config.max_demand)
                 {
                     let permit = regulator.begin_call(0);
                     has_changed |= permit.is_probe;
                     calls.push(self.attempt(cohort, permit));
                 }
                 if let Poll::Ready(Some(tried)) = calls.poll_next_unpin(cx) {
-                    let failed = self.sort_out(tried, &mut queues, &mut regulator);
+                    let failed = self.sort_out(tried, &mut cohorts, &mut regulator);
                     failing.extend(failed.into_iter().map(|it| self.fail(it)));
-                    (has_changed, reviews) = (true, wiring.stop.is_requested());
+                    has_changed = true;
                 }
                 if let Poll::Ready(Some(decided)) = failing.poll_next_unpin(cx) {
                     match decided {
-                        Decided::Waits(key, delayed) => queues.delay(key, delayed),
-                        Decided::Ends(mut held) => queues.lines.add(held.jobs.drain(..)),
+                        Decided::Waits { due, number, delayed } => {
+                            cohorts.delay(due, number, delayed)
+                        }
+                        Decided::Ends(held) => cohorts.finish_all(held),
                     }
-                    (has_changed, reviews) = (true, wiring.stop.is_requested());
+                    has_changed = true;
                 }
-                queues.lines.pass_on(&*self.next);
+                cohorts.pass_on(&*self.next);
                 if has_changed {
+                    if wiring.stop.is_requested() {
+                        reviews.request();
+                    }
                     continue;
                 }
-                let delayed = queues.delayed.values().map(|it| &it.cohort).chain(&queues.due);
-                let resting = delayed.map(|it| it.held.jobs.len()).sum::<usize>() + failing.len();
-                self.shared.awaiting_retry.store(resting, Relaxed);
-                self.shared.awaiting_key.store(queues.lines.waiting(), Relaxed);
+                let awaiting_retry = cohorts.awaiting_retry() + failing.len();
+                self.shared.awaiting_retry.store(awaiting_retry, Relaxed);
+                self.shared.awaiting_key.store(cohorts.awaiting_key(), Relaxed);
                 self.shared.circuit_open.store(regulator.gate() != Gate::Everything, Relaxed);
-                if quota.set_waiting_before(resting + queues.lines.waiting()) {
-                    wiring.budget.more_are_waiting();
+                if quota.set_parked_before(awaiting_retry + cohorts.awaiting_key()) {
+                    wiring.congestion.note_more_parked();
                 }
-                let is_empty = calls.is_empty() && resting == 0 && queues.new.jobs.is_empty();
+                let is_empty = calls.is_empty() && awaiting_retry == 0 && !cohorts.has_new();
                 return if phase == Phase::Closed && is_empty {
                     Poll::Ready(())
                 } else {
@@ -224,7 +175,7 @@ impl<T: 'static> Prepare<T> {
     }
 
     /// Calls the hook, and if that fails, searches for the culprits.
-    async fn attempt(&self, mut cohort: Cohort<T>, permit: Permit) -> Tried<T> {
+    async fn attempt(&self, mut cohort: Cohort<T>, permit: Permit) -> TriedCohort<T> {
         cohort.attempt += 1;
         let jobs = &mut cohort.held.jobs;
         let findings = match self.call(jobs).await {
@@ -239,7 +190,7 @@ impl<T: 'static> Prepare<T> {
                 }
             }
         };
-        Tried { cohort, permit, findings }
+        TriedCohort { cohort, permit, findings }
     }
 
     /// The hook writes nothing, so it need not see a key's messages in order.
@@ -281,35 +232,35 @@ impl<T: 'static> Prepare<T> {
     /// Passes on those that have succeeded, and keeps those that have another try. Gives the rest.
     fn sort_out(
         &self,
-        tried: Tried<T>,
-        queues: &mut Queues<T>,
+        tried: TriedCohort<T>,
+        cohorts: &mut Cohorts<T>,
         regulator: &mut Regulator,
-    ) -> Vec<Failing<T>> {
-        let (Tried { mut cohort, permit, findings }, site) = (tried, &self.shared.site);
+    ) -> Vec<FailedMessage<T>> {
+        let (TriedCohort { mut cohort, permit, findings }, site) = (tried, &self.shared.site);
         let (policy, number) = (&self.wiring.policy, cohort.held.jobs[0].tag.serial);
         let verdict = Verdict::of_findings(&findings, number, |index| {
             !permit.is_probe
                 && policy.is_at_fault(Receipt::of(&cohort.held.jobs[index].message), site)
         });
-        let is_spared = regulator.record(Call { verdict, permit, latency: Duration::ZERO });
+        let is_uncounted = regulator.record(Call { verdict, permit, latency: Duration::ZERO });
         let Some(common) = Failed::of_findings(site, &findings, cohort.attempt, permit.is_probe)
         else {
-            queues.lines.add(cohort.held.jobs.drain(..));
+            cohorts.finish_all(cohort.held);
             return Vec::new();
         };
 
         let (mut failing, mut retry) = (Vec::new(), None);
         for (job, finding) in std::mem::take(&mut cohort.held.jobs).into_iter().zip(findings) {
             let Some(failed) = common.with(&finding) else {
-                queues.lines.add([job].into_iter());
+                cohorts.finish(job);
                 continue;
             };
-            match failed.own_retry(is_spared) {
+            match failed.own_retry(is_uncounted) {
                 Some(delay) => {
                     retry = retry.or(Some((delay, failed)));
                     cohort.held.jobs.push(job);
                 }
-                None => failing.push(Failing {
+                None => failing.push(FailedMessage {
                     held: Held::new(&self.wiring.exit, vec![job]),
                     failed,
                     number,
@@ -319,20 +270,23 @@ impl<T: 'static> Prepare<T> {
         let Some((delay, failed)) = retry else { return failing };
         let jobs =
             cohort.held.jobs.iter_mut().map(|job| (Receipt::of_mut(&mut job.message), job.tag));
-        policy.retry(&failed, (!is_spared).then_some(delay), jobs);
-        if is_spared {
+        policy.retry(&failed, (!is_uncounted).then_some(delay), jobs);
+        if is_uncounted {
             cohort.attempt -= 1;
-            queues.due.push_back(cohort);
+            cohorts.retry(cohort);
         } else {
             self.wiring.count_retries(cohort.held.jobs.len());
-            let delayed = Delayed { cohort, failure: failed.failure, is_redelivery: false };
-            queues.delay((after(failed.at, delay), number), delayed);
+            let delayed = DelayedCohort { cohort, failure: failed.failure, is_redelivery: false };
+            cohorts.delay(after(failed.at, delay), number, delayed);
         }
         failing
     }
 
     /// One that ends is concluded when a worker comes to it, in its key's order.
-    async fn fail(&self, Failing { mut held, failed, number }: Failing<T>) -> Decided<T> {
+    async fn fail(
+        &self,
+        FailedMessage { mut held, failed, number }: FailedMessage<T>,
+    ) -> Decided<T> {
         let (wiring, failure, job) = (&self.wiring, failed.failure.clone(), &mut held.jobs[0]);
         let permit = self.failure_calls.acquire().await;
         let fate = wiring.failures.decide(job, failed, wiring.span.clone()).await;
@@ -342,7 +296,11 @@ impl<T: 'static> Prepare<T> {
                 job.message.restore_original();
                 wiring.count_retries(usize::from(!failure.is_snooze()));
                 let cohort = Cohort { held, attempt: 0 };
-                Decided::Waits((due, number), Delayed { cohort, failure, is_redelivery: true })
+                Decided::Waits {
+                    due,
+                    number,
+                    delayed: DelayedCohort { cohort, failure, is_redelivery: true },
+                }
             }
             Fate::Ends(ending) => {
                 let outcome = wiring.failures.carry_out(job, ending).await;
@@ -354,28 +312,22 @@ impl<T: 'static> Prepare<T> {
 
     /// Ends the waits of messages that are withdrawn, and those that a stop or a skip cuts short.
     #[cold]
-    fn review(&self, queues: &mut Queues<T>, regulator: &mut Regulator) {
+    fn review(&self, cohorts: &mut Cohorts<T>, regulator: &mut Regulator) {
         let Wiring { stop, policy, exit, .. } = &*self.wiring;
-        let is_withdrawn = |job: &mut Job<T>| {
-            exit.standing(Receipt::of(&job.message), job.tag) == Standing::Withdrawn
-        };
-        let mut stays = |cohort: &mut Cohort<T>| {
-            queues.lines.add(cohort.held.jobs.extract_if(.., is_withdrawn));
-            !cohort.held.jobs.is_empty()
-        };
-        queues.delayed.retain(|_, delayed| stays(&mut delayed.cohort));
-        queues.due.retain_mut(stays);
+        cohorts.withdraw(|job| {
+            exit.eligibility(Receipt::of(&job.message), job.tag) == Eligibility::Withdrawn
+        });
         if stop.is_impatient() || stop.halts(Halt::Steps) {
             regulator.remove_breaker();
         }
-        let any = |it: &Delayed<T>, is: &dyn Fn(&Receipt) -> bool| {
+        let any = |it: &DelayedCohort<T>, is: &dyn Fn(&Receipt) -> bool| {
             it.cohort.held.jobs.iter().any(|job| is(Receipt::of(&job.message)))
         };
-        let ended = queues.delayed.extract_if(.., |&(due, _), it| {
+        let ended = cohorts.take_delayed(|due, it| {
             stop.halts(Halt::Steps)
                 || stop.cuts_short(due, it.is_redelivery && any(it, &can_go_back))
         });
-        for (_, Delayed { mut cohort, failure, .. }) in ended {
+        for DelayedCohort { mut cohort, failure, .. } in ended {
             for receipt in cohort.held.jobs.iter_mut().map(|job| Receipt::of_mut(&mut job.message))
             {
                 receipt.set_failure(match can_go_back(receipt) {
@@ -383,10 +335,11 @@ impl<T: 'static> Prepare<T> {
                     false => failure.clone(),
                 });
             }
-            queues.lines.add(cohort.held.jobs.drain(..));
+            cohorts.finish_all(cohort.held);
         }
-        let hurried = queues.delayed.extract_if(.., |_, it| any(it, &|it| policy.is_hurried(it)));
-        queues.due.extend(hurried.map(|(_, delayed)| delayed.cohort));
+        for hurried in cohorts.take_delayed(|_, it| any(it, &|it| policy.is_hurried(it))) {
+            cohorts.retry(hurried.cohort);
+        }
     }
 }
 
@@ -399,14 +352,14 @@ impl<T> Drop for Prepare<T> {
 }
 
 /// A message on its way to the policy, with the number of the cohort that it has failed in.
-struct Failing<T> {
+struct FailedMessage<T> {
     held: Held<T>,
     failed: Failed,
     number: u64,
 }
 
 enum Decided<T> {
-    Waits((Instant, u64), Delayed<T>),
+    Waits { due: Instant, number: u64, delayed: DelayedCohort<T> },
     Ends(Held<T>),
 }
 

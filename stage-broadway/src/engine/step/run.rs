@@ -1,8 +1,7 @@
 use super::item::Item;
-use crate::engine::{
-    job::{Group, Job, discard_all},
-    output::Route,
-    tasks::SwapLock,
+use crate::{
+    contained::ContainedVec,
+    engine::link::{Group, Job, Route, SwapLock},
 };
 use parking_lot::{Mutex, MutexGuard};
 use std::{mem, ops::DerefMut, sync::Arc};
@@ -40,14 +39,19 @@ pub(super) struct Run<I, U> {
     items: Vec<I>,
     finished: usize,
     /// The outputs of the finished ones that have a target.
-    outputs: Vec<U>,
+    outputs: ContainedVec<U>,
     /// The places of those that do not take the usual route, and the routes that they take.
     detours: Vec<(usize, Route)>,
 }
 
 impl<I, U> Default for Run<I, U> {
     fn default() -> Self {
-        Self { items: Vec::new(), finished: 0, outputs: Vec::new(), detours: Vec::new() }
+        Self {
+            items: Vec::new(),
+            finished: 0,
+            outputs: ContainedVec::default(),
+            detours: Vec::new(),
+        }
     }
 }
 
@@ -94,7 +98,6 @@ impl<I: Item, U: Send + 'static> Run<I, U> {
 
     /// Drops the outputs, and gives all the messages.
     pub(super) fn abandon(mut self) -> Vec<Job<I::Source>> {
-        discard_all(&mut self.outputs);
         self.items.drain(..).map(I::into_job).collect()
     }
 

@@ -1,5 +1,8 @@
 use super::item::Item;
-use crate::{Failure, engine::job::Group};
+use crate::{
+    Failure,
+    engine::{link::Group, order::KeyQueue},
+};
 use std::{
     collections::{BTreeMap, VecDeque},
     mem,
@@ -30,16 +33,7 @@ pub(super) struct Schedule<I> {
     /// Starts since one of those was made ready.
     starts: usize,
     suspended: Vec<I>,
-    /// By the number of a key.
-    keys: Vec<Key<I>>,
-}
-
-struct Key<I> {
-    /// A message of this key is ready, running or delayed.
-    locked: bool,
-    /// Few keys have a queue, and a small entry keeps more of them in the processor's cache.
-    #[expect(clippy::box_collection)]
-    waiting: Option<Box<VecDeque<I>>>,
+    keys: KeyQueue<I>,
 }
 
 impl<I: Item> Schedule<I> {
@@ -50,7 +44,7 @@ impl<I: Item> Schedule<I> {
             overdue: VecDeque::new(),
             starts: 0,
             suspended: Vec::new(),
-            keys: Vec::new(),
+            keys: KeyQueue::new(),
         }
     }
 
@@ -73,14 +67,11 @@ impl<I: Item> Schedule<I> {
             return;
         }
         // Until the first that must wait, they can stay where they are.
-        while self.ready.get(place).is_some_and(|item| lock(&mut self.keys, item).is_none()) {
+        while self.ready.get(place).is_some_and(|item| self.keys.try_take(item.tag().key())) {
             place += 1;
         }
         for item in self.ready.split_off(place) {
-            match lock(&mut self.keys, &item) {
-                Some(key) => key.waiting.get_or_insert_default().push_back(item),
-                None => self.ready.push_back(item),
-            }
+            self.ready.extend(self.keys.admit(item.tag().key(), item));
         }
     }
 
@@ -122,23 +113,14 @@ impl<I: Item> Schedule<I> {
     /// The step is done with a message that was taken: the next of its key may run.
     #[inline]
     pub(super) fn unlock(&mut self, key: u32) {
-        let key = &mut self.keys[key as usize];
-        match key.waiting.as_mut().and_then(|waiting| waiting.pop_front()) {
-            Some(next) => self.ready.push_back(next),
-            None => {
-                key.locked = false;
-                key.waiting.take_if(|waiting| waiting.capacity() > 4);
-            }
+        if let Some(next) = self.keys.release(key) {
+            self.ready.push_back(next);
         }
     }
 
     /// Takes out those of the messages waiting for a key that `goes`.
     pub(super) fn withdraw(&mut self, key: u32, goes: impl Fn(&I) -> bool) -> Vec<I> {
-        let Some(queue) = &mut self.keys[key as usize].waiting else { return Vec::new() };
-        let mut waiting = Vec::from(mem::take(&mut **queue));
-        let gone = waiting.extract_if(.., |item| goes(item)).collect();
-        **queue = waiting.into();
-        gone
+        self.keys.withdraw(key, goes)
     }
 
     /// Keeps a message that was taken, and its key.
@@ -166,10 +148,9 @@ impl<I: Item> Schedule<I> {
 
     /// Makes the delayed messages that are due overdue, or after a retry, ready ahead of newer ones.
     pub(super) fn wake_due(&mut self, now: Instant) {
-        let later = self.delayed.split_off(&(now, u64::MAX));
-        let due = mem::replace(&mut self.delayed, later);
+        let due = self.delayed.extract_if(..(now, u64::MAX), |_, _| true);
         let mut retries = Vec::new();
-        for (item, wait) in due.into_values() {
+        for (item, wait) in due.map(|(_, delayed)| delayed) {
             match wait {
                 Wait::Redelivery(..) => self.overdue.push_back(item),
                 _ => retries.push(item),
@@ -184,26 +165,15 @@ impl<I: Item> Schedule<I> {
         all.extend(mem::take(&mut self.delayed).into_values().map(|(item, _)| item));
         all.extend(self.overdue.drain(..));
         all.append(&mut self.suspended);
-        all.extend(self.keys.iter_mut().filter_map(|key| key.waiting.take()).flat_map(|it| *it));
+        all.extend(self.keys.drain());
         all
     }
-}
-
-/// Locks a message's key. Gives the key if another message has it already.
-#[inline]
-fn lock<'a, I: Item>(keys: &'a mut Vec<Key<I>>, item: &I) -> Option<&'a mut Key<I>> {
-    let number = item.tag().key()? as usize;
-    if keys.len() <= number {
-        keys.resize_with(number + 1, || Key { locked: false, waiting: None });
-    }
-    let key = &mut keys[number];
-    mem::replace(&mut key.locked, true).then_some(key)
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::engine::job::{Job, Tag};
+    use crate::engine::link::{Job, Tag};
     use std::time::Duration;
 
     /// The model is the list of messages that the step still owes, oldest first.
@@ -285,7 +255,7 @@ mod tests {
                     break;
                 }
             }
-            assert!(schedule.keys.iter().all(|key| !key.locked), "seed {seed}");
+            assert!((0..4).all(|key| schedule.keys.try_take(Some(key))), "seed {seed}");
         }
     }
 }

@@ -1,6 +1,6 @@
 //! How long a run may be, and how its handlers are timed.
 
-use crate::engine::{inline::WORTH_SHARING, meters::Histogram};
+use crate::engine::{link::WORTH_SHARING, meters::Histogram};
 use std::{
     mem,
     time::{Duration, Instant},
@@ -12,10 +12,13 @@ pub(super) const RUN_TIME: Duration = Duration::from_micros(100);
 /// A run that began this long ago is stuck.
 pub(super) const OVERDUE: Duration = RUN_TIME.saturating_mul(4);
 
+/// How long the watchdog waits between looks. Timers tick no faster.
+pub(super) const WATCH_INTERVAL: Duration = Duration::from_millis(1);
+
 /// A worker lets other tasks run at least this often, if its handlers allow.
 const SLICE: Duration = Duration::from_micros(500);
 
-/// For so many runs after the other parts have been slow, a worker does not poll them itself.
+/// For so many runs after the other nodes have been slow, a worker does not lend them its thread.
 const HOLDOFF: u32 = 64;
 
 /// The most messages in a run.
@@ -110,11 +113,11 @@ impl Timing {
     }
 }
 
-/// The time for which a worker keeps its thread, going from run to run by way of the other parts.
+/// The time for which a worker keeps its thread, going from run to run by way of the other nodes.
 #[derive(Default)]
 pub(super) struct Slice {
     began: Option<Instant>,
-    /// When the worker last left for the other parts.
+    /// When the worker last left for the other nodes.
     left_at: Option<Instant>,
     /// Those were slow, so they run beside the worker for this many runs.
     holdoff: u32,
@@ -132,9 +135,9 @@ impl Slice {
         now
     }
 
-    /// Whether the worker should poll the other parts itself, after a run that has ended `now`.
+    /// Whether the worker should lend its thread, after a run that has ended `now`.
     #[inline]
-    pub(super) fn may_go_inline(&mut self, now: Instant) -> bool {
+    pub(super) fn may_lend_thread(&mut self, now: Instant) -> bool {
         self.holdoff = self.holdoff.saturating_sub(1);
         self.left_at = (self.holdoff == 0).then_some(now);
         self.holdoff == 0

@@ -1,29 +1,28 @@
 use super::{
     call::{InSpan, advance, resume},
+    context::Step,
     exception::{Exception, handle_exception, hold_back},
-    handler::RunProcessor,
     item::Item,
-    queue::{STANDBY_TIME, Turn},
-    report::Reporter,
+    report::Turn,
+    reporter::Reporter,
     run::Run,
-    task::Step,
     timing::{Slice, Timing},
 };
 use crate::{
-    Failure, Outcome,
+    Failure, Message, Outcome,
     engine::{
-        exit::Standing,
-        inline::{leaves_any, left_to_tokio},
-        job::discard,
-        output::Route,
+        handler::Handler,
+        link::{BusyTime, Eligibility, Route, woken},
         wiring::Wiring,
     },
 };
-use stage_core::host::{Receipt, catch_sync, requeue_task};
+use stage_core::{
+    contain::discard,
+    host::{Receipt, catch_sync, requeue_task},
+};
 use std::{
     convert::identity,
     future::{pending, poll_fn},
-    mem,
     pin::pin,
     sync::Arc,
     task::{Context, Poll},
@@ -32,7 +31,7 @@ use std::{
 use tracing::Span;
 
 /// Takes runs of messages from its step's queue, and calls the handler on each.
-pub(super) struct Worker<'a, I: Item, H: RunProcessor<I::Data>> {
+pub(super) struct Worker<'a, I: Item, H: Handler<Message<I::Data>>> {
     step: &'a Step<I, H>,
     reporter: Reporter<'a, I, H>,
     /// The message in the handler.
@@ -40,7 +39,7 @@ pub(super) struct Worker<'a, I: Item, H: RunProcessor<I::Data>> {
 }
 
 /// How a run has ended.
-enum Ending {
+enum RunEnd {
     /// Every handler has succeeded at once, in this time altogether.
     Ran(Duration),
     /// The last has waited, and then succeeded.
@@ -53,79 +52,78 @@ enum Ending {
     At(Exception, Span, Duration),
 }
 
-impl<I: Item, H: RunProcessor<I::Data>> Worker<'_, I, H> {
+impl<I: Item, H: Handler<Message<I::Data>>> Worker<'_, I, H> {
     pub(super) async fn run(step: Arc<Step<I, H>>, id: usize) {
         let waker = poll_fn(|cx| Poll::Ready(cx.waker().clone())).await;
         let mut worker =
             Worker { step: &step, reporter: Reporter::new(&step, id, waker), current: None };
-        let (threads, mut slice) = (step.wiring.threads, Slice::default());
+        let (scheduler, mut slice) = (&step.wiring.scheduler, Slice::default());
+        let mut busy = BusyTime::new(scheduler);
         loop {
-            let (mut now, mut ran_for) = (slice.now(), Duration::ZERO);
+            let mut now = slice.now();
             let (report, first) = (&mut worker.reporter.report, &mut worker.current);
-            let (turn, has_woken) = leaves_any(|| step.queue.take(report, first, now));
-            let turn = match turn {
-                Turn::Run { length, stride, watched } => {
-                    if has_woken && threads.are_several() {
-                        // Taking the run has called for another task, which must not wait for it.
-                        slice.end();
+            let (mut turn, must_yield) =
+                scheduler.must_yield_after(|| step.queue.take(report, first, now));
+            if let Turn::Run { length, stride, watched } = turn {
+                if must_yield && scheduler.is_parallel() {
+                    // Taking the run has called for another task, which must not wait for it.
+                    slice.end();
+                    requeue_task().await;
+                    now = slice.now();
+                }
+                turn = match worker.handle_run(length, Timing::new(now, stride)).await {
+                    RunEnd::Ran(time) if watched && slice.may_lend_thread(now + time) => {
+                        busy.add(time);
+                        if worker.reporter.finish_and_lend(now + time) && slice.has_time_left() {
+                            continue;
+                        }
+                        Turn::Yield
+                    }
+                    RunEnd::Ran(time) => {
+                        busy.add(time);
+                        worker.reporter.finish(!busy.starves_driver())
+                    }
+                    RunEnd::Waited => worker.reporter.finish(true),
+                    RunEnd::Deposited(turn) => turn,
+                    RunEnd::Collects => {
                         requeue_task().await;
-                        now = slice.now();
+                        step.queue.collect(worker.reporter.ended());
+                        worker.reporter.finish(true)
                     }
-                    match worker.handle_run(length, Timing::new(now, stride)).await {
-                        Ending::Ran(time) if watched && slice.may_go_inline(now + time) => {
-                            if worker.reporter.finish_inline(now + time) && slice.has_time_left() {
-                                continue;
-                            }
-                            Turn::Yield
-                        }
-                        Ending::Ran(time) => {
-                            ran_for = time;
-                            worker.reporter.finish(!threads.starves_driver(time))
-                        }
-                        Ending::Waited => worker.reporter.finish(true),
-                        Ending::Deposited(turn) => turn,
-                        Ending::Collects => {
-                            requeue_task().await;
-                            step.queue.collect(worker.reporter.ended());
-                            worker.reporter.finish(true)
-                        }
-                        Ending::At(exception, span, time) => {
-                            ran_for = time;
-                            // A blocking handler's thread keeps the message if the runtime is
-                            // shutting down.
-                            let Some(item) = worker.current.take() else { return pending().await };
-                            let reporter = &mut worker.reporter;
-                            Box::pin(handle_exception(&step, reporter, item, exception, span))
-                                .await;
-                            worker.reporter.finish(!threads.starves_driver(time))
-                        }
+                    RunEnd::At(exception, span, time) => {
+                        busy.add(time);
+                        // A blocking handler's thread keeps the message if the runtime is shutting down.
+                        let Some(item) = worker.current.take() else { return pending().await };
+                        Box::pin(handle_exception(
+                            &step,
+                            &mut worker.reporter,
+                            item,
+                            exception,
+                            span,
+                        ))
+                        .await;
+                        worker.reporter.finish(!busy.starves_driver())
                     }
-                }
-                Turn::Stolen => {
-                    step.wiring.inline.wake_all();
-                    worker.reporter.finish(true)
-                }
-                turn => turn,
-            };
+                };
+            }
             // Whatever this task has woken runs before its next handler, which may block.
             slice.end();
             match turn {
                 Turn::Park => woken().await,
-                Turn::StandBy => _ = Box::pin(tokio::time::timeout(STANDBY_TIME, woken())).await,
-                _ => threads.give_way(ran_for).await,
+                _ => busy.give_way().await,
             }
         }
     }
 
     /// Handles messages until the run is empty, its time is up, a handler waits, or one does not
     /// succeed. A handler that does not wait passes through no `.await`.
-    async fn handle_run(&mut self, length: usize, mut timing: Timing) -> Ending {
+    async fn handle_run(&mut self, length: usize, mut timing: Timing) -> RunEnd {
         let (step, handler, timeout) = (self.step, &*self.step.handler, self.step.config.timeout);
-        let Some(first) = &mut self.current else { return Ending::Ran(Duration::ZERO) };
+        let Some(first) = &mut self.current else { return RunEnd::Ran(Duration::ZERO) };
         let (attempt, limited) =
             (first.message().attempt(), step.queue.limiter().limit().is_some());
         if let Some(exception) = hold_back(step, first, attempt) {
-            return Ending::At(exception, Span::none(), Duration::ZERO);
+            return RunEnd::At(exception, Span::none(), Duration::ZERO);
         }
         let mut own_span = Receipt::of(first.message()).span().cloned();
         let checks_all = limited || step.wiring.exit.has_exceptions();
@@ -139,7 +137,7 @@ impl<I: Item, H: RunProcessor<I::Data>> Worker<'_, I, H> {
                         .map(|it| (Receipt::of(it.message()).locator(), it.tag()));
                     let slot = &mut self.current;
                     let mut work =
-                        pin!(match catch_sync(move || handler.run(identity(slot), timeout)) {
+                        pin!(match catch_sync(move || handler.call(identity(slot), timeout)) {
                             Ok(work) => Some(work),
                             Err(panic) => break 'returned Err(panic),
                         });
@@ -158,13 +156,12 @@ impl<I: Item, H: RunProcessor<I::Data>> Worker<'_, I, H> {
                     if length > 1 || limited {
                         self.reporter.hand_in();
                     }
-                    // It may wait for a task that it has woken.
-                    left_to_tokio();
+                    step.wiring.scheduler.note_wait();
                     let waits_from = tokio::time::Instant::now();
                     let watch = called.map(|(locator, tag)| {
                         step.site.watch("the handler", locator, tag, waits_from)
                     });
-                    let result = resume(work, &span, timeout.filter(|_| H::CANCELLABLE)).await;
+                    let result = resume(work, &span, timeout.filter(|_| H::IS_CANCELLABLE)).await;
                     drop(watch);
                     self.reporter.report.latency = so_far + waits_from.elapsed();
                     step.duration.record(self.reporter.report.latency);
@@ -172,7 +169,7 @@ impl<I: Item, H: RunProcessor<I::Data>> Worker<'_, I, H> {
                 };
                 return match span.in_scope(|| self.take_late_result(result)) {
                     Ok(ending) => ending,
-                    Err(exception) => Ending::At(exception, span, Duration::ZERO),
+                    Err(exception) => RunEnd::At(exception, span, Duration::ZERO),
                 };
             };
             match self.take_result(result, timing.count_handler()) {
@@ -197,8 +194,8 @@ impl<I: Item, H: RunProcessor<I::Data>> Worker<'_, I, H> {
         };
         self.reporter.report.fits = Some(timing.finish(&step.duration));
         match exception {
-            None => Ending::Ran(timing.total()),
-            Some(exception) => Ending::At(exception, span.exit(), timing.total()),
+            None => RunEnd::Ran(timing.total()),
+            Some(exception) => RunEnd::At(exception, span.exit(), timing.total()),
         }
     }
 
@@ -216,7 +213,9 @@ impl<I: Item, H: RunProcessor<I::Data>> Worker<'_, I, H> {
         let mut run = self.reporter.report.run.lock();
         run.add_output(output, route, self.step.output.usual());
         if !(goes_on && run.advance(item)) {
-            self.current.take().into_iter().for_each(|item| run.finish(item));
+            if let Some(item) = self.current.take() {
+                run.finish(item);
+            }
         }
         Ok(self.current.as_mut())
     }
@@ -225,26 +224,28 @@ impl<I: Item, H: RunProcessor<I::Data>> Worker<'_, I, H> {
     fn take_late_result(
         &mut self,
         result: Result<H::Output, Failure>,
-    ) -> Result<Ending, Exception> {
+    ) -> Result<RunEnd, Exception> {
         let output = result.map_err(Exception::Failed)?;
-        let Some(item) = &mut self.current else { return Ok(Ending::Waited) };
+        let Some(item) = &mut self.current else { return Ok(RunEnd::Waited) };
         let (output, route) = route(self.step, item, output)?;
         let add = |run: &mut Run<I, H::Output>| {
             run.add_output(output, route, self.step.output.usual());
-            self.current.take().into_iter().for_each(|item| run.finish(item));
+            if let Some(item) = self.current.take() {
+                run.finish(item);
+            }
         };
         if !self.reporter.report.is_one_of_many {
             add(self.reporter.ended());
-            return Ok(Ending::Waited);
+            return Ok(RunEnd::Waited);
         }
         let turn = self.step.queue.deposit(&mut self.reporter.report, add);
-        Ok(turn.map_or(Ending::Collects, Ending::Deposited))
+        Ok(turn.map_or(RunEnd::Collects, RunEnd::Deposited))
     }
 }
 
 /// Where a message goes whose handler has returned this. The output is kept if it has a target.
 #[inline(always)]
-fn route<I: Item, H: RunProcessor<I::Data>>(
+fn route<I: Item, H: Handler<Message<I::Data>>>(
     step: &Step<I, H>,
     item: &mut I,
     output: H::Output,
@@ -259,7 +260,7 @@ fn route<I: Item, H: RunProcessor<I::Data>>(
     let Wiring { order, exit, .. } = &*step.wiring;
     if order.has_recalls()
         && !receipt.is_lost()
-        && exit.standing(Receipt::of(item.message()), item.tag()) == Standing::Withdrawn
+        && exit.eligibility(Receipt::of(item.message()), item.tag()) == Eligibility::Withdrawn
     {
         discard(output);
         return Err(Exception::Conclude(Outcome::Released));
@@ -273,14 +274,9 @@ fn route<I: Item, H: RunProcessor<I::Data>>(
     }
 }
 
-impl<I: Item, H: RunProcessor<I::Data>> Drop for Worker<'_, I, H> {
+impl<I: Item, H: Handler<Message<I::Data>>> Drop for Worker<'_, I, H> {
     /// If it is cancelled as a run begins, the queue hands back the rest of that run when it ends.
     fn drop(&mut self) {
         self.step.wiring.exit.abandon(Vec::from_iter(self.current.take().map(I::into_job)));
     }
-}
-
-async fn woken() {
-    let mut polled = false;
-    poll_fn(|_| if mem::replace(&mut polled, true) { Poll::Ready(()) } else { Poll::Pending }).await
 }

@@ -1,7 +1,5 @@
-use smallvec::SmallVec;
+use crate::engine::link::Wakers;
 use std::task::Waker;
-
-pub(super) type Wakers = SmallVec<[Waker; 4]>;
 
 /// A step's workers. Each is busy, scheduled or idle.
 #[derive(Default)]
@@ -15,9 +13,6 @@ pub(super) struct Workers {
     idle: Vec<(usize, Waker)>,
     /// By id, whether a worker is among the idle.
     is_idle: Vec<bool>,
-    /// The one idle worker that looks now and then whether a run is stuck. It is in addition to
-    /// the concurrency.
-    standby: Option<(usize, Waker)>,
     /// The workers from this id on have yet to be spawned.
     spawned: usize,
 }
@@ -60,7 +55,7 @@ impl Workers {
             match self.idle.pop() {
                 Some((id, waker)) => {
                     self.is_idle[id] = false;
-                    wakers.push(waker);
+                    wakers.add(Some(waker));
                 }
                 None => self.is_idle.push(false),
             }
@@ -111,24 +106,5 @@ impl Workers {
         self.scheduled -= 1;
         self.is_idle[id] = true;
         self.idle.push((id, waker.clone()));
-    }
-
-    #[inline]
-    pub(super) fn standby(&self) -> Option<usize> {
-        self.standby.as_ref().map(|&(id, _)| id)
-    }
-
-    /// A scheduled worker becomes the standby.
-    pub(super) fn stand_by(&mut self, id: usize, waker: &Waker) {
-        self.park(id, waker);
-        self.standby = self.idle.pop();
-    }
-
-    /// The standby counts as scheduled again.
-    pub(super) fn call_standby(&mut self) {
-        if let Some((id, _)) = self.standby.take() {
-            self.is_idle[id] = false;
-            self.scheduled += 1;
-        }
     }
 }

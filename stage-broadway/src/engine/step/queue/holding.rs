@@ -1,32 +1,32 @@
 //! Messages that wait for a retry, for the fate of an earlier one, or for a circuit breaker.
 
-use super::{Queue, State};
-use crate::Outcome;
-use crate::engine::{
-    exit::Standing,
-    job::can_go_back,
-    regulator::{Call, Verdict},
-    step::{item::Item, report::Report, schedule::Wait, workers::Wakers},
-    stop::{Concluded, Halt},
+use super::Queue;
+use crate::{
+    Outcome,
+    engine::{
+        link::{Concluded, Eligibility, Halt, Wakers, can_go_back},
+        policy::{Call, Verdict},
+        step::{item::Item, report::WorkerReport, schedule::Wait, state::QueueState},
+    },
 };
 use stage_core::host::Receipt;
 use std::{mem, sync::atomic::Ordering::SeqCst};
 
 impl<I: Item, U: Send + 'static> Queue<I, U> {
     #[inline]
-    pub(crate) fn standing(&self, item: &I) -> Standing {
+    pub(crate) fn eligibility(&self, item: &I) -> Eligibility {
         let receipt = Receipt::of(item.message());
         match self.stop.halts(Halt::Steps) || self.was_open.load(SeqCst) && can_go_back(receipt) {
-            true => Standing::Withdrawn,
-            false => self.exit.standing(receipt, item.tag()),
+            true => Eligibility::Withdrawn,
+            false => self.exit.eligibility(receipt, item.tag()),
         }
     }
 
-    /// Its standing is read under the lock, so that no review can miss it.
+    /// Its eligibility is read under the lock, so that no review can miss it.
     #[cold]
     pub(super) fn delay(
         &self,
-        state: &mut State<I, U>,
+        state: &mut QueueState<I, U>,
         mut item: I,
         wait: Wait,
         wakers: &mut Wakers,
@@ -38,17 +38,17 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
         if let Wait::Retry(due, _) | Wait::Redelivery(due, _) = wait
             && state.schedule.next_due().is_none_or(|next| due < next)
         {
-            wakers.extend(state.task.take());
+            wakers.add(state.task.take());
         }
         state.schedule.delay(item, wait);
     }
 
     /// One whose wait a stop cuts short goes back, or else has failed.
     fn waits(&self, item: &mut I, wait: &Wait) -> bool {
-        let (standing, receipt) = (self.standing(item), Receipt::of_mut(item.message_mut()));
+        let (eligibility, receipt) = (self.eligibility(item), Receipt::of_mut(item.message_mut()));
         let is_redelivery = matches!(wait, Wait::Redelivery(..));
-        match (standing, wait) {
-            (Standing::Withdrawn, _) => false,
+        match (eligibility, wait) {
+            (Eligibility::Withdrawn, _) => false,
             (_, Wait::Retry(due, failure) | Wait::Redelivery(due, failure))
                 if self.stop.cuts_short(*due, is_redelivery && can_go_back(receipt)) =>
             {
@@ -60,12 +60,12 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
                 false
             }
             (_, Wait::Redelivery(..)) if self.policy.is_hurried(receipt) => false,
-            (Standing::Go, Wait::Suspended) => false,
+            (Eligibility::Eligible, Wait::Suspended) => false,
             _ => true,
         }
     }
 
-    /// Some of the messages that wait may have another standing now.
+    /// Some of the messages that wait may have another eligibility now.
     #[cold]
     pub(crate) fn review(&self) {
         self.update(|state, _| {
@@ -81,34 +81,35 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
 
     /// Tells the regulator of a try that has failed. True if that uses up no attempt.
     #[cold]
-    pub(crate) fn record_failure(&self, worker: &mut Report<I, U>, verdict: Verdict) -> bool {
+    pub(crate) fn record_failure(&self, worker: &mut WorkerReport<I, U>, verdict: Verdict) -> bool {
         self.update(|state, wakers| self.record(state, worker, verdict, wakers))
     }
 
     pub(super) fn record(
         &self,
-        state: &mut State<I, U>,
-        worker: &mut Report<I, U>,
+        state: &mut QueueState<I, U>,
+        worker: &mut WorkerReport<I, U>,
         verdict: Verdict,
         wakers: &mut Wakers,
     ) -> bool {
         let (permit, latency) = (worker.permit, mem::take(&mut worker.latency));
         worker.permit.is_probe = false;
         let next_probe = state.regulator.next_probe();
-        let spared = state.regulator.record(Call { verdict, permit, latency });
+        let is_uncounted = state.regulator.record(Call { verdict, permit, latency });
         if next_probe != state.regulator.next_probe() {
-            wakers.extend(state.task.take());
+            wakers.add(state.task.take());
         }
         self.follow_regulator(state, wakers);
-        spared
+        is_uncounted
     }
 
-    pub(super) fn follow_regulator(&self, state: &mut State<I, U>, wakers: &mut Wakers) {
+    pub(super) fn follow_regulator(&self, state: &mut QueueState<I, U>, wakers: &mut Wakers) {
         let concurrency = state.regulator.concurrency();
         if concurrency != state.workers.concurrency() {
             state.workers.set_concurrency(concurrency);
+            self.quota.set_workers(concurrency);
             self.concurrency.set(concurrency as f64);
-            wakers.extend(state.task.take());
+            wakers.add(state.task.take());
         }
     }
 

@@ -1,32 +1,26 @@
-//! The state of a step, behind its lock. `dispatch` decides what each worker does next, and
-//! `holding` which messages wait for something else than a worker.
+//! The lock over a step's state. `dispatch` decides what each worker does next, and `holding` which
+//! messages wait for something else than a worker.
 
 mod dispatch;
 mod holding;
 
-pub(super) use dispatch::{STANDBY_TIME, Turn};
-
 use super::{
     item::Item,
-    report::{Counts, Report},
-    run::{Run, SharedRun},
-    schedule::Schedule,
-    timing::{next_length, time_for},
-    workers::{Wakers, Workers},
+    report::{StepCounts, Turn, WorkerReport},
+    run::Run,
+    state::{QueueState, WatchedRun},
+    timing::next_length,
 };
 use crate::{
     ConcurrencyBounds, StepStats,
     config::StepConfig,
     engine::{
-        exit::{Exit, Standing},
-        inline::{left_to_tokio, wake_worker},
-        intake::{Budget, Order, Quota},
-        job::{Group, Next, Phase},
+        link::{Eligibility, Exit, Group, Next, Phase, Scheduler, Stop, Wakers},
         meters::{Gauge, Meters},
-        policy::{Policy, Site},
-        regulator::{Gate, Regulator, Verdict},
-        stop::Stop,
-        tasks::{Threads, Waiter, wake},
+        node::{Node, Signal, Snapshot},
+        order::Order,
+        policy::{Gate, Policy, Regulator, Site, Verdict},
+        room::{Budget, Congestion, Quota, SharedRoom},
         wiring::Wiring,
     },
 };
@@ -37,73 +31,27 @@ use std::{
     ops::Range,
     sync::{Arc, Weak, atomic::AtomicBool},
     task::{Context, Wake},
-    time::{Duration, Instant},
+    time::Instant,
 };
 
-/// A run that others would wait for if it got stuck. It leaves at its first wait, so a step has
-/// about as many as the runtime has threads.
-struct Watched<I: Item, U> {
-    run: Arc<SharedRun<I, U>>,
-    length: usize,
-    began: Instant,
-    /// Its worker is done with the handlers, and counts as scheduled while it polls other parts.
-    inline: bool,
-}
-
-/// What the handle and the supervisor can do with a step, whatever its types.
-pub(crate) trait StepControl: Send + Sync {
-    /// Takes over the concurrency and the rate limit, which have been checked.
-    fn configure(&self, config: &StepConfig);
-    fn concurrency(&self) -> usize;
-    /// From now on, messages go back rather than wait for the rate limit.
-    fn stop_waiting_for_permits(&self);
-    /// Starts nothing more, and abandons what waits.
-    fn end(&self);
-    fn stats(&self) -> StepStats;
-}
-
-/// The messages of a step that no worker has, and the workers that have no message.
+/// A step's state, and what it reads and publishes as that changes.
 pub(super) struct Queue<I: Item, U> {
     site: Arc<Site>,
     policy: Arc<Policy>,
-    state: Mutex<State<I, U>>,
+    state: Mutex<QueueState<I, U>>,
     limiter: RateLimiter,
     quota: Arc<Quota>,
     next_quota: Option<Arc<Quota>>,
     exit: Arc<dyn Exit<I::Source>>,
     budget: Arc<Budget>,
+    congestion: Arc<Congestion>,
     order: Arc<Order>,
     /// Its circuit breaker was open when a stop could wait for that no longer.
     was_open: AtomicBool,
     stop: Arc<Stop>,
-    threads: Threads,
+    scheduler: Scheduler,
     busy: Gauge,
     concurrency: Gauge,
-}
-
-struct State<I: Item, U> {
-    phase: Phase,
-    schedule: Schedule<I>,
-    workers: Workers,
-    runs: Vec<Watched<I, U>>,
-    /// Messages that have succeeded after a wait. If there are any, a worker will collect them.
-    deposited: Run<I, U>,
-    run_length: usize,
-    /// How many messages would have fit the time of the latest run.
-    fits: usize,
-    regulator: Regulator,
-    /// When a run of several messages last began.
-    latest_run: Instant,
-    /// All the step's messages, and those of them that workers have.
-    held: usize,
-    taken: usize,
-    /// Of those, the ones that wait to be requeued.
-    resting: usize,
-    /// The rate limit is holding up a ready message.
-    throttled: bool,
-    waits_for_permits: bool,
-    counts: Counts,
-    task: Waiter,
 }
 
 /// What the step's task has to see to.
@@ -124,33 +72,12 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
         wiring: &Wiring<I::Source>,
         meters: &Meters,
     ) -> Arc<Self> {
-        let state = State {
-            phase: Phase::Open,
-            schedule: Schedule::new(),
-            workers: Workers::default(),
-            runs: Vec::new(),
-            deposited: Run::default(),
-            run_length: 1,
-            fits: 0,
-            regulator: Regulator::new(
-                (pipeline, site),
-                config.concurrency,
-                config.regulation,
-                meters,
-            ),
-            latest_run: Instant::now(),
-            held: 0,
-            taken: 0,
-            resting: 0,
-            throttled: false,
-            waits_for_permits: true,
-            counts: Counts::default(),
-            task: Waiter::default(),
-        };
+        let regulator =
+            Regulator::new((pipeline, site), config.concurrency, config.regulation, meters);
         let queue = Self {
             site: site.clone(),
             policy: wiring.policy.clone(),
-            state: Mutex::new(state),
+            state: Mutex::new(QueueState::new(regulator)),
             limiter: RateLimiter::default(),
             quota,
             next_quota,
@@ -159,7 +86,8 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
             budget: wiring.budget.clone(),
             was_open: false.into(),
             stop: wiring.stop.clone(),
-            threads: wiring.threads,
+            scheduler: wiring.scheduler.clone(),
+            congestion: wiring.congestion.clone(),
             busy: meters.gauge("stage_processors_busy", "Processors that are working"),
             concurrency: meters.gauge("stage_processors_limit", "The processors' concurrency"),
         };
@@ -171,6 +99,11 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
         queue
     }
 
+    /// How many of its messages wait for a retry or their key.
+    pub(super) fn parked(&self) -> usize {
+        self.quota.parked()
+    }
+
     #[inline]
     pub(super) fn limiter(&self) -> &RateLimiter {
         &self.limiter
@@ -178,27 +111,25 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
 
     /// Changes the state, and then wakes the workers that it calls for.
     #[inline]
-    fn update<R>(&self, change: impl FnOnce(&mut State<I, U>, &mut Wakers) -> R) -> R {
-        let (mut state, mut wakers) = (self.state.lock(), Wakers::new());
+    fn update<R>(&self, change: impl FnOnce(&mut QueueState<I, U>, &mut Wakers) -> R) -> R {
+        let (mut state, mut wakers) = (self.state.lock(), Wakers::default());
         let result = change(&mut state, &mut wakers);
         let too_late = (state.phase == Phase::Ended).then(|| state.drain());
         let idle = state.workers.free();
         state.schedule.admit_overdue(idle);
         self.call_workers(&mut state, &mut wakers);
-        let may_fetch = self.quota.set_load(state.held, state.schedule.ready());
-        let more_wait = self.quota.set_waiting(state.waiting());
+        let have_started = self.quota.set_load(state.held, state.schedule.ready());
+        let more_are_parked = self.quota.set_parked(state.parked());
         let sole_run = if wakers.len() == 1 { state.time_of_sole_run() } else { None };
         drop(state);
-        if may_fetch {
+        if more_are_parked {
+            self.congestion.note_more_parked();
+        } else if have_started && self.congestion.is_paced() {
             self.budget.review();
-        } else if more_wait {
-            self.budget.more_are_waiting();
         }
-        if let Some(work) = sole_run {
-            wake_worker(wakers.pop(), work);
-        } else if !wakers.is_empty() {
-            left_to_tokio();
-            wake(wakers);
+        match sole_run {
+            Some(work) => wakers.wake_for(work),
+            None => wakers.wake(),
         }
         if let Some((items, deposited)) = too_late {
             self.exit.abandon(deposited.abandon());
@@ -208,7 +139,7 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
     }
 
     /// Ends a run, and takes back what it has not started. Its worker stays busy.
-    pub(super) fn hand_in(&self, worker: &mut Report<I, U>) {
+    pub(super) fn hand_in(&self, worker: &mut WorkerReport<I, U>) {
         self.update(|state, wakers| {
             if worker.counts.succeeded > 0 {
                 let latency = mem::take(&mut worker.latency);
@@ -222,7 +153,7 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
 
     /// Like [`hand_in`](Self::hand_in), for a worker that is done. It rests only if it `may_rest`.
     #[inline]
-    pub(super) fn finish(&self, worker: &mut Report<I, U>, may_rest: bool) -> Turn {
+    pub(super) fn finish(&self, worker: &mut WorkerReport<I, U>, may_rest: bool) -> Turn {
         let turn = self.update(|state, wakers| {
             self.record_run(state, worker, wakers);
             self.take_back(state, worker, wakers);
@@ -234,22 +165,22 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
         turn
     }
 
-    /// Like [`finish`](Self::finish), for a worker that goes on to poll other parts and then comes
+    /// Like [`finish`](Self::finish), for a worker that goes on to lend its thread, and then comes
     /// back. Its run stays watched.
     #[inline]
-    pub(super) fn finish_inline(&self, worker: &mut Report<I, U>, now: Instant) {
+    pub(super) fn finish_and_lend(&self, worker: &mut WorkerReport<I, U>, now: Instant) {
         self.update(|state, wakers| {
             self.record_run(state, worker, wakers);
             self.take_back(state, worker, wakers);
             state.workers.finish();
             self.busy.set(state.workers.busy() as f64);
-            state.runs.push(Watched {
+            state.runs.push(WatchedRun {
                 run: worker.run.clone(),
                 length: 0,
                 began: now,
-                inline: true,
+                is_lent: true,
             });
-            worker.was_inline = true;
+            worker.has_lent_thread = true;
         });
         self.quota.offer();
     }
@@ -261,7 +192,7 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
     #[inline]
     pub(super) fn deposit(
         &self,
-        worker: &mut Report<I, U>,
+        worker: &mut WorkerReport<I, U>,
         adds: impl FnOnce(&mut Run<I, U>),
     ) -> Option<Turn> {
         self.update(|state, wakers| {
@@ -283,7 +214,12 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
 
     /// Tells the regulator of a run. A failure has been recorded already.
     #[inline]
-    fn record_run(&self, state: &mut State<I, U>, worker: &mut Report<I, U>, wakers: &mut Wakers) {
+    fn record_run(
+        &self,
+        state: &mut QueueState<I, U>,
+        worker: &mut WorkerReport<I, U>,
+        wakers: &mut Wakers,
+    ) {
         if state.regulator.is_active() {
             let verdict =
                 if worker.counts.succeeded > 0 { Verdict::Up } else { Verdict::NotCalled };
@@ -292,10 +228,17 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
     }
 
     #[inline]
-    fn take_back(&self, state: &mut State<I, U>, worker: &mut Report<I, U>, wakers: &mut Wakers) {
+    fn take_back(
+        &self,
+        state: &mut QueueState<I, U>,
+        worker: &mut WorkerReport<I, U>,
+        wakers: &mut Wakers,
+    ) {
         if let Some(fits) = worker.fits.take() {
-            let share =
-                self.quota.limit().div_ceil(self.threads.0.min(state.workers.concurrency()));
+            let share = self
+                .quota
+                .capacity()
+                .div_ceil(self.scheduler.threads().min(state.workers.concurrency()));
             state.fits = fits;
             state.run_length = next_length(state.run_length, fits, share);
         }
@@ -311,7 +254,7 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
         self.update(|state, wakers| {
             let waits = state.waits_for_permits || !can_go_back;
             if waits && !mem::replace(&mut state.throttled, true) {
-                wakers.extend(state.task.take());
+                wakers.add(state.task.take());
             }
             waits
         })
@@ -321,7 +264,7 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
     #[cold]
     pub(super) fn withdraw(&self, key: u32) -> Vec<I> {
         self.update(|state, _| {
-            let goes = |item: &I| self.standing(item) == Standing::Withdrawn;
+            let goes = |item: &I| self.eligibility(item) == Eligibility::Withdrawn;
             let items = state.schedule.withdraw(key, goes);
             state.taken += items.len();
             items
@@ -365,58 +308,9 @@ impl<I: Item, U: Send + 'static> Wake for RoomAhead<I, U> {
     }
 
     fn wake_by_ref(self: &Arc<Self>) {
-        self.0.upgrade().into_iter().for_each(|queue| queue.update(|_, _| ()));
-    }
-}
-
-impl<I: Item, U> State<I, U> {
-    /// The messages that wait for a retry or their key.
-    #[inline]
-    fn waiting(&self) -> usize {
-        (self.held + self.resting).saturating_sub(self.taken + self.schedule.ready())
-    }
-
-    /// How long the ready messages will take, if they are one run for the only worker that is awake.
-    fn time_of_sole_run(&self) -> Option<Duration> {
-        let (ready, workers) = (self.schedule.ready(), &self.workers);
-        let is_alone = workers.scheduled() == 1 && workers.busy() == 0;
-        (is_alone && self.run_length > 1 && ready <= self.longest_run())
-            .then(|| time_for(ready, self.fits))
-    }
-
-    /// False if the worker's run was not watched, or has been stolen.
-    #[inline]
-    fn unwatch(&mut self, worker: &Report<I, U>) -> bool {
-        let place = self.runs.iter().position(|it| Arc::ptr_eq(&it.run, &worker.run));
-        place.map(|place| self.runs.swap_remove(place)).is_some()
-    }
-
-    #[inline]
-    fn hand_in(&mut self, report: &mut Report<I, U>, wakers: &mut Wakers) {
-        self.unwatch(report);
-        if !report.unstarted.is_empty() {
-            self.taken -= report.unstarted.len();
-            self.schedule.put_back(report.unstarted.drain(..));
+        if let Some(queue) = self.0.upgrade() {
+            queue.update(|_, _| ());
         }
-
-        let Counts { succeeded, failed, released, retried } = mem::take(&mut report.counts);
-        let left = (succeeded + failed + released) as usize;
-        self.held = self.held.saturating_sub(left);
-        self.taken -= left;
-        self.counts.succeeded += succeeded;
-        self.counts.failed += failed;
-        self.counts.released += released;
-        self.counts.retried += retried;
-        report.keys.drain(..).for_each(|key| self.schedule.unlock(key));
-        if self.held == 0 && self.phase == Phase::Closed {
-            wakers.extend(self.task.take());
-        }
-    }
-
-    #[cold]
-    fn drain(&mut self) -> (Vec<I>, Run<I, U>) {
-        self.held = 0;
-        (self.schedule.drain(), mem::take(&mut self.deposited))
     }
 }
 
@@ -431,12 +325,12 @@ impl<I: Item, U: Send + 'static> Next<I::Source, I::Input> for Queue<I, U> {
     fn close(&self) {
         self.update(|state, wakers| {
             state.phase = state.phase.max(Phase::Closed);
-            wakers.extend(state.task.take());
+            wakers.add(state.task.take());
         });
     }
 }
 
-impl<I: Item, U: Send + 'static> StepControl for Queue<I, U> {
+impl<I: Item, U: Send + 'static> Queue<I, U> {
     fn configure(&self, config: &StepConfig) {
         let _ = self.limiter.set(config.rate_limit);
         self.update(|state, wakers| {
@@ -445,15 +339,8 @@ impl<I: Item, U: Send + 'static> StepControl for Queue<I, U> {
         });
     }
 
-    fn concurrency(&self) -> usize {
-        self.state.lock().workers.concurrency()
-    }
-
-    fn stop_waiting_for_permits(&self) {
-        self.update(|state, _| (state.waits_for_permits, state.throttled) = (false, false));
-    }
-
-    fn end(&self) {
+    /// Starts nothing more, and abandons what waits.
+    pub(super) fn end(&self) {
         let runs = self.update(|state, _| {
             state.phase = Phase::Ended;
             state.regulator.remove_breaker();
@@ -470,7 +357,7 @@ impl<I: Item, U: Send + 'static> StepControl for Queue<I, U> {
     fn stats(&self) -> StepStats {
         let state = self.state.lock();
         let running = state.phase != Phase::Ended;
-        let Counts { succeeded, failed, released, retried } = state.counts;
+        let StepCounts { succeeded, failed, released, retried } = state.counts;
         StepStats {
             name: self.site.name().to_string(),
             last_error: self.site.last_error(),
@@ -479,14 +366,31 @@ impl<I: Item, U: Send + 'static> StepControl for Queue<I, U> {
             released,
             retried,
             in_flight: state.held,
-            max_in_flight: self.quota.limit(),
+            max_in_flight: self.quota.capacity(),
             awaiting_retry: state.schedule.delayed() + state.resting,
-            awaiting_key: state.waiting().saturating_sub(state.schedule.delayed() + state.resting),
+            awaiting_key: state.parked().saturating_sub(state.schedule.delayed() + state.resting),
             adaptive_concurrency: state.regulator.adaptive().map(ConcurrencyBounds::new),
             circuit_open: running && state.regulator.gate() != Gate::Everything,
             busy: if running { state.workers.busy() } else { 0 },
             concurrency: state.workers.concurrency(),
             rate_limited: running && state.throttled,
+        }
+    }
+}
+
+impl<I: Item, U: Send + 'static> Node for Queue<I, U> {
+    fn report(&self, snapshot: &mut Snapshot) {
+        snapshot.steps.push(self.stats());
+    }
+
+    fn signal(&self, signal: Signal<'_>) {
+        match signal {
+            Signal::Configure(config) if config.name == *self.site.name() => self.configure(config),
+            Signal::StopWaitingForPermits => {
+                self.update(|state, _| (state.waits_for_permits, state.throttled) = (false, false))
+            }
+            Signal::Cancel => self.end(),
+            _ => {}
         }
     }
 }
