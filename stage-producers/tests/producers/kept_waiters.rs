@@ -114,3 +114,32 @@ async fn streams_sinks_pops_and_pushes_on_two_threads_pass_each_item_once() {
     got.sort();
     assert!(got.into_iter().eq(0..8000));
 }
+
+#[tokio::test(start_paused = true)]
+async fn no_item_is_left_while_a_pop_waits_among_kept_streams_and_cancelled_pops() {
+    for seed in 0..200 {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let queue = BlockingQueue::unbounded();
+        let (mut streams, mut pops) = (Vec::new(), Vec::new());
+        for _ in 0..100 {
+            match (random.u8(..8), random.choice(0..streams.len())) {
+                (0, _) | (_, None) => streams.push(queue.pop_stream()),
+                (1, Some(index)) => drop(streams.swap_remove(index)),
+                (2, Some(index)) => drop(streams[index].next().now_or_never()),
+                (3 | 4, _) => {
+                    let queue = queue.clone();
+                    pops.push(tokio::spawn(async move { queue.pop().await }));
+                }
+                (5, _) => queue.try_push(()).unwrap(),
+                (6, _) if !pops.is_empty() => pops.remove(random.usize(..pops.len())).abort(),
+                _ => {
+                    quiesce().await;
+                    pops.retain(|pop| !pop.is_finished());
+                    assert!(pops.is_empty() || queue.is_empty(), "seed {seed}");
+                }
+            }
+        }
+        queue.close();
+        soon(try_join_all(pops)).await.unwrap();
+    }
+}
