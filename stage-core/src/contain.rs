@@ -1,8 +1,9 @@
 //! Drops values whose destructors may panic.
 //!
 //! Such a panic would end the task that drops the value, and a second one during the unwinding
-//! would abort the process. Here each is caught and logged. This is for code that holds values on
-//! behalf of others, such as a producer with a buffer of its own.
+//! would abort the process. Here each is caught, and each thread logs at most five in ten seconds.
+//! This is for code that holds values on behalf of others, such as a producer with a buffer of its
+//! own.
 //!
 //! ```
 //! struct Faulty;
@@ -16,7 +17,7 @@
 //! stage_core::contain::discard_each(vec![Faulty, Faulty]);
 //! ```
 
-use crate::isolate::catch_sync;
+use crate::{isolate::catch_sync, log_limit::LogLimit};
 use std::{
     mem,
     ops::{Deref, DerefMut},
@@ -41,7 +42,14 @@ pub fn discard_each<T>(values: impl IntoIterator<Item = T>) {
 pub(crate) fn log_panic(dropping: impl FnOnce()) {
     #[cold]
     fn log(error: &crate::Failure) {
-        tracing::error!(%error, "a destructor panicked");
+        // A value does not know its stage. With a limit for the whole process, a flood on one
+        // runtime would hide the panics on another, whose clock may differ too.
+        thread_local! {
+            static LOG: LogLimit = const { LogLimit::new(5) };
+        }
+        if let Some(suppressed) = LOG.with(LogLimit::admit) {
+            tracing::error!(%error, suppressed, "a destructor panicked");
+        }
     }
 
     if let Err(error) = catch_sync(dropping) {

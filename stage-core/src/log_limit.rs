@@ -11,7 +11,7 @@ pub struct LogLimit {
     state: Mutex<State>,
 }
 
-#[derive(Debug, Default)]
+#[derive(Debug)]
 struct State {
     since: Option<Instant>,
     logged: u32,
@@ -20,8 +20,8 @@ struct State {
 
 impl LogLimit {
     /// Lets `per_period` events through every ten seconds.
-    pub fn new(per_period: u32) -> Self {
-        Self { per_period, state: Mutex::default() }
+    pub const fn new(per_period: u32) -> Self {
+        Self { per_period, state: Mutex::new(State { since: None, logged: 0, suppressed: 0 }) }
     }
 
     /// If this event should be logged, the number suppressed since the last one that was.

@@ -1,8 +1,7 @@
-use super::{PartitionStats, Share, StageStats, Status};
-use crate::{CancelReason, Failure, SubscriptionId, log_limit::LogLimit, waker::remember};
+use super::{Notice, PartitionStats, Share, StageStats, Status, notices::Notices};
+use crate::{Failure, log_limit::LogLimit, waker::remember};
 use parking_lot::Mutex;
 use std::{
-    collections::VecDeque,
     sync::{
         Arc,
         atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering},
@@ -14,15 +13,6 @@ use tokio::{
     sync::{Notify, watch},
     time::Instant,
 };
-
-/// Past this many waiting notices, a subscriber that came and went is not announced.
-const NOTICE_BACKLOG: usize = 1024;
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) enum Notice {
-    Joined(SubscriptionId),
-    Left(SubscriptionId, CancelReason),
-}
 
 /// The requests to a stage, and its status.
 pub(crate) struct Control {
@@ -52,11 +42,15 @@ pub(crate) struct Control {
     changed: Notify,
     stats: Mutex<StageStats>,
     log: LogLimit,
+    /// These follow an error. With limits of their own, they leave `log` to the errors.
+    recovery_log: LogLimit,
+    restart_log: LogLimit,
+    terminate_log: LogLimit,
 }
 
 #[derive(Default)]
 pub(crate) struct Requests {
-    pub(crate) notices: VecDeque<Notice>,
+    pub(crate) notices: Notices,
     pub(crate) timer: Option<Instant>,
     pub(crate) fault: Option<Failure>,
     task: Option<Waker>,
@@ -87,6 +81,9 @@ impl Control {
             changed: Notify::new(),
             stats: Mutex::default(),
             log: LogLimit::new(5),
+            recovery_log: LogLimit::new(5),
+            restart_log: LogLimit::new(5),
+            terminate_log: LogLimit::new(5),
         }
     }
 
@@ -135,15 +132,7 @@ impl Control {
 
     /// Leaves a notice without waking anyone, so it may be called under the outlet's lock.
     pub(crate) fn queue(&self, notice: Notice) {
-        let notices = &mut self.requests.lock().notices;
-        if let Notice::Left(id, _) = notice
-            && notices.len() > NOTICE_BACKLOG
-            && let Some(joined) = notices.iter().rposition(|known| *known == Notice::Joined(id))
-        {
-            notices.remove(joined);
-        } else {
-            notices.push_back(notice);
-        }
+        self.requests.lock().notices.push_back(notice);
         self.raise_attention();
     }
 
@@ -259,6 +248,14 @@ impl Control {
         }
     }
 
+    pub(crate) fn record_recovery(&self) {
+        if self.change_status(Status::Recovering, Status::Running)
+            && let Some(suppressed) = self.recovery_log.admit()
+        {
+            tracing::info!(stage = &*self.name, suppressed, "stage recovered");
+        }
+    }
+
     pub(crate) fn count_discarded(&self, count: usize) {
         self.discarded.fetch_add(count as u64, Ordering::Relaxed);
     }
@@ -309,6 +306,15 @@ impl Control {
 
     pub(crate) fn record_restart(&self) {
         self.stats.lock().restarts += 1;
+        if let Some(suppressed) = self.restart_log.admit() {
+            tracing::info!(stage = &*self.name, suppressed, "stage restarted");
+        }
+    }
+
+    pub(crate) fn record_failed_terminate(&self, error: &Failure) {
+        if let Some(suppressed) = self.terminate_log.admit() {
+            tracing::warn!(stage = &*self.name, %error, suppressed, "`terminate` failed");
+        }
     }
 
     pub(crate) fn record_end(&self, failure: Option<&Failure>) {

@@ -1,4 +1,4 @@
-use super::{Dispatcher, Subscribers};
+use super::{Dispatcher, Subscribers, turns::Turns};
 use crate::{Failure, SubscriptionId};
 use std::collections::VecDeque;
 
@@ -9,7 +9,7 @@ const MAX_SHARES: usize = 64;
 #[derive(Debug, Default)]
 pub struct Fair {
     /// Exactly the subscribers that have demand.
-    turns: VecDeque<SubscriptionId>,
+    turns: Turns,
 }
 
 impl Fair {
@@ -45,6 +45,6 @@ impl<T> Dispatcher<T> for Fair {
     }
 
     fn cancel(&mut self, id: SubscriptionId) {
-        self.turns.retain(|&waiting| waiting != id);
+        self.turns.remove(id);
     }
 }

@@ -7,8 +7,10 @@ mod broadcast;
 mod fair;
 pub(crate) mod fetched;
 pub(crate) mod keep;
+mod lanes;
 mod partition;
 mod subscribers;
+mod turns;
 mod window;
 
 pub use broadcast::Broadcast;
@@ -91,6 +93,16 @@ pub trait Dispatcher<T>: Send + 'static {
     /// Whether events that a departed subscriber never handled should be dispatched again.
     fn redispatches(&self) -> bool {
         true
+    }
+
+    /// A departed subscriber never handled `events`. What is left in them goes to the front of the
+    /// stage's buffer.
+    ///
+    /// [Held](Self::held) events are newer, so by default all are [evicted](Self::evict) to queue
+    /// again behind these. A dispatcher that holds many can take these in instead.
+    fn put_back(&mut self, events: &mut VecDeque<T>) -> Result<(), Failure> {
+        events.extend(std::iter::from_fn(|| self.evict(Keep::Last)));
+        Ok(())
     }
 
     /// How many events the dispatcher has taken but not sent. They count as buffered.

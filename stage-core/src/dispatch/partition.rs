@@ -1,9 +1,10 @@
-use super::{Dispatcher, Subscribers};
+use super::{Dispatcher, Subscribers, lanes::Lanes};
 use crate::{Failure, Keep, SettingError, SubscribeOptions, SubscriptionId, key::hash_key};
 use std::{
     collections::{BTreeMap, VecDeque},
     fmt,
     hash::Hash,
+    mem,
 };
 
 const MAX_PARTITIONS: usize = 1_000_000;
@@ -16,19 +17,12 @@ const MAX_PARTITIONS: usize = 1_000_000;
 pub struct Partition<T> {
     count: usize,
     index_of: Box<dyn Fn(&T) -> usize + Send>,
-    lanes: BTreeMap<usize, Lane<T>>,
+    lanes: Lanes<T>,
     partition_of: BTreeMap<SubscriptionId, usize>,
-    /// Partitions whose subscriber has new demand, or whose backlog is to be discarded.
+    /// Partitions whose subscriber has new demand, or whose backlog is to be sent or discarded.
+    /// Each is listed once.
     due: Vec<usize>,
-    held: usize,
     discards_cancelled: bool,
-}
-
-struct Lane<T> {
-    subscriber: Option<SubscriptionId>,
-    waiting: VecDeque<T>,
-    /// Its subscriber has left, and its events are discarded until the next comes.
-    discarding: bool,
 }
 
 impl<T> Partition<T> {
@@ -44,10 +38,9 @@ impl<T> Partition<T> {
         Self {
             count,
             index_of: Box::new(index),
-            lanes: BTreeMap::new(),
+            lanes: Lanes::new(),
             partition_of: BTreeMap::new(),
             due: Vec::new(),
-            held: 0,
             discards_cancelled: false,
         }
     }
@@ -62,16 +55,18 @@ impl<T> Partition<T> {
         self
     }
 
-    fn lane(&mut self, index: usize) -> Result<&mut Lane<T>, SettingError> {
+    fn checked(&self, index: usize) -> Result<usize, SettingError> {
         if index >= self.count {
             let problem = format!("is {index}, but the partitions are 0 to {}", self.count - 1);
             return Err(SettingError::new("partition", problem));
         }
-        Ok(self.lanes.entry(index).or_insert(Lane {
-            subscriber: None,
-            waiting: VecDeque::new(),
-            discarding: false,
-        }))
+        Ok(index)
+    }
+
+    fn mark_due(&mut self, index: usize) {
+        if !self.lanes.change(index, |lane| mem::replace(&mut lane.due, true)) {
+            self.due.push(index);
+        }
     }
 }
 
@@ -82,29 +77,28 @@ impl<T: Send + 'static> Dispatcher<T> for Partition<T> {
         to: &mut Subscribers<T>,
     ) -> Result<(), Failure> {
         while let Some(index) = self.due.pop() {
-            self.held -= match self.lane(index)? {
-                Lane { subscriber: Some(id), waiting, .. } => {
-                    to.send_many(*id, waiting, usize::MAX)
+            self.lanes.change(index, |lane| {
+                lane.due = false;
+                if let Some(id) = lane.subscriber {
+                    to.send_many(id, &mut lane.waiting, usize::MAX);
+                } else if lane.discarding {
+                    lane.waiting.drain(..).for_each(|event| to.discard(event));
                 }
-                Lane { discarding: true, waiting, .. } => {
-                    let count = waiting.len();
-                    waiting.drain(..).for_each(|event| to.discard(event));
-                    count
-                }
-                _ => 0,
-            };
+            });
         }
         while let Some(event) = events.front() {
-            let lane = self.lane((self.index_of)(event))?;
-            if lane.discarding {
-                events.pop_front().into_iter().for_each(|event| to.discard(event));
-                continue;
-            }
-            // A lane with events waiting has no demand, so this overtakes nothing.
-            if lane.subscriber.is_none_or(|id| to.send_many(id, events, 1) == 0) {
-                lane.waiting.extend(events.pop_front());
-                self.held += 1;
-            }
+            let index = self.checked((self.index_of)(event))?;
+            self.lanes.change(index, |lane| {
+                // A lane with events waiting has no demand, so this overtakes nothing.
+                let sent = lane.subscriber.is_some_and(|id| to.send_many(id, events, 1) > 0);
+                if !sent && let Some(event) = events.pop_front() {
+                    if lane.discarding {
+                        to.discard(event);
+                    } else {
+                        lane.waiting.push_back(event);
+                    }
+                }
+            });
         }
         Ok(())
     }
@@ -122,51 +116,66 @@ impl<T: Send + 'static> Dispatcher<T> for Partition<T> {
         let index = options.chosen_partition().ok_or_else(|| {
             SettingError::new("partition", "is not set; choose one with `Demand::partition`")
         })?;
-        let lane = self.lane(index)?;
-        if lane.subscriber.is_some() {
-            let problem = format!("{index} has a subscriber; cancel that or choose another");
-            return Err(SettingError::new("partition", problem));
-        }
-        (lane.subscriber, lane.discarding) = (Some(id), false);
+        self.lanes.change(self.checked(index)?, |lane| {
+            if lane.subscriber.is_some() {
+                let problem = format!("{index} has a subscriber; cancel that or choose another");
+                return Err(SettingError::new("partition", problem));
+            }
+            (lane.subscriber, lane.discarding) = (Some(id), false);
+            Ok(())
+        })?;
         self.partition_of.insert(id, index);
         Ok(())
     }
 
     fn demanded(&mut self, id: SubscriptionId) {
-        self.due.extend(self.partition_of.get(&id));
-    }
-
-    fn cancel(&mut self, id: SubscriptionId) {
-        if let Some(index) = self.partition_of.remove(&id) {
-            self.due.retain(|&due| due != index);
-            let discarding = self.discards_cancelled;
-            self.due.extend(discarding.then_some(index));
-            self.lanes
-                .entry(index)
-                .and_modify(|lane| (lane.subscriber, lane.discarding) = (None, discarding));
+        if let Some(&index) = self.partition_of.get(&id) {
+            self.mark_due(index);
         }
     }
 
+    fn cancel(&mut self, id: SubscriptionId) {
+        let Some(index) = self.partition_of.remove(&id) else { return };
+        self.lanes.change(index, |lane| {
+            lane.subscriber = None;
+            lane.discarding = self.discards_cancelled;
+        });
+        if self.discards_cancelled {
+            self.mark_due(index);
+        }
+    }
+
+    /// They go to the front of their own lane, and the other lanes stay as they are.
+    fn put_back(&mut self, events: &mut VecDeque<T>) -> Result<(), Failure> {
+        while let Some(event) = events.back() {
+            let index = self.checked((self.index_of)(event))?;
+            if let Some(event) = events.pop_back() {
+                self.lanes.change(index, |lane| lane.waiting.push_front(event));
+            }
+            self.mark_due(index);
+        }
+        Ok(())
+    }
+
     fn held(&self) -> usize {
-        self.held
+        self.lanes.held()
     }
 
     fn unclaimed(&self) -> usize {
-        let absent = self.lanes.values().filter(|lane| lane.subscriber.is_none());
-        absent.map(|lane| lane.waiting.len()).sum()
+        self.lanes.unclaimed()
     }
 
     /// Takes from the longest queue, so that a stuck partition does not cost the others.
     fn evict(&mut self, keep: Keep) -> Option<T> {
-        let longest = self.lanes.values_mut().max_by_key(|lane| lane.waiting.len())?;
-        let event = keep.evict(&mut longest.waiting)?;
-        self.held -= 1;
-        Some(event)
+        self.lanes.evict_from_longest(keep)
     }
 }
 
 impl<T> fmt::Debug for Partition<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Partition").field("count", &self.count).field("held", &self.held).finish()
+        f.debug_struct("Partition")
+            .field("count", &self.count)
+            .field("held", &self.lanes.held())
+            .finish()
     }
 }

@@ -188,10 +188,10 @@ impl<T: 'static> Exchange<T> {
             if self.ending.is_some() {
                 self.discard(unhandled.drain(..), ENDED);
             } else {
-                // Held events are newer, so they queue again behind the returned ones.
-                unhandled.extend(std::iter::from_fn(|| self.dispatcher.evict(Keep::Last)));
-                unhandled.append(&mut self.buffer);
-                mem::swap(unhandled, &mut self.buffer);
+                self.guarded(|this| this.dispatcher.put_back(unhandled));
+                while let Some(event) = unhandled.pop_back() {
+                    self.buffer.push_front(event);
+                }
             }
         }
         self.dispatch();

@@ -119,8 +119,10 @@ impl<T: 'static> Hub<T> {
             self.control.abort(fault);
         }
         let (stage, count) = (&*self.control.name, shed.len());
-        if count > 0 && self.discard_log.admit().is_some() {
-            tracing::warn!(stage, count, total, reason, "events discarded");
+        if count > 0
+            && let Some(suppressed) = self.discard_log.admit()
+        {
+            tracing::warn!(stage, count, total, reason, suppressed, "events discarded");
         }
         let Some(hook) = &self.on_discard else { return discard_each(shed) };
         for event in shed {

@@ -1,6 +1,9 @@
-use crate::{Subscription, waker::remember};
+use crate::{Subscription, SubscriptionId, waker::remember};
 use parking_lot::Mutex;
-use std::task::{Context, Poll, Waker};
+use std::{
+    collections::BTreeMap,
+    task::{Context, Poll, Waker},
+};
 
 /// How many jobs a pool that is a consumer has under way. They count against its demand.
 pub(super) struct Load {
@@ -14,7 +17,7 @@ struct State {
     /// The stage has events in hand, and waits for a free worker.
     stage: Option<Waker>,
     /// Subscriptions that may ask for nothing until a job has ended.
-    blocked: Vec<Subscription>,
+    blocked: BTreeMap<SubscriptionId, Subscription>,
 }
 
 // It runs no code of the user's, so a panic cannot leave it half changed.
@@ -43,8 +46,8 @@ impl Load {
     pub(super) fn narrow(&self, subscription: &Subscription) {
         let mut state = self.state.lock();
         let open = subscription.link.narrow(subscription.id, state.running, self.workers);
-        if !open && state.blocked.iter().all(|known| known.id != subscription.id) {
-            state.blocked.push(subscription.clone());
+        if !open {
+            state.blocked.entry(subscription.id).or_insert_with(|| subscription.clone());
         }
     }
 
@@ -53,7 +56,7 @@ impl Load {
         let mut state = self.state.lock();
         state.running -= 1;
         // Under the lock, so that an older count cannot overwrite a newer one.
-        while let Some(subscription) = state.blocked.pop() {
+        while let Some((_, subscription)) = state.blocked.pop_last() {
             subscription.link.narrow(subscription.id, state.running, self.workers);
         }
         let stage = state.stage.take();
@@ -65,7 +68,7 @@ impl Load {
 /// Subscriptions outlive a pool whose stage restarts, and its cancelled jobs never finish.
 impl Drop for Load {
     fn drop(&mut self) {
-        for subscription in &self.state.get_mut().blocked {
+        for subscription in self.state.get_mut().blocked.values() {
             subscription.link.narrow(subscription.id, 0, self.workers);
         }
     }

@@ -1,4 +1,4 @@
-use crate::{Failure, PartitionStats, Status, clock::after, control::Control};
+use crate::{Failure, PartitionStats, clock::after, control::Control};
 use std::{
     fmt,
     sync::{Arc, atomic::Ordering},
@@ -99,16 +99,14 @@ impl StageContext {
     }
 
     /// Logs an error that the stage deals with itself, and shows it in the stats, with the status
-    /// [`Status::Recovering`].
+    /// [`Status::Recovering`](crate::Status::Recovering).
     pub fn report_error(&self, failure: &Failure) {
         self.control.record_error(failure);
     }
 
     /// Says that the stage works again, after [`report_error`](Self::report_error).
     pub fn report_recovered(&self) {
-        if self.control.change_status(Status::Recovering, Status::Running) {
-            tracing::info!(stage = self.name(), "stage recovered");
-        }
+        self.control.record_recovery();
     }
 
     /// Counts and logs events that the stage sheds from a buffer of its own.

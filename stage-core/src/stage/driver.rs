@@ -148,7 +148,7 @@ impl<R: Role> Driver<R> {
                 Step::Arrived(_) if !R::RECEIVES => continue,
                 Step::Arrived(Arrival::Events(index)) => {
                     let (state, out) = (&mut *state, &mut self.out);
-                    let events = Events::new(&mut self.inputs.list[index].inbox);
+                    let events = Events::new(self.inputs.inbox(index));
                     let count = events.len();
                     let result = call!(self.congestion, move || R::consume(
                         identity(state),
@@ -223,7 +223,7 @@ impl<R: Role> Driver<R> {
         count: usize,
         mut result: Result<(), Failure>,
     ) -> Result<(), Failure> {
-        let fetched = &mut self.inputs.list[index].inbox.fetched;
+        let fetched = &mut self.inputs.inbox(index).fetched;
         if result.is_ok() && fetched.group_len() > 0 {
             // One at a time, so that a panic leaves the others in the group.
             let left = fetched.group_len();
@@ -307,19 +307,19 @@ impl<R: Role> Driver<R> {
             return self.done || stopping;
         }
         if stopping || self.inputs.failure.is_some() {
-            self.inputs.subscriptions().for_each(Subscription::cancel);
+            self.inputs.cancel_all();
             let deserted = self.hub.update(|outlet| {
                 outlet.close(stopping);
                 outlet.subscribers.active() == 0
             });
             if R::EMITS && stopping && deserted {
                 // Nobody would take the output, so the input goes back to its producers.
-                self.inputs.list.clear();
+                self.inputs.clear();
             }
         }
         let ends = stopping || self.inputs.concluded || self.inputs.failure.is_some();
         // Without a handle, nobody can subscribe the stage again.
         let abandoned = self.mailbox.0.lock().abandoned;
-        self.inputs.list.is_empty() && (ends || abandoned) && self.mailbox.try_seal()
+        self.inputs.is_empty() && (ends || abandoned) && self.mailbox.try_seal()
     }
 }

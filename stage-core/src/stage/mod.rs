@@ -16,6 +16,7 @@ mod mailbox;
 mod map;
 pub mod role;
 
+mod ready;
 mod supervise;
 mod timers;
 mod traits;

@@ -124,7 +124,6 @@ impl<R: Role> Supervisor<R> {
                 return Err(cause);
             }
             control.record_restart();
-            tracing::info!(stage = &*control.name, "stage restarted");
             match catch_sync(&mut **factory).map(Contained::new) {
                 Ok(mut state) => match driver.init(&mut state).await {
                     Ok(()) => *slot = Some(state),
@@ -161,14 +160,14 @@ impl<R: Role> Driver<R> {
     async fn discard(&mut self, state: &mut R::State, ending: Ending, patience: Duration) {
         if let Err(error) = isolate(Some(patience), self.hook(state, Hook::Terminate(ending))).await
         {
-            tracing::warn!(stage = &*self.control.name, %error, "`terminate` failed");
+            self.control.record_failed_terminate(&error);
         }
     }
 
     fn return_inputs(&mut self) {
         self.mailbox.close();
 
-        self.inputs.list.clear();
+        self.inputs.clear();
     }
 
     fn close(&mut self, ending: Ending) {

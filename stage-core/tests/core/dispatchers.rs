@@ -196,3 +196,69 @@ async fn discarding_a_cancelled_partition_lets_the_others_go_on() {
     assert!(matches!(even.expect_ending().await, Ending::Finished));
     assert_eq!(source.stats().discarded, 50);
 }
+
+#[tokio::test(start_paused = true)]
+async fn subscribers_keep_their_turns_when_others_leave() {
+    let source = ProducerProbe::start().await;
+    let mut probes = Vec::from_iter((0..6).map(|_| ConsumerProbe::new(&source)));
+    probes.iter_mut().for_each(|probe| probe.ask(10));
+    for index in [5, 2, 0] {
+        probes.remove(index);
+    }
+    probes.push(ConsumerProbe::new(&source));
+    probes[3].ask(10);
+    source.emit(0..8);
+    for (probe, first) in probes.iter_mut().zip(0..) {
+        probe.expect([first, first + 4]).await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn broadcast_demand_stays_the_lowest_while_subscribers_ask_come_and_go() {
+    for seed in 0..100 {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let source = producer(Buffer::new()).dispatcher(Broadcast::new()).start().await.unwrap();
+        let (mut probes, mut demands) = (Vec::new(), Vec::<usize>::new());
+        for _ in 0..100 {
+            let ask = random.usize(1..5);
+            match (random.u8(..5), random.choice(0..probes.len())) {
+                (0, _) | (_, None) => {
+                    probes.push(ConsumerProbe::new(&source));
+                    demands.push(ask);
+                    probes[demands.len() - 1].ask(ask);
+                }
+                (1, Some(index)) => {
+                    probes.swap_remove(index);
+                    demands.swap_remove(index);
+                }
+                (2, _) if !demands.contains(&0) => {
+                    source.try_push(0).unwrap();
+                    demands.iter_mut().for_each(|demand| *demand -= 1);
+                }
+                (_, Some(index)) => {
+                    probes[index].ask(ask);
+                    demands[index] += ask;
+                }
+            }
+            assert_eq!(source.demand(), demands.iter().copied().min().unwrap_or(0), "seed {seed}");
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn what_a_partitions_subscriber_never_took_goes_before_its_backlog() {
+    let source = producer(Buffer::new()).dispatcher(Partition::by_index(2, |n: &usize| n % 2));
+    let source = source.start().await.unwrap();
+    let subscribe =
+        |i| ConsumerProbe::with_options(&source, Demand::manual().partition(i)).unwrap();
+    let first = subscribe(0);
+    first.ask(2);
+    (0..8).for_each(|n| source.try_push(n).unwrap());
+    drop(first);
+    assert_eq!(source.buffered(), 8);
+    for index in [0, 1] {
+        let mut probe = subscribe(index);
+        probe.ask(4);
+        probe.expect((index..8).step_by(2)).await;
+    }
+}

@@ -12,6 +12,8 @@ mod dispatchers;
 mod endings;
 mod fixtures;
 mod hooks;
+mod inputs;
+mod logs;
 mod map;
 mod messages;
 mod model;
