@@ -119,12 +119,12 @@ pub fn run(workloads: Vec<Workload>) {
             first.get_or_insert(rate);
         }
     }
-    println!("\n| workload    | against        |  ratio | target      |\n|---|---|--:|---|");
+    println!("\n| workload          | against        |  ratio | target      |\n|---|---|--:|---|");
     for (workload, peer, ratio, target) in table {
         let verdict =
             |target| format!("{target:.2} {}", if ratio >= target { "met" } else { "missed" });
         println!(
-            "| {workload:<11} | {peer:<14} | {ratio:>6.2} | {:<11} |",
+            "| {workload:<17} | {peer:<14} | {ratio:>6.2} | {:<11} |",
             target.map(verdict).unwrap_or_default()
         );
     }
