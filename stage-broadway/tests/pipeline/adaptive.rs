@@ -67,6 +67,42 @@ async fn it_follows_a_capacity_that_changes() {
     }
 }
 
+/// The service has ten places, and the calls that the cache answers need none of them.
+#[tokio::test(start_paused = true)]
+async fn it_finds_the_capacity_behind_a_cache() {
+    for in_batcher in [false, true] {
+        for (hit_rate, hit_millis) in [(0.5, 0), (0.9, 0), (0.75, 1), (0.5, 5)] {
+            let (places, waits) = (Arc::new(Semaphore::new(10)), Arc::new(Mutex::new(Vec::new())));
+            let (random, log) = (Arc::new(Mutex::new(fastrand::Rng::with_seed(1))), waits.clone());
+            let pipeline = start(in_batcher, 100, move || {
+                let (places, log, began) = (places.clone(), log.clone(), Instant::now());
+                let is_hit = random.lock().f64() < hit_rate;
+                async move {
+                    if !is_hit {
+                        let _place = places.acquire().await;
+                        log.lock().push(began.elapsed());
+                        sleep(LATENCY).await;
+                    } else if hit_millis > 0 {
+                        sleep(Duration::from_millis(hit_millis)).await;
+                    }
+                }
+            })
+            .await;
+            sleep(PHASE / 2).await;
+            waits.lock().clear();
+            sleep(PHASE).await;
+            pipeline.abort();
+            let waits = waits.lock();
+            let share = waits.len() as f64 / 10.0 / PHASE.div_duration_f64(LATENCY);
+            let mean = waits.iter().sum::<Duration>() / waits.len() as u32;
+            assert!(
+                share >= 0.9 && mean < LATENCY,
+                "{in_batcher}, {hit_rate}, {hit_millis}: {share}, {mean:?}"
+            );
+        }
+    }
+}
+
 #[tokio::test(start_paused = true)]
 async fn noisy_latency_does_not_make_it_collapse() {
     let random = Arc::new(Mutex::new(fastrand::Rng::with_seed(1)));
