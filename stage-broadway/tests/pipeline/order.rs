@@ -241,7 +241,8 @@ async fn order_holds_on_a_queue(seed: u64) {
         }
     }
     queue.close();
-    pipeline.join().await.unwrap();
+    let ended = tokio::time::timeout(SECOND * 60, pipeline.join()).await;
+    ended.unwrap_or_else(|_| panic!("seed {seed} hung: {:?}", pipeline.stats())).unwrap();
     let mut seen = HashSet::new();
     let firsts = Vec::from_iter(stored.all().into_iter().filter(|&n| seen.insert(n)));
 

@@ -7,6 +7,7 @@ use crate::engine::{
     node::Signal,
     room::{Interest, SharedRoom},
 };
+use crate::Stats;
 use std::{future::poll_fn, sync::Arc, task::Poll, time::Duration};
 use tokio::time::Instant;
 
@@ -41,9 +42,8 @@ pub(super) async fn flusher<T>(running: Arc<Running<T>>, rooms: Vec<Arc<dyn Shar
             if !alarm.rings(cx, until) {
                 return Poll::Pending;
             }
-            if controls.congestion.settling() + controls.congestion.parked() == 0
-                && !controls.policy.has_cases()
-            {
+            let Stats { in_flight, in_parts, diagnosis, .. } = running.stats();
+            if in_parts > 0 && in_parts == in_flight && !diagnosis.has_cases {
                 controls.signal(Signal::EndStream);
             }
             reader_wait = None;

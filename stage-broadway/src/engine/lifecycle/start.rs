@@ -105,7 +105,8 @@ async fn try_start<T: Send + 'static, U: Send + 'static, R>(
     let meters = Meters::default().with("pipeline", &config.name);
     let (order, stop) =
         (Arc::new(Order::new()), Arc::new(Stop::new(config.max_consecutive_failures)));
-    let congestion = Arc::new(Congestion::new(config.steps.len() + config.flattens() + 1));
+    let congestion =
+        Arc::new(Congestion::new(config.steps.len() + config.flattens() + 1, sources.len()));
     let budget = Arc::new(Budget::new(sources.len() + 1, &config, congestion.clone(), &meters));
     let levels = if config.has_parts() { config.flattens() + 1 } else { 0 };
     let part_room = |_| Arc::new(PartRoom::new(sources.len() + 1, congestion.clone()));

@@ -106,11 +106,6 @@ impl Policy {
         self.cases.here()
     }
 
-    /// Whether some message waits for another try, here or at its source.
-    pub(crate) fn has_cases(&self) -> bool {
-        self.cases.here() > 0 || self.cases.has_any_away()
-    }
-
     /// Whether there is a case that may change or be forgotten, or a recent dead letter.
     pub(crate) fn is_eventful(&self) -> bool {
         let is_recent = |at: Instant| at.elapsed() < DEAD_LETTER_MEMORY;

@@ -21,6 +21,8 @@ pub(crate) struct Congestion {
     backlogs: AtomicIsize,
     /// Messages that wait for an acknowledger.
     settling: AtomicIsize,
+    /// Messages have come from several places, or may.
+    is_shared: AtomicBool,
     /// How many sources have work.
     sources: AtomicUsize,
     /// The intake fetches only as many as could start, so it must hear when some have.
@@ -29,13 +31,14 @@ pub(crate) struct Congestion {
 }
 
 impl Congestion {
-    pub(crate) fn new(quotas: usize) -> Self {
+    pub(crate) fn new(quotas: usize, sources: usize) -> Self {
         Self {
             quotas: (0..quotas).map(|_| Arc::default()).collect(),
             parked: 0.into(),
             parked_limit: 0.into(),
             backlogs: 0.into(),
             settling: 0.into(),
+            is_shared: (sources > 1).into(),
             sources: 1.into(),
             is_paced: false.into(),
             rooms: OnceLock::new(),
@@ -133,6 +136,18 @@ impl Congestion {
     /// The messages that wait only for a worker or a permit.
     pub(crate) fn ready(&self) -> usize {
         self.quotas.iter().map(|quota| quota.ready()).sum()
+    }
+
+    #[inline]
+    pub(crate) fn is_shared(&self) -> bool {
+        self.is_shared.load(SeqCst)
+    }
+
+    #[inline]
+    pub(crate) fn set_shared(&self) {
+        if !self.is_shared() && !self.is_shared.swap(true, SeqCst) {
+            self.review();
+        }
     }
 
     #[inline]

@@ -23,6 +23,8 @@ pub(crate) struct Quota {
     parked: AtomicUsize,
     /// Those that do so in `prepare`, which are not among the held.
     parked_before: AtomicUsize,
+    /// Redeliveries wait for their turn, and take any worker that is idle.
+    has_overdue: AtomicBool,
     /// A step's concurrency at this moment.
     workers: AtomicUsize,
     /// The node before waits for room.
@@ -94,6 +96,15 @@ impl Quota {
             self.held.store(held, SeqCst);
         }
         has_fewer
+    }
+
+    pub(crate) fn has_overdue(&self) -> bool {
+        self.has_overdue.load(Relaxed)
+    }
+
+    #[inline]
+    pub(crate) fn set_overdue(&self, has_overdue: bool) {
+        self.has_overdue.store(has_overdue, Relaxed);
     }
 
     /// For a flatten or the stream, which keep no count of their own.

@@ -211,6 +211,9 @@ impl<T: Send + 'static> Intake<T> {
             if !self.arrived.pushed.is_empty() {
                 self.asks.deliver(self.feeds.len(), 0);
                 self.asks.join_line(self.feeds.len());
+                if !self.feeds.is_empty() {
+                    self.congestion.set_shared();
+                }
             }
         }
         let has_ended =

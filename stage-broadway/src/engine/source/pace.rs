@@ -93,7 +93,10 @@ pub(super) fn spare_workers(
     let ready_later: usize = later.iter().map(|quota| quota.ready()).sum();
     let (workers, sources) = (offer.capacities.first_workers as isize, sources.max(1) as isize);
     let share = |all: isize| (all + sources - 1).div_euclid(sources);
-    let spare = share(workers - (in_first_step + ready_later) as isize);
+    // Redeliveries would keep every worker busy, so their turns are fetched for in advance.
+    let has_overdue = congestion.quotas().iter().any(|quota| quota.has_overdue());
+    let turns = if has_overdue { workers + 2 } else { 0 };
+    let spare = share(workers + turns - (in_first_step + ready_later) as isize);
     // The backlog of another source must not keep this one from its share of the workers.
     if sources > 1 { spare.max(share(workers) - allowance.in_steps as isize) } else { spare }
 }

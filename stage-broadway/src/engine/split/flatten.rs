@@ -253,7 +253,7 @@ impl<I: IntoIterator> Flatten<I> {
                 if key.is_some() && self.turns == TurnTaking::ShortIfKeyed { 1 } else { TURN };
             let most = left.min(turn).min(*self.grant(cx, source));
             if most == 0
-                && (self.turns == TurnTaking::InOrder || !self.inputs.has_several_sources())
+                && (self.turns == TurnTaking::InOrder || !self.wiring.congestion.is_shared())
             {
                 self.inputs.give_back(input, true);
                 break;

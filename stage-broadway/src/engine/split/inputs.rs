@@ -15,29 +15,16 @@ pub(super) struct Inputs<I> {
     skipped: Vec<Input<I>>,
     /// The later outputs of the keys of all those. `None` if no output overtakes another.
     keys: Option<KeyQueue<Input<I>>>,
-    /// The source of the first to arrive since it was empty, and whether another has followed.
-    first_source: u32,
-    has_several_sources: bool,
 }
 
 impl<I> Inputs<I> {
     pub(super) fn new(keeps_order: bool) -> Self {
         let keys = (!keeps_order).then(KeyQueue::new);
-        Self {
-            ready: VecDeque::new(),
-            skipped: Vec::new(),
-            keys,
-            first_source: 0,
-            has_several_sources: false,
-        }
+        Self { ready: VecDeque::new(), skipped: Vec::new(), keys }
     }
 
     pub(super) fn is_empty(&self) -> bool {
         self.ready.is_empty() && self.skipped.is_empty()
-    }
-
-    pub(super) fn has_several_sources(&self) -> bool {
-        self.has_several_sources
     }
 
     /// Those that wait for their key, or have been skipped.
@@ -48,10 +35,6 @@ impl<I> Inputs<I> {
     #[inline]
     pub(super) fn add(&mut self, input: Input<I>) {
         let tag = input.job.tag;
-        if self.is_empty() {
-            (self.first_source, self.has_several_sources) = (tag.source, false);
-        }
-        self.has_several_sources |= tag.source != self.first_source;
         match &mut self.keys {
             Some(keys) => self.ready.extend(keys.admit(tag.key(), input)),
             None => self.ready.push_back(input),

@@ -53,6 +53,11 @@ impl<I: Item> Schedule<I> {
         self.ready.len()
     }
 
+    #[inline]
+    pub(super) fn has_overdue(&self) -> bool {
+        !self.overdue.is_empty()
+    }
+
     pub(super) fn delayed(&self) -> usize {
         self.delayed.len() + self.overdue.len()
     }

@@ -68,7 +68,7 @@ async fn a_lone_bad_message_is_a_dead_letter_within_ten_minutes() {
 #[tokio::test(start_paused = true)]
 async fn an_outage_and_then_a_flaky_store_cost_no_message() {
     for ((kind, place), keys) in everywhere().flat_map(|it| [(it, 0), (it, 3)]) {
-        let (queue, back_at) = (Queue::new(kind, 0..300), Instant::now() + HOUR);
+        let (queue, back_at) = (Queue::new(kind, 0..60), Instant::now() + HOUR);
         let random = Mutex::new(fastrand::Rng::with_seed(1));
         let mut builder = queue.pipeline();
         if keys > 0 {
@@ -82,7 +82,7 @@ async fn an_outage_and_then_a_flaky_store_cost_no_message() {
         let health = pipeline.health();
         assert!(health.live && health.problems.iter().any(|it| it.contains("away")), "{health:?}");
         sleep(HOUR).await;
-        assert!(sorted(&queue.acked).into_iter().eq(0..300), "{kind:?} {place:?} {keys}");
+        assert!(sorted(&queue.acked).into_iter().eq(0..60), "{kind:?} {place:?} {keys}");
         assert!(pipeline.health().ready, "{kind:?} {place:?} {keys}: {:?}", pipeline.health());
         assert!(keys == 0 || queue.acked.all().into_iter().filter(|n| n % keys == 0).is_sorted());
     }

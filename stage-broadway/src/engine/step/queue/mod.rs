@@ -118,6 +118,7 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
         let idle = state.workers.free();
         state.schedule.admit_overdue(idle);
         self.call_workers(&mut state, &mut wakers);
+        self.quota.set_overdue(state.schedule.has_overdue());
         let have_started = self.quota.set_load(state.held, state.schedule.ready());
         let more_are_parked = self.quota.set_parked(state.parked());
         let sole_run = if wakers.len() == 1 { state.time_of_sole_run() } else { None };
