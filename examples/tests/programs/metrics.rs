@@ -129,3 +129,20 @@ async fn gauges_follow_a_circuit_breaker_and_a_tuned_concurrency() {
         );
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn no_circuit_is_open_once_its_pipeline_has_ended() {
+    let recorder = PrometheusBuilder::new().build_recorder();
+    let _guard = metrics::set_default_local_recorder(&recorder);
+    let builder = Pipeline::builder("p").producer(stage_producers::iter(0..).map(Message::new));
+    let builder = builder.process(async |_| Err::<(), _>("down".into()));
+    let pipeline = builder.circuit_breaker(CircuitBreaker::after(3)).start().await.unwrap();
+    let is_open = || {
+        value(&recorder.handle().render(), r#"stage_circuit_open{pipeline="p",step="processors"}"#)
+    };
+    tokio::time::sleep(Duration::from_secs(10)).await;
+    assert_eq!(is_open(), 1.0);
+    pipeline.abort();
+    pipeline.join().await.unwrap();
+    assert_eq!(is_open(), 0.0);
+}

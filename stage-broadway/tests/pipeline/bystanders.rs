@@ -1,7 +1,8 @@
 //! No message is failed, run again or kept waiting for another's fault.
 
 use crate::fixtures::*;
-use stage_broadway::{Action, Batch, Batcher, Failure, Message, Pipeline, Producer, Retry};
+use futures::StreamExt;
+use stage_broadway::{Action, Batch, Batcher, Failure, Message, Pipeline, Producer, Retry, Step};
 use stage_producers::BlockingQueue;
 use tokio::time::{Instant, sleep};
 
@@ -230,4 +231,57 @@ async fn messages_behind_one_that_is_with_the_failure_handler_use_the_room_for_w
         sleep(HOUR).await;
         assert_eq!(source.tokens(Told::Ack), Vec::from_iter(10..100), "in a tee: {in_tee}");
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_item_s_named_delay_is_its_own_and_its_key_s() {
+    let (stored, began) = (Log::new(), Instant::now());
+    let log = stored.clone();
+    let batcher = Batcher::new("b", async move |batch: &mut Batch<u64>| {
+        if batch.attempt() > 1 {
+            return Ok(log.push((batch.to_vec(), began.elapsed().as_secs() / 60)));
+        }
+        batch.fail(0, Failure::retry_after("busy", HOUR));
+        batch.fail(2, "reset");
+        Ok(batch.fail(3, Failure::retry_after("busy", HOUR / 6)))
+    });
+    let builder =
+        Recorder::new().ordered_pipeline(&[100, 200, 300, 400, 101]).concurrency(1).process(pass);
+    builder.batcher(batcher.retry(Retry::attempts(2))).start().await.unwrap().join().await.unwrap();
+    assert_eq!(stored.all(), [(vec![300], 0), (vec![400], 10), (vec![100, 101], 60)]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_panic_in_a_closing_rule_fails_only_the_item_that_it_was_called_for() {
+    for bad in [0, 7] {
+        let source = Recorder::new();
+        let batcher = collecting("b")
+            .0
+            .close_when(move |items| items.last().is_some_and(|&n| 1 / (n ^ bad) > 1));
+        let builder = source.pipeline(0..20).concurrency(1).process(pass).batcher(batcher);
+        assert_eq!(builder.start().await.unwrap().join().await.unwrap().succeeded, 19);
+        assert_eq!(source.tokens(Told::Reject), [bad]);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_failure_handler_that_fails_does_not_hold_up_the_stream_s_reader() {
+    let builder = Recorder::new().pipeline(0..50).process(pass);
+    let builder = builder.failure_handler(async |_, _| Err("also down".into()));
+    let ((_pipeline, mut outputs), began) = (builder.start_stream().await.unwrap(), Instant::now());
+    while let Some(mut output) = outputs.next().await {
+        output.fail("bad").await.unwrap();
+    }
+    assert!(began.elapsed() < SECOND, "{:?}", began.elapsed());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_failure_handler_that_hangs_after_a_flatten_is_named() {
+    let builder = Recorder::new().pipeline(0..).process(async |it| Ok([it.data])).flatten();
+    let builder = builder.then("work", async |_| Err::<(), _>("no".into()));
+    let pipeline =
+        builder.failure_handler(async |_, _| std::future::pending().await).start().await.unwrap();
+    sleep(SECOND * 70).await;
+    let stats = pipeline.stats();
+    assert_eq!((stats.stalled, stats.settling), (Some(Step::FailureHandler), 0));
 }

@@ -3,6 +3,7 @@
 
 mod adaptive;
 mod batching;
+mod blocking;
 mod bystanders;
 mod chaos;
 mod circuit_breaker;
@@ -12,6 +13,7 @@ mod errors;
 mod failures;
 mod fixtures;
 mod flatten;
+mod flushing;
 mod keep_order;
 mod kit;
 mod lookahead;
@@ -20,6 +22,7 @@ mod observing;
 mod order;
 mod policy;
 mod processing;
+mod room;
 mod runs;
 mod service;
 mod settings;

@@ -46,7 +46,16 @@ pub async fn declare(world: &World, random: &mut Rng) -> Declared {
         Step { world: world.clone(), index, ordered, flattens, sink }
     };
     let (first, mut flattens) = (step(0, 0, 0), vec![0]);
-    let mut builder = shape.tune(builder.process(async move |message| first.handle(message).await));
+    let blocks = shape.blocks(0);
+    let builder = match blocks {
+        true => builder.process_blocking(move |message| first.handle_blocking(message)),
+        false => builder.process(async move |message| first.handle(message).await),
+    };
+    let mut builder = shape.tune(builder, blocks);
+    if world.stuck == Some(Stuck::Prepare) {
+        // Its group keeps its places, and must leave the others some.
+        builder = builder.max_demand(2);
+    }
     for index in 1..steps {
         let before = shape.level;
         builder = shape.split_and_copy(builder);
@@ -107,7 +116,7 @@ fn sources(world: &World, random: &mut Rng) -> PipelineBuilder<Data> {
         builder = builder.producer(numbers.map(move |_| world.issue(&acker, source)));
     }
     let max_waiting = match world.stuck {
-        Some(Stuck::Handler(_) | Stuck::FailureHandler) => 1_000_000,
+        Some(Stuck::Handler(_) | Stuck::FailureHandler | Stuck::Prepare) => 1_000_000,
         Some(_) => 0,
         None => random.usize(..40).saturating_sub(20),
     };
@@ -121,9 +130,10 @@ fn sources(world: &World, random: &mut Rng) -> PipelineBuilder<Data> {
     if random.u8(..4) == 0 && world.stuck.is_none() {
         builder = builder.max_in_flight_weight(random.u64(1..200), |it| it.data.token % 23);
     }
-    if random.u8(..4) == 0 {
+    if random.u8(..4) == 0 || world.stuck == Some(Stuck::Prepare) {
         let world = world.clone();
-        builder = builder.prepare(async move |_| world.misbehave(true).await);
+        builder = builder
+            .prepare(async move |all| world.prepare(all.iter().map(|it| it.data).collect()).await);
     }
     if random.bool() || world.stuck == Some(Stuck::FailureHandler) {
         let world = world.clone();
@@ -158,7 +168,13 @@ impl Shape<'_> {
         (self.random.u8(..5) == 0).then_some(breaker.lone_probe_timeout(MS * 3))
     }
 
-    fn tune(&mut self, builder: Builder) -> Builder {
+    /// Whether the step with this index has a blocking handler.
+    fn blocks(&mut self, index: usize) -> bool {
+        self.random.u8(..12) == 0 && self.world.stuck != Some(Stuck::Handler(index))
+    }
+
+    /// A handler that `blocks` gets no timeout, as it would time out after having succeeded.
+    fn tune(&mut self, builder: Builder, blocks: bool) -> Builder {
         let extra = self.world.extra_workers();
         let concurrency = self.random.usize(self.world.least_concurrency()..9) + extra;
         let mut builder = builder.concurrency(concurrency).max_demand(self.random.usize(1..12));
@@ -167,12 +183,15 @@ impl Shape<'_> {
         }
         builder =
             self.breaker().into_iter().fold(builder, Builder::circuit_breaker).retry(self.retry());
-        if self.random.bool() { builder.timeout(MS * 2) } else { builder }
+        if self.random.bool() && !blocks { builder.timeout(MS * 2) } else { builder }
     }
 
     fn later_step(&mut self, builder: Builder, step: Step) -> Builder {
-        let name = STEPS[step.index];
+        let (name, blocks) = (STEPS[step.index], self.blocks(step.index));
         let builder = match self.random.u8(..4) {
+            _ if blocks => {
+                builder.then_blocking(name, move |message| step.handle_blocking(message))
+            }
             0 => builder.update(name, async move |message| step.handle(message).await.map(drop)),
             1 => builder.then_with_state(
                 name,
@@ -181,7 +200,7 @@ impl Shape<'_> {
             ),
             _ => builder.then(name, async move |message| step.handle(message).await),
         };
-        self.tune(builder)
+        self.tune(builder, blocks)
     }
 
     /// Adds some flattens and tees, up to two and three in all.
@@ -212,11 +231,7 @@ impl Shape<'_> {
         let (world, is_stuck) = (self.world.clone(), name == "stuck");
         let (has_key, order) = (self.random.bool(), self.random.u8(..6));
         let keeps_keys = self.is_ordered && !(order == 1 && world.stuck.is_none());
-        let batcher = Batcher::new(name, async move |batch: &mut Batch<Data>| {
-            if is_stuck {
-                world.pass(Stuck::Batcher, batch[0]).await;
-            }
-            world.misbehave(true).await?;
+        let write = move |world: &World, batch: &mut Batch<Data>| {
             let items = if world.roll(8) == 0 { batch.take_items() } else { batch.to_vec() };
             for (index, data) in items.into_iter().enumerate() {
                 match world.roll(world.odds * 4) {
@@ -230,8 +245,18 @@ impl Shape<'_> {
                     }
                 }
             }
-            Ok(())
-        });
+        };
+        let batcher = match !is_stuck && self.random.u8(..12) == 0 {
+            true => Batcher::blocking(name, move |batch| {
+                world.misbehave_blocking().map(|()| write(&world, batch))
+            }),
+            false => Batcher::new(name, async move |batch: &mut Batch<Data>| {
+                if is_stuck {
+                    world.pass(Stuck::Batcher, batch[0]).await;
+                }
+                world.misbehave(true).await.map(|()| write(&world, batch))
+            }),
+        };
         let (world, keeps_order) = (self.world.clone(), self.keeps_order);
         let mut batcher = batcher.retry(self.retry()).when(move |data| {
             if keeps_order {

@@ -71,8 +71,14 @@ async fn run(seed: u64) {
     let mut random = Rng::with_seed(seed);
     let (odds, is_stopped) = ([2, 8, 30, 5000][random.usize(..4)], random.u8(..3) > 0);
     let step = random.usize(..2) + if seed.is_multiple_of(4) { 2 } else { 0 };
-    let stuck = [Stuck::Handler(step), Stuck::FailureHandler, Stuck::Source, Stuck::Batcher];
-    let stuck = stuck.get(random.usize(..7)).copied().filter(|_| !is_stopped);
+    let stuck = [
+        Stuck::Handler(step),
+        Stuck::FailureHandler,
+        Stuck::Source,
+        Stuck::Batcher,
+        Stuck::Prepare,
+    ];
+    let stuck = stuck.get(random.usize(..8)).copied().filter(|_| !is_stopped);
     let (books, is_freed) = Default::default();
     let world = World {
         books,
@@ -117,7 +123,8 @@ async fn run(seed: u64) {
     assert_eq!(report.received, report.succeeded + report.failed + report.released, "seed {seed}");
     operator.abort();
     reader.join_all().await;
-    while Handle::current().metrics().num_alive_tasks() > 0 {
+    // A blocking handler that could not be cancelled hands its message back when it ends.
+    while Handle::current().metrics().num_alive_tasks() > 0 || world.books.lock().unsettled > 0 {
         sleep(MS).await;
     }
     let books = world.books.lock();

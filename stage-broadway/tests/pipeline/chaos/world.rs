@@ -59,7 +59,9 @@ pub struct Books {
     /// By source, how many messages it has yet to issue.
     pub unissued: Vec<usize>,
     has_stuck_call: bool,
-    unsettled: usize,
+    /// The keys of the other messages in that call.
+    stuck_keys: Vec<u64>,
+    pub unsettled: usize,
     /// With the index of the sink.
     handled: HashSet<(usize, Data)>,
     acked_early: HashSet<u64>,
@@ -103,6 +105,8 @@ pub enum Stuck {
     Handler(usize),
     /// The first call of the failure handler for such a message.
     FailureHandler,
+    /// The first call of `prepare` that begins with such a message. It holds up all its group's keys.
+    Prepare,
     /// The acknowledger of source 0.
     Source,
     /// A batcher that takes all of source 0.
@@ -113,10 +117,17 @@ impl Stuck {
     /// Whether a message may have to wait for it.
     pub fn holds_up(self, source: usize, token: u64) -> bool {
         match self {
-            Self::Handler(_) | Self::FailureHandler => token.is_multiple_of(KEYS),
+            Self::Handler(_) | Self::FailureHandler | Self::Prepare => token.is_multiple_of(KEYS),
             Self::Source | Self::Batcher => source == 0,
         }
     }
+}
+
+enum Wait {
+    Not,
+    ForOthers,
+    Briefly,
+    ForEver,
 }
 
 impl World {
@@ -140,27 +151,56 @@ impl World {
         if self.has_waves { 24 } else { 0 }
     }
 
-    pub async fn misbehave(&self, may_hang: bool) -> Result<(), Failure> {
+    /// Draws what a call does. Unless it fails, gives how it waits.
+    fn draw_fault(&self) -> Result<Wait, Failure> {
         if self.roll(self.odds) > 0 {
-            return Ok(());
+            return Ok(Wait::Not);
         }
         match self.roll(14) {
-            12 => return Err(Failure::snooze(MS)),
-            13 => return Err(Failure::retry_after("busy", MS)),
-            0 | 1 => return Err("transient".into()),
-            2 => return Err(Failure::permanent("permanent")),
+            12 => Err(Failure::snooze(MS)),
+            13 => Err(Failure::retry_after("busy", MS)),
+            0 | 1 => Err("transient".into()),
+            2 => Err(Failure::permanent("permanent")),
             3 => resume_unwind(Box::new("a panic that prints nothing")),
-            4 if may_hang && self.is_stopped => std::future::pending().await,
-            5 => sleep(MS).await,
+            4 => Ok(Wait::ForEver),
+            5 => Ok(Wait::Briefly),
+            _ => Ok(Wait::ForOthers),
+        }
+    }
+
+    pub async fn misbehave(&self, may_hang: bool) -> Result<(), Failure> {
+        match self.draw_fault()? {
+            Wait::Not => {}
+            Wait::ForEver if may_hang && self.is_stopped => std::future::pending().await,
+            Wait::Briefly => sleep(MS).await,
             _ => yield_now().await,
         }
         Ok(())
     }
 
+    /// The same on a blocking thread.
+    pub fn misbehave_blocking(&self) -> Result<(), Failure> {
+        if !matches!(self.draw_fault()?, Wait::Not) {
+            std::thread::yield_now();
+        }
+        Ok(())
+    }
+
+    pub async fn prepare(&self, group: Vec<Data>) -> Result<(), Failure> {
+        if self.stuck == Some(Stuck::Prepare) && group[0].token.is_multiple_of(KEYS) {
+            let books = &mut *self.books.lock();
+            if !books.has_stuck_call {
+                books.stuck_keys = group.iter().map(|it| it.token % KEYS).collect();
+            }
+        }
+        self.pass(Stuck::Prepare, group[0]).await;
+        self.misbehave(true).await
+    }
+
     /// Waits if this is what is stuck.
     pub async fn pass(&self, what: Stuck, Data { source, token, .. }: Data) {
         let is_first = || !std::mem::replace(&mut self.books.lock().has_stuck_call, true);
-        let only_once = matches!(what, Stuck::Handler(_) | Stuck::FailureHandler);
+        let only_once = !matches!(what, Stuck::Source | Stuck::Batcher);
         if self.stuck == Some(what) && what.holds_up(source, token) && (!only_once || is_first()) {
             let _ = self.is_freed.subscribe().wait_for(|&is_freed| is_freed).await;
         }
@@ -238,7 +278,11 @@ impl Books {
         let is_due = |source: usize| !stuck.holds_up(source, 1);
         let mut tokens = self.tokens.iter().zip(0..);
         self.unissued.iter().enumerate().all(|(source, &left)| left == 0 || !is_due(source))
-            && tokens.all(|(&(source, told), token)| told > 0 || stuck.holds_up(source, token))
+            && tokens.all(|(&(source, told), token)| {
+                told > 0
+                    || stuck.holds_up(source, token)
+                    || self.stuck_keys.contains(&(token % KEYS))
+            })
     }
 
     /// A key's writes, if the last of them is older than one whose message was acked.
@@ -331,6 +375,25 @@ impl Step {
         Turn(self, key)
     }
 
+    pub fn handle_blocking(&self, message: &mut Message<Data>) -> Result<Data, Failure> {
+        let (data, delivery) = (message.data, message.deliveries());
+        let _turn = self.begin(data, delivery);
+        self.world.misbehave_blocking()?;
+        self.reach_sink(message);
+        self.world.books.lock().passed.insert((self.index, data), delivery);
+        Ok(data)
+    }
+
+    /// True if this step is a sink.
+    fn reach_sink(&self, message: &mut Message<Data>) -> bool {
+        let Some(sink) = self.sink else { return false };
+        self.world.handled(sink, message.data);
+        if skips_batch(&message.data) {
+            message.skip_batch();
+        }
+        true
+    }
+
     pub async fn handle(&self, message: &mut Message<Data>) -> Result<Data, Failure> {
         let (world, data, delivery) = (&self.world, message.data, message.deliveries());
         let _turn = self.begin(data, delivery);
@@ -339,16 +402,13 @@ impl Step {
             yield_now().await;
         }
         world.misbehave(true).await?;
-        if let Some(sink) = self.sink {
-            world.handled(sink, data);
-            if skips_batch(&data) {
-                message.skip_batch();
-            }
-            // An early ack would keep its worker while the acknowledger is stuck.
-            if data.token.is_multiple_of(34) && world.stuck != Some(Stuck::Source) {
-                world.books.lock().acked_early.insert(data.token);
-                message.ack().await?;
-            }
+        // An early ack would keep its worker while the acknowledger is stuck.
+        if self.reach_sink(message)
+            && data.token.is_multiple_of(34)
+            && world.stuck != Some(Stuck::Source)
+        {
+            world.books.lock().acked_early.insert(data.token);
+            message.ack().await?;
         }
         world.books.lock().passed.insert((self.index, data), delivery);
         Ok(data)

@@ -1,0 +1,177 @@
+//! How the budget is offered to sources and to pushes.
+
+use crate::fixtures::*;
+use parking_lot::Mutex;
+use stage_broadway::{Message, Pipeline, PipelineBuilder, Producer, RateLimit};
+use stage_core::Buffer;
+use stage_producers::BlockingQueue;
+use std::{sync::Arc, time::Duration};
+use tokio::time::{Instant, sleep};
+
+const MS: Duration = Duration::from_millis(1);
+
+/// Each fetch takes this long, and gives all that is asked for.
+fn distant(round_trip: Duration) -> impl Producer<Event = Message<u64>> {
+    stage_producers::poll(move |count| async move {
+        sleep(round_trip).await;
+        Ok((0..count as u64).map(Message::new))
+    })
+}
+
+async fn handled_in(time: Duration, builder: PipelineBuilder<u64, u64>) -> u64 {
+    let pipeline = builder.start().await.unwrap();
+    sleep(time).await;
+    pipeline.abort();
+    pipeline.stats().succeeded
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_push_is_refused_only_when_the_budget_is_full() {
+    for budget in [20, 240, 10_000] {
+        let builder = Pipeline::builder("test").concurrency(4).process(slow);
+        let builder = match budget {
+            240 => builder.batcher(collecting("b").0),
+            _ => builder.max_in_flight(budget),
+        };
+        let pipeline = builder.start().await.unwrap();
+        let accepted =
+            (0..20_000).take_while(|&n| pipeline.try_push(Message::new(n)).is_ok()).count();
+        assert_eq!(accepted, budget);
+        quiesce().await;
+        let more = (0..100).take_while(|&n| pipeline.try_push(Message::new(n)).is_ok()).count();
+        assert!(more <= 16 && pipeline.stats().in_flight <= budget, "{more} more");
+        pipeline.abort();
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_smooth_rate_limit_is_reached_however_long_a_fetch_takes() {
+    for (rate, millis) in [(100, 50), (500, 10), (20, 400)] {
+        let builder = Pipeline::builder("test").producer(distant(MS * millis)).process(pass);
+        let builder = builder.concurrency(4).rate_limit(RateLimit::per_second(rate).burst(1));
+        let done = handled_in(SECOND * 30, builder).await as usize;
+        assert!((rate * 27..=rate * 30 + 1).contains(&done), "{rate} a second: {done}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn idle_sources_leave_a_busy_one_all_of_a_small_budget() {
+    for idle in [1, 15, 16, 200] {
+        let builder = Recorder::new().pipeline(0..).producers(idle, |_| Buffer::new());
+        let pipeline =
+            builder.max_in_flight(16).concurrency(16).process(slow).start().await.unwrap();
+        sleep(SECOND * 5 + SECOND / 2).await;
+        assert_eq!(pipeline.stats().steps[0].busy, 16, "{idle} are idle");
+        pipeline.abort();
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_source_that_was_idle_gets_its_share_again() {
+    let (queue, late) = (BlockingQueue::unbounded(), Log::new());
+    let log = late.clone();
+    let builder = Recorder::new().pipeline(1000..).producer(queue.producer().map(Message::new));
+    let builder = builder.max_in_flight(8).concurrency(8).process(async move |it| {
+        sleep(SECOND).await;
+        Ok(if it.data < 1000 {
+            log.push(())
+        })
+    });
+    let _pipeline = builder.start().await.unwrap();
+    sleep(HOUR / 10).await;
+    queue.push_many(0..500).await.unwrap();
+    sleep(SECOND * 50).await;
+    assert!((180..=220).contains(&late.len()), "{}", late.len());
+}
+
+#[tokio::test(start_paused = true)]
+async fn sources_that_have_ended_or_are_idle_do_not_slow_another() {
+    let alone =
+        || Pipeline::builder("test").producer(distant(MS * 20)).concurrency(4).process(pass);
+    let usual = handled_in(SECOND * 20, alone()).await;
+    let ended = alone().producers(39, |_| stage_producers::iter(None));
+    for beside in [ended, alone().producers(39, |_| Buffer::new())] {
+        let done = handled_in(SECOND * 20, beside).await;
+        assert!(done * 10 >= usual * 9, "{done} against {usual}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn pipelines_with_slow_handlers_split_a_source_of_the_user_s_evenly() {
+    let (table, began) = (Arc::new(Mutex::new(0..40)), Instant::now());
+    let start = || {
+        let table = table.clone();
+        let claim =
+            stage_core::producer_fn(move |demand, out: &mut stage_core::Emitter<Message<u64>>| {
+                let mut rows = table.lock();
+                out.extend(rows.by_ref().take(demand).map(Message::new));
+                Ok(if rows.is_empty() {
+                    stage_core::Flow::Done
+                } else {
+                    stage_core::Flow::Continue
+                })
+            });
+        Pipeline::builder("test").producer(claim).concurrency(4).process(slow).start()
+    };
+    let (first, second) = (start().await.unwrap(), start().await.unwrap());
+    let counts = [first.join().await.unwrap().succeeded, second.join().await.unwrap().succeeded];
+    assert_eq!((counts, began.elapsed().as_secs()), ([20, 20], 5));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_paused_pipeline_leaves_a_shared_stage_to_the_others() {
+    let stage = stage_core::producer(Buffer::new()).start().await.unwrap();
+    let start = || Pipeline::builder("test").subscribe_to(&stage).process(pass).start();
+    let (first, second) = (start().await.unwrap(), start().await.unwrap());
+    quiesce().await;
+    for (round, (paused, running)) in [(&first, &second), (&second, &first)].into_iter().enumerate()
+    {
+        paused.pause();
+        running.resume();
+        for n in 0..100 {
+            stage.push(Message::new(n)).await.unwrap();
+        }
+        quiesce().await;
+        assert_eq!((paused.stats().received, running.stats().succeeded), (round as u64 * 100, 100));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_message_of_one_part_takes_its_turn_among_those_of_many() {
+    let builder =
+        Pipeline::builder("test").process(async |it| Ok(0..it.data)).concurrency(4).flatten();
+    let builder = builder.then("work", async |_| Ok(sleep(MS * 100).await)).concurrency(4);
+    let pipeline = builder.start().await.unwrap();
+    for _ in 0..5 {
+        pipeline.push(Message::new(u64::MAX)).await.unwrap();
+    }
+    sleep(SECOND * 10).await;
+    let (mut small, began) = (Message::new(1), Instant::now());
+    let outcome = small.outcome();
+    pipeline.push(small).await.unwrap();
+    assert!(outcome.await.is_success() && began.elapsed() < SECOND * 5, "{:?}", began.elapsed());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_batcher_with_more_keys_than_open_batches_says_so_once() {
+    for (keys, warnings) in [(16, 0), (500, 1)] {
+        let log = logged(async {
+            let batcher = collecting("b").0.key(move |n| n % keys).timeout(HOUR);
+            let builder = Recorder::new().pipeline(0..20_000).producer(then_silence(vec![]));
+            let pipeline = builder.process(pass).batcher(batcher).start().await.unwrap();
+            sleep(SECOND * 10).await;
+            let health = pipeline.health();
+            let notes = health.notes.iter().filter(|it| it.contains("`open_batches` from 16"));
+            assert_eq!((health.ready, notes.count()), (true, warnings), "{health:?}");
+        });
+        assert_eq!(log.await.matches("`open_batches`").count(), warnings);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_slow_rate_limit_is_no_stall() {
+    let builder = Recorder::new().pipeline(0..3).process(pass).then("slow", pass);
+    let builder = builder.rate_limit(RateLimit::new(1, HOUR / 10));
+    let log = logged(async { drop(builder.start().await.unwrap().join().await) }).await;
+    assert!(log.contains("succeeded: 3") && !log.contains("stalled"), "{log}");
+}
