@@ -94,7 +94,10 @@ async fn an_outage_fails_no_more_than_the_few_that_opened_the_breaker() {
             3
         };
         assert!(report.failed <= most && report.succeeded + report.failed == 10_000, "{report:?}");
-        assert!(report.retried <= 30 && !pipeline.stats().steps.iter().any(|it| it.circuit_open));
+        assert!(
+            report.retried <= 30 && !pipeline.stats().steps.iter().any(|it| it.circuit_open),
+            "{in_batcher}: {report:?}"
+        );
     }
 }
 

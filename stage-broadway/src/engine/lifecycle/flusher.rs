@@ -2,11 +2,13 @@
 //! reader that waits for the end of its stream, would then wait for itself.
 
 use super::running::Running;
-use crate::Stats;
-use crate::engine::{
-    link::Alarm,
-    node::Signal,
-    room::{Interest, SharedRoom},
+use crate::{
+    Stats,
+    engine::{
+        link::Alarm,
+        node::Signal,
+        room::{Interest, SharedRoom},
+    },
 };
 use std::{future::poll_fn, sync::Arc, task::Poll, time::Duration};
 use tokio::time::Instant;

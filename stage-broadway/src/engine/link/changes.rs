@@ -8,7 +8,10 @@ use std::{
 use tokio::time::Instant;
 
 /// A change pays for a review of this many messages.
-const MESSAGES_PER_CHANGE: usize = 32;
+const MESSAGES_PER_CHANGE: usize = 4;
+
+/// A review of so few is never put off.
+const FEW_MESSAGES: usize = 32;
 
 /// A review that the changes have not paid for is put off by this long for each message.
 const DELAY_PER_MESSAGE: Duration = Duration::from_micros(20);
@@ -78,7 +81,7 @@ impl Reviews {
             return false;
         }
         let (urgent, waiting) = (changes.urgent.load(SeqCst), waiting());
-        if urgent == self.seen_urgent && unseen * MESSAGES_PER_CHANGE < waiting {
+        if urgent == self.seen_urgent && waiting > FEW_MESSAGES.max(unseen * MESSAGES_PER_CHANGE) {
             let delay = DELAY_PER_MESSAGE.saturating_mul(waiting as u32);
             let until = *self.put_off_until.get_or_insert_with(|| Instant::now() + delay);
             if !self.alarm.rings(cx, Some(until)) {

@@ -18,11 +18,14 @@ use tokio::task::{JoinSet, yield_now};
 /// Less work than this is not worth moving to another thread.
 pub(crate) const WORTH_SHARING: Duration = Duration::from_micros(25);
 
-/// After one poll has kept a runtime's only thread this long, timers and sockets get a turn.
+/// Timers and sockets get a turn after a task has kept its thread this long at once.
 const LONG_POLL: Duration = Duration::from_micros(500);
 
-/// With several threads, they get one whenever a task has been busy for this long in all.
-const DRIVER_INTERVAL: Duration = Duration::from_millis(1);
+/// With several threads, they also get one whenever it has been busy for this long in all.
+const DRIVER_INTERVAL: Duration = Duration::from_millis(4);
+
+/// The longest that a task waits for them to have it. Timers tick no faster.
+const DRIVER_WAIT: Duration = Duration::from_millis(1);
 
 /// Tasks to wake. A node gathers them under its lock, and wakes them once that is released.
 #[derive(Default)]
@@ -180,13 +183,17 @@ impl BusyTime {
 
     #[inline]
     pub(crate) fn add(&mut self, time: Duration) {
-        self.time = if self.is_parallel { self.time + time } else { time };
+        if time >= LONG_POLL {
+            self.time = DRIVER_INTERVAL;
+        } else if self.is_parallel {
+            self.time += time;
+        }
     }
 
     /// Whether the task should [give way](Self::give_way) even if it has nothing more to do.
     #[inline]
     pub(crate) fn starves_driver(&self) -> bool {
-        self.time >= if self.is_parallel { DRIVER_INTERVAL } else { LONG_POLL }
+        self.time >= DRIVER_INTERVAL
     }
 
     /// Lets other tasks run, after a handler and before the next.
@@ -199,7 +206,7 @@ impl BusyTime {
         let mut turn_of_driver = FuturesUnordered::from_iter([yield_now()]);
         if self.is_parallel {
             // No other thread can take a task that has yielded, and this one's next may block.
-            let _ = Box::pin(tokio::time::timeout(DRIVER_INTERVAL, turn_of_driver.next())).await;
+            let _ = Box::pin(tokio::time::timeout(DRIVER_WAIT, turn_of_driver.next())).await;
             // Another thread may have gone to sleep without the timers meanwhile. This wakes it.
             requeue_task().await;
         } else {

@@ -2,7 +2,7 @@ use super::{
     admission::{Admission, Inspect},
     asks::{Activity, Asks},
     inlet::{Arrived, Inlet, Mode},
-    pace::{Pace, spare_workers, unstarted},
+    pace::{Pace, spare_workers},
     weighed::Weighed,
     woken::WokenSources,
 };
@@ -239,11 +239,16 @@ impl<T: Send + 'static> Intake<T> {
         }
     }
 
+    /// With more sources than places, every one must still be asked. An ask then claims no place.
+    #[inline]
+    fn deliveries_take_turns(&self, offer: &Offer) -> bool {
+        offer.capacities.first_step < self.open
+    }
+
     /// The places that are kept for what the sources owe.
     #[inline]
     fn reserved(&self, offer: &Offer) -> usize {
-        if offer.capacities.first_step < self.open {
-            // Every source must be asked for a message. It is their deliveries that take turns.
+        if self.deliveries_take_turns(offer) {
             return 0;
         }
         // Messages that may be stuck must leave an idle source a place to come back to.
@@ -328,7 +333,7 @@ impl<T: Send + 'static> Intake<T> {
         if let Some(limit) = offer.capacities.rate_limit {
             round.now.get_or_insert_with(Instant::now);
             most =
-                most.min(feed.pace.lead(limit).saturating_sub(unstarted(offer, &self.congestion)));
+                most.min(feed.pace.lead(limit).saturating_sub(self.congestion.quotas()[0].ready()));
             round.is_paced = true;
         }
         if !feed.inbox.allows_prefetch() {
@@ -350,11 +355,12 @@ impl<T: Send + 'static> Intake<T> {
     #[inline]
     fn serve_feed(&mut self, allowance: &Allowance, round: &mut Round) -> bool {
         let (source, ask) = (allowance.source, self.next_ask(allowance, round));
+        let takes_turns = self.deliveries_take_turns(&round.offer);
         let Some(feed) = &mut self.feeds[source] else { return false };
         if ask > 0 {
             self.asks.ask(source, ask);
             feed.pace.note_ask(round.now);
-            round.unclaimed -= ask;
+            round.unclaimed -= if takes_turns { 0 } else { ask };
         }
         let received = match ask > 0 || feed.has_news {
             true => feed.inbox.poll_receive(

@@ -100,9 +100,3 @@ pub(super) fn spare_workers(
     // The backlog of another source must not keep this one from its share of the workers.
     if sources > 1 { spare.max(share(workers) - allowance.in_steps as isize) } else { spare }
 }
-
-/// The messages that have been received and have not started.
-pub(super) fn unstarted(offer: &Offer, congestion: &Congestion) -> usize {
-    let first = &congestion.quotas()[0];
-    first.ready() + offer.in_first_step.saturating_sub(first.held())
-}

@@ -1,7 +1,6 @@
-use futures::task::AtomicWaker;
 use std::{
     sync::{
-        Arc,
+        Arc, OnceLock,
         atomic::{AtomicU64, Ordering::SeqCst},
     },
     task::{Context, Wake, Waker},
@@ -11,7 +10,7 @@ use std::{
 pub(super) struct WokenSources {
     /// A bit for each.
     words: Vec<AtomicU64>,
-    intake: AtomicWaker,
+    intake: OnceLock<Waker>,
 }
 
 struct SourceWaker {
@@ -25,25 +24,29 @@ impl Wake for SourceWaker {
     }
 
     fn wake_by_ref(self: &Arc<Self>) {
-        self.sources.words[self.source / 64].fetch_or(1 << (self.source % 64), SeqCst);
-        self.sources.intake.wake();
+        let (WokenSources { words, intake }, bit) = (&*self.sources, 1 << (self.source % 64));
+        if words[self.source / 64].fetch_or(bit, SeqCst) & bit == 0
+            && let Some(intake) = intake.get()
+        {
+            intake.wake_by_ref();
+        }
     }
 }
 
 impl WokenSources {
     pub(super) fn new(sources: usize) -> Arc<Self> {
         let words = (0..sources.div_ceil(64)).map(|_| AtomicU64::new(0)).collect();
-        Arc::new(Self { words, intake: AtomicWaker::new() })
+        Arc::new(Self { words, intake: OnceLock::new() })
     }
 
     pub(super) fn waker(self: &Arc<Self>, source: usize) -> Waker {
         Arc::new(SourceWaker { sources: self.clone(), source }).into()
     }
 
-    /// Has the task woken by the next source that has news.
+    /// Has the task woken by each source that has news. Its waker must not change.
     #[inline]
     pub(super) fn register(&self, cx: &Context<'_>) {
-        self.intake.register(cx.waker());
+        self.intake.get_or_init(|| cx.waker().clone());
     }
 
     /// Calls `each` with those that have woken it since the last call.

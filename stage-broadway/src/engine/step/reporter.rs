@@ -15,7 +15,7 @@ use crate::{
         wiring::Wiring,
     },
 };
-use std::{sync::Arc, task::Waker, time::Instant};
+use std::{task::Waker, time::Instant};
 
 type Groups<I, U> = Vec<Group<<I as Item>::Source, <I as Item>::Output<U>>>;
 
@@ -93,10 +93,9 @@ impl<'a, I: Item, H: Handler<Message<I::Data>>> Reporter<'a, I, H> {
     }
 
     /// Ends the run of a worker that is blocked, but for the message in its handler.
-    pub(super) fn take_over(&mut self, run: Arc<SharedRun<I, H::Output>>) {
-        let own = std::mem::replace(&mut self.report.run, run);
-        self.hand_in();
-        self.report.run = own;
+    pub(super) fn take_over(&mut self, run: &SharedRun<I, H::Output>) {
+        self.pass_on(Some(run));
+        self.tell(|step, report| step.queue.hand_in(report));
     }
 
     /// The next node gets the finished messages before the queue unlocks their keys.
@@ -105,7 +104,15 @@ impl<'a, I: Item, H: Handler<Message<I::Data>>> Reporter<'a, I, H> {
         &mut self,
         tell_queue: impl FnOnce(&Step<I, H>, &mut WorkerReport<I, H::Output>) -> R,
     ) -> R {
-        self.pass_on();
+        self.pass_on(None);
+        self.tell(tell_queue)
+    }
+
+    #[inline]
+    fn tell<R>(
+        &mut self,
+        tell_queue: impl FnOnce(&Step<I, H>, &mut WorkerReport<I, H::Output>) -> R,
+    ) -> R {
         let counts = self.report.counts;
         let result = tell_queue(self.step, &mut self.report);
         self.step.count(counts);
@@ -115,10 +122,11 @@ impl<'a, I: Item, H: Handler<Message<I::Data>>> Reporter<'a, I, H> {
         result
     }
 
-    fn pass_on(&mut self) {
+    /// Of its own run, unless it is given another.
+    fn pass_on(&mut self, run: Option<&SharedRun<I, H::Output>>) {
         let Self { step, report, ended, groups, complete, leaving } = self;
 
-        let _passing = ended.items().is_empty().then(|| report.run.take(ended));
+        let _passing = ended.items().is_empty().then(|| run.unwrap_or(&report.run).take(ended));
         report.unstarted = ended.sort(groups, complete);
         let keyed = step.wiring.order.is_in_use();
         for jobs in groups.iter_mut().map(|group| &mut group.jobs).chain([&mut *complete]) {

@@ -39,6 +39,8 @@ pub(super) struct QueueState<I: Item, U> {
     pub(super) resting: usize,
     /// The rate limit is holding up a ready message.
     pub(super) throttled: bool,
+    /// When it last ceased to. Waiting for that is no stall.
+    pub(super) last_permit: Option<tokio::time::Instant>,
     pub(super) waits_for_permits: bool,
     pub(super) counts: StepCounts,
     pub(super) task: Waiter,
@@ -80,6 +82,7 @@ impl<I: Item, U> QueueState<I, U> {
             taken: 0,
             resting: 0,
             throttled: false,
+            last_permit: None,
             waits_for_permits: true,
             counts: StepCounts::default(),
             task: Waiter::default(),

@@ -21,7 +21,7 @@ pub(super) async fn watch<I: Item, H: Handler<Message<I::Data>>>(step: Arc<Step<
             Inspection::Busy => tokio::time::sleep(WATCH_INTERVAL).await,
             Inspection::BlockedHandler(run) => {
                 step.wiring.scheduler.reclaim();
-                reporter.take_over(run);
+                reporter.take_over(&run);
                 requeue_task().await;
             }
             Inspection::BlockedNode => {

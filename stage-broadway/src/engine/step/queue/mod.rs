@@ -275,7 +275,9 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
     /// For the step's task. `permitted` says that the rate limit has a permit again.
     pub(super) fn duties(&self, cx: &Context<'_>, permitted: bool) -> Duties {
         self.update(|state, wakers| {
-            state.throttled &= !permitted;
+            if permitted && mem::take(&mut state.throttled) {
+                state.last_permit = Some(tokio::time::Instant::now());
+            }
             if state.schedule.next_due().is_some() {
                 state.schedule.wake_due(tokio::time::Instant::now());
             }
@@ -382,6 +384,7 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
 impl<I: Item, U: Send + 'static> Node for Queue<I, U> {
     fn report(&self, snapshot: &mut Snapshot) {
         snapshot.steps.push(self.stats());
+        snapshot.last_progress = snapshot.last_progress.max(self.state.lock().last_permit);
     }
 
     fn signal(&self, signal: Signal<'_>) {
