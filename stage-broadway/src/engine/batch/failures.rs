@@ -57,7 +57,7 @@ pub(super) struct SortedOut<T, U> {
 }
 
 /// Items that are tried again together, as their failures name the same delay or none.
-struct Retry<T, U> {
+struct RetryGroup<T, U> {
     batch: ClosedBatch<T, U>,
     delay: Duration,
     failed: Failed,
@@ -89,7 +89,7 @@ impl<T, U> ClosedBatch<T, U> {
 
         let (mut done, mut failing, mut leads) =
             (Vec::new(), Vec::<Failing<T, U>>::new(), HashMap::default());
-        let (mut again, mut by_delay) = (Vec::<Retry<T, U>>::new(), HashMap::default());
+        let (mut again, mut by_delay) = (Vec::<RetryGroup<T, U>>::new(), HashMap::default());
         for (place, ((job, item), finding)) in jobs.into_iter().zip(items).zip(findings).enumerate()
         {
             let (key, can_go_back) =
@@ -113,7 +113,7 @@ impl<T, U> ClosedBatch<T, U> {
                     let index = *by_delay.entry(named).or_insert_with(|| {
                         let mut batch = self.sibling(context);
                         batch.batch.attempt = self.batch.attempt;
-                        again.push(Retry { batch, delay, failed });
+                        again.push(RetryGroup { batch, delay, failed });
                         again.len() - 1
                     });
                     leads.extend(key.map(|key| (key, Lead::Retry(index))));
@@ -137,7 +137,7 @@ impl<T, U> ClosedBatch<T, U> {
             }
         }
         context.conclude(done);
-        let note = |Retry { mut batch, delay, failed }: Retry<T, U>| {
+        let note = |RetryGroup { mut batch, delay, failed }: RetryGroup<T, U>| {
             let due = batch.note_retry(context, &failed, delay, retries);
             (batch, due)
         };

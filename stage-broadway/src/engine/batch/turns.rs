@@ -95,7 +95,7 @@ mod tests {
                         turns.hold(&batch);
                         holding.push(batch);
                     }
-                    _ => holding.pop().into_iter().for_each(|batch| turns.release(&batch)),
+                    _ => turns.release(&holding.pop().unwrap_or_default()),
                 }
                 turns.begin_look();
                 for (place, batch) in waiting.iter().enumerate() {

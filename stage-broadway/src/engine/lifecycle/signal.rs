@@ -4,11 +4,11 @@ use crate::Failure;
 use futures::{FutureExt, future::BoxFuture};
 use stage_core::{host::catch_sync, isolate};
 
-pub(super) type Trigger = BoxFuture<'static, ()>;
+pub(super) type StopTrigger = BoxFuture<'static, ()>;
 
 /// Gives the first SIGINT or SIGTERM, and the second SIGINT. It listens from now on, so that a
 /// signal during the start is not missed.
-pub(super) fn listen_for_signals() -> Result<(Trigger, Trigger), Failure> {
+pub(super) fn listen_for_signals() -> Result<(StopTrigger, StopTrigger), Failure> {
     let listening = catch_sync(triggers).and_then(|listening| Ok(listening?));
     listening.map_err(|cause| {
         format!("cannot listen for signals; the runtime needs `enable_io`: {cause}").into()
@@ -16,7 +16,7 @@ pub(super) fn listen_for_signals() -> Result<(Trigger, Trigger), Failure> {
 }
 
 #[cfg(unix)]
-fn triggers() -> std::io::Result<(Trigger, Trigger)> {
+fn triggers() -> std::io::Result<(StopTrigger, StopTrigger)> {
     use tokio::signal::unix::{SignalKind, signal};
     let (mut interrupt, mut terminate) =
         (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
@@ -32,7 +32,7 @@ fn triggers() -> std::io::Result<(Trigger, Trigger)> {
 }
 
 #[cfg(windows)]
-fn triggers() -> std::io::Result<(Trigger, Trigger)> {
+fn triggers() -> std::io::Result<(StopTrigger, StopTrigger)> {
     use tokio::signal::windows::ctrl_c;
     let (mut first, mut both) = (ctrl_c()?, ctrl_c()?);
     let second = async move {
@@ -43,6 +43,6 @@ fn triggers() -> std::io::Result<(Trigger, Trigger)> {
 }
 
 /// A trigger that panics counts as having fired.
-pub(super) fn isolate_trigger(trigger: Trigger) -> Trigger {
+pub(super) fn isolate_trigger(trigger: StopTrigger) -> StopTrigger {
     isolate(None, trigger.map(Ok)).map(drop).boxed()
 }

@@ -1,6 +1,6 @@
 use super::{
     running::{RunResult, Running},
-    signal::Trigger,
+    signal::StopTrigger,
 };
 use crate::{
     Failure,
@@ -28,7 +28,7 @@ const PATIENCE: Duration = Duration::from_secs(1);
 /// After the deadline, how long cancelled tasks get to end, and acknowledgers to hand back.
 const GRACE: Duration = Duration::from_secs(2);
 
-type Stops = FuturesUnordered<Trigger>;
+type Stops = FuturesUnordered<StopTrigger>;
 
 /// Owns a pipeline's tasks, and takes it through its shutdown.
 ///
@@ -49,7 +49,7 @@ pub(super) struct Supervisor<T: Send> {
 
 impl<T: Send> Supervisor<T> {
     /// Any of the `stops` requests a stop, and the `abort` has its deadline come at once.
-    pub(super) async fn run(self, stops: Stops, abort: Option<Trigger>, sources: Closing) {
+    pub(super) async fn run(self, stops: Stops, abort: Option<StopTrigger>, sources: Closing) {
         let running = self.running.clone();
         let abort = async {
             if OptionFuture::from(abort).await.is_some() {

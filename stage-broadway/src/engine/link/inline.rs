@@ -329,7 +329,9 @@ mod tests {
             state.0 += 1;
             let waker = state.1.take();
             drop(state);
-            waker.into_iter().for_each(Inline::wake);
+            if let Some(waker) = waker {
+                Inline::wake(waker);
+            }
         }
 
         fn wait_for(self: &Arc<Self>, count: usize) -> BoxFuture<'static, ()> {

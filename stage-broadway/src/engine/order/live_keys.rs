@@ -12,14 +12,14 @@ use std::sync::atomic::{AtomicBool, Ordering};
 /// that arrive afterwards, if they had left the source before it was told. A source that does
 /// not restore the order has a part in this only during a stop, when nothing comes again.
 pub(crate) struct Order {
-    state: Mutex<State>,
+    state: Mutex<OrderState>,
     /// These mirror the state, so that the usual message takes no lock here.
     has_recalls: AtomicBool,
     has_hot_keys: AtomicBool,
     in_use: AtomicBool,
 }
 
-struct State {
+struct OrderState {
     keys: KeyTable,
     /// By the hash of a key.
     recalls: HashMap<u64, Recall>,
@@ -34,7 +34,7 @@ struct State {
 
 impl Order {
     pub(crate) fn new() -> Self {
-        let state = State {
+        let state = OrderState {
             keys: KeyTable::new(),
             recalls: HashMap::default(),
             with_ranges: 0,
@@ -103,7 +103,7 @@ impl Order {
     #[cold]
     fn turn_back<T>(
         &self,
-        State { keys, recalls, .. }: &mut State,
+        OrderState { keys, recalls, .. }: &mut OrderState,
         jobs: &mut Vec<Job<T>>,
     ) -> Vec<Job<T>> {
         let (Some(first), Some(last)) = (jobs.first(), jobs.last()) else { return Vec::new() };
@@ -140,7 +140,7 @@ impl Order {
 
     /// Whether a message that was turned back must stay until others of its key have gone back.
     pub(crate) fn has_stragglers(&self, tag: Tag) -> bool {
-        let State { keys, recalls, .. } = &*self.state.lock();
+        let OrderState { keys, recalls, .. } = &*self.state.lock();
         let recall =
             tag.key().and_then(|key| Some((recalls.get(&keys.hash(key))?, keys.holds(key))));
         recall.is_some_and(|(recall, in_flight)| recall.has_stragglers(in_flight as usize))
@@ -170,7 +170,7 @@ impl Order {
 
     /// Messages with these keys are settled.
     pub(crate) fn leave(&self, keys: &[u32]) {
-        let State { keys: live, recalls, with_ranges, .. } = &mut *self.state.lock();
+        let OrderState { keys: live, recalls, with_ranges, .. } = &mut *self.state.lock();
         for keys in keys.chunks(64) {
             live.warm(keys.iter().map(|&key| live.hash(key)));
             for &key in keys {
@@ -192,7 +192,7 @@ impl Order {
     /// [`end_telling`](Self::end_telling).
     pub(crate) fn recall(&self, tag: &mut Tag, awaited: bool) -> bool {
         let Some(key) = tag.key().filter(|_| !tag.is_returning()) else { return false };
-        let State { keys, recalls, with_ranges, next_serial, unordered, .. } =
+        let OrderState { keys, recalls, with_ranges, next_serial, unordered, .. } =
             &mut *self.state.lock();
         if unordered.contains(&tag.source) {
             return false;
@@ -222,7 +222,7 @@ impl Order {
     #[inline]
     fn mark(&self, source: u32, returning: &[u32], note: fn(&mut Recall, u32, FetchMark)) {
         if !returning.is_empty() {
-            let (State { keys, recalls, .. }, now) =
+            let (OrderState { keys, recalls, .. }, now) =
                 (&mut *self.state.lock(), FetchMark::advance());
             for &key in returning {
                 if let Some(recall) = recalls.get_mut(&keys.hash(key)) {

@@ -95,12 +95,12 @@ impl Trouble {
 /// that. The case of one that goes back to its source waits under its origin.
 #[derive(Default)]
 pub(super) struct Cases {
-    state: Mutex<State>,
+    state: Mutex<CaseTable>,
     has_any_away: AtomicBool,
 }
 
 #[derive(Default)]
-struct State {
+struct CaseTable {
     /// Oldest first.
     by_number: BTreeMap<u64, Case>,
     next_number: u64,
@@ -252,7 +252,7 @@ impl Cases {
     }
 }
 
-impl State {
+impl CaseTable {
     fn has_any_away(&self) -> bool {
         !self.away.is_empty() || !self.unnamed_suspects.is_empty()
     }

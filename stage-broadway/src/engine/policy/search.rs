@@ -47,10 +47,10 @@ pub(crate) struct Search {
     blocked: HashSet<u32>,
     /// The single items that have failed for now since the last success.
     failures: usize,
-    phase: Phase,
+    phase: SearchPhase,
 }
 
-enum Phase {
+enum SearchPhase {
     /// Nothing has succeeded. The next item is the first from `next` on that may be tried.
     Singles {
         next: usize,
@@ -66,7 +66,7 @@ impl Search {
     pub(crate) fn new(failure: Failure, keys: Vec<Option<u32>>, earlier: u32) -> Self {
         let next = (earlier as usize * OUTAGE).checked_rem(keys.len()).unwrap_or(0);
         let (findings, blocked) = (vec![None; keys.len()], HashSet::default());
-        Self { failure, keys, findings, blocked, failures: 0, phase: Phase::Singles { next } }
+        Self { failure, keys, findings, blocked, failures: 0, phase: SearchPhase::Singles { next } }
     }
 
     fn is_open(&self, index: usize) -> bool {
@@ -87,22 +87,24 @@ impl Search {
         let is_last_chance = self.failures + 1 == OUTAGE;
         loop {
             match &mut self.phase {
-                &mut Phase::Singles { next } => {
+                &mut SearchPhase::Singles { next } => {
                     let mut leading = self.leading();
                     let earlier = leading.partition_point(|&index| index < next);
                     leading.rotate_left(earlier);
                     let index = if is_last_chance { leading.last() } else { leading.first() };
                     return index.map(|&index| vec![index]);
                 }
-                Phase::Halves(_) if is_last_chance => return Some(vec![self.leading().pop()?]),
-                Phase::Halves(parts) => {
+                SearchPhase::Halves(_) if is_last_chance => {
+                    return Some(vec![self.leading().pop()?]);
+                }
+                SearchPhase::Halves(parts) => {
                     let mut part = parts.pop()?;
                     part.retain(|&index| self.is_open(index));
                     if !part.is_empty() {
                         return Some(part);
                     }
                 }
-                Phase::Ended => return None,
+                SearchPhase::Ended => return None,
             }
         }
     }
@@ -118,7 +120,7 @@ impl Search {
                 if let &[index] = part {
                     self.find(index, Some(failure.clone()));
                 }
-                (self.failure, self.phase) = (failure, Phase::Ended);
+                (self.failure, self.phase) = (failure, SearchPhase::Ended);
             }
             Err(failure) if part.len() == 1 => self.find(part[0], Some(failure)),
             Err(_) => self.halve(part),
@@ -133,9 +135,9 @@ impl Search {
         }
         let has_succeeded = findings().any(Finding::is_success);
         match &mut self.phase {
-            _ if self.failures == OUTAGE => self.phase = Phase::Ended,
-            Phase::Singles { .. } if has_succeeded => self.begin_halves(),
-            Phase::Singles { next } => *next = part[0] + 1,
+            _ if self.failures == OUTAGE => self.phase = SearchPhase::Ended,
+            SearchPhase::Singles { .. } if has_succeeded => self.begin_halves(),
+            SearchPhase::Singles { next } => *next = part[0] + 1,
             _ => {}
         }
     }
@@ -148,15 +150,15 @@ impl Search {
     fn begin_halves(&mut self) {
         let rest = Vec::from_iter((0..self.keys.len()).filter(|&index| self.is_open(index)));
         if self.findings.iter().flatten().all(Finding::is_success) {
-            self.phase = Phase::Halves(Vec::new());
+            self.phase = SearchPhase::Halves(Vec::new());
             self.halve(&rest);
         } else {
-            self.phase = Phase::Halves(vec![rest]);
+            self.phase = SearchPhase::Halves(vec![rest]);
         }
     }
 
     fn halve(&mut self, part: &[usize]) {
-        if let Phase::Halves(parts) = &mut self.phase {
+        if let SearchPhase::Halves(parts) = &mut self.phase {
             let (first, second) = part.split_at(part.len() / 2);
             parts.extend([second.to_vec(), first.to_vec()]);
         }

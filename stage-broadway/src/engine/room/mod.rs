@@ -2,7 +2,7 @@
 //!
 //! | File | Owner | Holds up |
 //! |---|---|---|
-//! | `budget` | the intake | the sources |
+//! | `budget`, `offer` | the intake | the sources |
 //! | `part_room` | each flatten | its own drawing of parts |
 //! | `quota` | each step, flatten and the stream | the node before it |
 //!
@@ -22,12 +22,14 @@ mod budget;
 mod congestion;
 mod ledger;
 mod level;
+mod offer;
 mod part_room;
 mod places;
 mod quota;
 
-pub(crate) use budget::{Allowance, Budget, Capacities, Leaving, Offer};
+pub(crate) use budget::{Budget, Leaving};
 pub(crate) use congestion::Congestion;
 pub(crate) use level::{Holdings, Interest, SharedRoom, Shortage, Update};
+pub(crate) use offer::{Allowance, Capacities, Offer};
 pub(crate) use part_room::PartRoom;
 pub(crate) use quota::Quota;

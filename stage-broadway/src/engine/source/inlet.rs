@@ -32,7 +32,7 @@ pub(crate) enum Mode {
 
 /// The handles' side of the intake.
 pub(crate) struct Inlet<T> {
-    state: Mutex<State<T>>,
+    state: Mutex<InletState<T>>,
     /// The intake's task has not seen the latest state.
     changed: AtomicBool,
     /// Places in the queue of pushed messages.
@@ -41,7 +41,7 @@ pub(crate) struct Inlet<T> {
     budget: Arc<Budget>,
 }
 
-struct State<T> {
+struct InletState<T> {
     mode: Mode,
     arrived: Arrived<T>,
     /// How many of those that wait for the intake have no place in the queue, but one in the budget.
@@ -64,7 +64,7 @@ impl<T> Default for Arrived<T> {
 
 impl<T> Inlet<T> {
     pub(crate) fn new(sources: Vec<Source>, budget: Arc<Budget>) -> Self {
-        let state = State {
+        let state = InletState {
             mode: Mode::Open,
             arrived: Arrived::default(),
             beyond_queue: 0,
@@ -164,7 +164,7 @@ impl<T> Inlet<T> {
         Ok(())
     }
 
-    fn notify(&self, mut state: MutexGuard<'_, State<T>>) {
+    fn notify(&self, mut state: MutexGuard<'_, InletState<T>>) {
         self.changed.store(true, SeqCst);
         let task = state.task.take();
         drop(state);

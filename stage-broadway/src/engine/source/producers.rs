@@ -22,13 +22,13 @@ use tokio::{
 const WINDOW: Demand = Demand::manual_up_to(100_000_000);
 
 type Starting<T> = BoxFuture<'static, Result<Connection<T>, Failure>>;
-type Start<T> = Box<dyn FnOnce(Placement<'_>) -> Starting<T> + Send>;
+type StartSource<T> = Box<dyn FnOnce(Placement<'_>) -> Starting<T> + Send>;
 type StartNth<T> = Box<dyn Fn(Placement<'_>) -> Starting<T> + Send>;
 type Terminated = BoxFuture<'static, Result<(), StageError>>;
 
 /// A source as it was declared.
 pub(crate) enum SourcePlan<T: 'static> {
-    Owned(Start<T>, FailurePolicy),
+    Owned(StartSource<T>, FailurePolicy),
     Factory(usize, StartNth<T>, Box<dyn Fn() -> FailurePolicy + Send>),
     External(Outlet<Message<T>>),
 }

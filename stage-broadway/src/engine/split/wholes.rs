@@ -77,7 +77,7 @@ pub(super) struct Done<T> {
     pub(super) succeeded: Vec<Job<T>>,
     /// Each is failing until it is [resolved](Wholes::resolve).
     pub(super) others: Vec<Unsuccessful<T>>,
-    /// Parts that wait somewhere now have another eligibility.
+    /// Parts that wait somewhere may be withdrawn now, or free to start.
     pub(super) changed: bool,
     /// How many more than before wait only for a failing message of their key.
     pub(super) more_behind: isize,

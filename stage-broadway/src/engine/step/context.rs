@@ -29,7 +29,7 @@ pub(crate) struct Place<'a> {
 
 /// What the workers of a step share. Only its queue changes. The handles keep the queue alone, so
 /// the user's handler is dropped when the step ends.
-pub(super) struct Step<I: Item, H: Handler<Message<I::Data>>> {
+pub(super) struct StepContext<I: Item, H: Handler<Message<I::Data>>> {
     pub(super) handler: Contained<H>,
     pub(super) output: Output<I::Source, I::Output<H::Output>>,
     pub(super) site: Arc<Site>,
@@ -46,7 +46,7 @@ pub(super) struct Step<I: Item, H: Handler<Message<I::Data>>> {
     pub(super) wiring: Arc<Wiring<I::Source>>,
 }
 
-impl<I: Item, H: Handler<Message<I::Data>>> Step<I, H> {
+impl<I: Item, H: Handler<Message<I::Data>>> StepContext<I, H> {
     pub(super) fn new(
         Place { pipeline, index, classifier, next_quota, reorder }: Place<'_>,
         handler: H,
@@ -111,7 +111,7 @@ impl<I: Item, H: Handler<Message<I::Data>>> Step<I, H> {
     }
 }
 
-impl<I: Item, H: Handler<Message<I::Data>>> Drop for Step<I, H> {
+impl<I: Item, H: Handler<Message<I::Data>>> Drop for StepContext<I, H> {
     fn drop(&mut self) {
         self.queue.end();
     }

@@ -1,6 +1,6 @@
 //! What becomes of a message that does not start, or does not succeed.
 
-use super::{context::Step, item::Item, reporter::Reporter, schedule::Wait};
+use super::{context::StepContext, item::Item, reporter::Reporter, schedule::Wait};
 use crate::{
     Failure, Message, Outcome,
     config::Regulation,
@@ -33,7 +33,7 @@ pub(super) enum Exception {
 
 /// Why a message must not start in a run of this attempt, if so. Otherwise it has a permit.
 pub(super) fn hold_back<I: Item, H: Handler<Message<I::Data>>>(
-    step: &Step<I, H>,
+    step: &StepContext<I, H>,
     item: &mut I,
     attempt: u32,
 ) -> Option<Exception> {
@@ -60,13 +60,13 @@ pub(super) fn hold_back<I: Item, H: Handler<Message<I::Data>>>(
 /// `span` is that of its try, if it has had one.
 #[cold]
 pub(super) async fn handle_exception<I: Item, H: Handler<Message<I::Data>>>(
-    step: &Step<I, H>,
+    step: &StepContext<I, H>,
     reporter: &mut Reporter<'_, I, H>,
     mut item: I,
     exception: Exception,
     span: Span,
 ) {
-    let Step { site, wiring, .. } = step;
+    let StepContext { site, wiring, .. } = step;
     let attempt = item.message().attempt();
     let failed = match exception {
         Exception::PutBack => return reporter.report.run.lock().put_back(item),
@@ -98,7 +98,7 @@ pub(super) async fn handle_exception<I: Item, H: Handler<Message<I::Data>>>(
 
 /// What a message that has just failed waits for, if the step itself tries it again.
 fn next_try<I: Item, H: Handler<Message<I::Data>>>(
-    step: &Step<I, H>,
+    step: &StepContext<I, H>,
     reporter: &mut Reporter<'_, I, H>,
     item: &mut I,
     failed: &Failed,
@@ -128,7 +128,7 @@ fn next_try<I: Item, H: Handler<Message<I::Data>>>(
 }
 
 fn conclude<I: Item, H: Handler<Message<I::Data>>>(
-    step: &Step<I, H>,
+    step: &StepContext<I, H>,
     reporter: &mut Reporter<'_, I, H>,
     item: I,
     outcome: Outcome,
@@ -140,7 +140,7 @@ fn conclude<I: Item, H: Handler<Message<I::Data>>>(
 
 /// Takes a message that has had its tries to the policy, and then to its exit or its next delivery.
 async fn fail<I: Item, H: Handler<Message<I::Data>>>(
-    step: &Step<I, H>,
+    step: &StepContext<I, H>,
     reporter: &mut Reporter<'_, I, H>,
     item: I,
     failed: Failed,

@@ -1,7 +1,7 @@
 //! How what a worker has done leaves the step.
 
 use super::{
-    context::Step,
+    context::StepContext,
     item::Item,
     report::{Turn, WorkerReport},
     run::{Run, SharedRun},
@@ -21,7 +21,7 @@ type Groups<I, U> = Vec<Group<<I as Item>::Source, <I as Item>::Output<U>>>;
 
 /// Passes a worker's messages on, and then reports to the queue and the budget.
 pub(super) struct Reporter<'a, I: Item, H: Handler<Message<I::Data>>> {
-    step: &'a Step<I, H>,
+    step: &'a StepContext<I, H>,
     pub(super) report: WorkerReport<I, H::Output>,
     /// Empty buffers, for the messages of a run on their way to the step's output.
     ended: Run<I, H::Output>,
@@ -32,7 +32,7 @@ pub(super) struct Reporter<'a, I: Item, H: Handler<Message<I::Data>>> {
 }
 
 impl<'a, I: Item, H: Handler<Message<I::Data>>> Reporter<'a, I, H> {
-    pub(super) fn new(step: &'a Step<I, H>, id: usize, waker: Waker) -> Self {
+    pub(super) fn new(step: &'a StepContext<I, H>, id: usize, waker: Waker) -> Self {
         Self {
             step,
             report: WorkerReport::new(id, waker),
@@ -102,7 +102,7 @@ impl<'a, I: Item, H: Handler<Message<I::Data>>> Reporter<'a, I, H> {
     #[inline]
     fn end_run<R>(
         &mut self,
-        tell_queue: impl FnOnce(&Step<I, H>, &mut WorkerReport<I, H::Output>) -> R,
+        tell_queue: impl FnOnce(&StepContext<I, H>, &mut WorkerReport<I, H::Output>) -> R,
     ) -> R {
         self.pass_on(None);
         self.tell(tell_queue)
@@ -111,7 +111,7 @@ impl<'a, I: Item, H: Handler<Message<I::Data>>> Reporter<'a, I, H> {
     #[inline]
     fn tell<R>(
         &mut self,
-        tell_queue: impl FnOnce(&Step<I, H>, &mut WorkerReport<I, H::Output>) -> R,
+        tell_queue: impl FnOnce(&StepContext<I, H>, &mut WorkerReport<I, H::Output>) -> R,
     ) -> R {
         let counts = self.report.counts;
         let result = tell_queue(self.step, &mut self.report);

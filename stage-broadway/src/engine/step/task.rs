@@ -1,5 +1,5 @@
 use super::{
-    context::{Place, Step},
+    context::{Place, StepContext},
     item::Item,
     watchdog::watch,
     worker::Worker,
@@ -28,7 +28,7 @@ pub(crate) fn start_step<I: Item, H: Handler<Message<I::Data>>>(
     wiring: Arc<Wiring<I::Source>>,
     tasks: &mut JoinSet<()>,
 ) -> Started<I::Source, I::Input> {
-    let step = Step::<I, H>::new(place, handler, output, wiring);
+    let step = StepContext::<I, H>::new(place, handler, output, wiring);
     let queue = step.queue.clone();
     tasks.spawn(run(Arc::new(step)));
     Started { input: queue.clone(), node: queue }
@@ -36,7 +36,7 @@ pub(crate) fn start_step<I: Item, H: Handler<Message<I::Data>>>(
 
 /// Spawns workers as they are needed, and keeps the timers of retries, probes and the rate limit.
 /// When the step has drained, it closes what comes next.
-async fn run<I: Item, H: Handler<Message<I::Data>>>(step: Arc<Step<I, H>>) {
+async fn run<I: Item, H: Handler<Message<I::Data>>>(step: Arc<StepContext<I, H>>) {
     let (mut workers, mut alarm, mut permit) = (JoinSet::new(), Alarm::default(), None);
     let (mut reviews, mut concurrency, scheduler) = (Reviews::default(), 0, &step.wiring.scheduler);
     if scheduler.is_parallel() {

@@ -1,5 +1,6 @@
 use super::{
-    context::Step, item::Item, report::Inspection, reporter::Reporter, timing::WATCH_INTERVAL,
+    context::StepContext, item::Item, report::Inspection, reporter::Reporter,
+    timing::WATCH_INTERVAL,
 };
 use crate::{
     Message,
@@ -11,7 +12,7 @@ use std::{future::poll_fn, sync::Arc, task::Poll, time::Instant};
 /// Looks now and then whether a thread is blocked in a run, and lets the rest of that go on.
 ///
 /// It uses a timer, since waking a second thread for each run would cost more than the run does.
-pub(super) async fn watch<I: Item, H: Handler<Message<I::Data>>>(step: Arc<Step<I, H>>) {
+pub(super) async fn watch<I: Item, H: Handler<Message<I::Data>>>(step: Arc<StepContext<I, H>>) {
     let waker = poll_fn(|cx| Poll::Ready(cx.waker().clone())).await;
     // It is never scheduled, so it needs no worker's id.
     let mut reporter = Reporter::new(&step, usize::MAX, waker.clone());

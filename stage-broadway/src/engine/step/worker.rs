@@ -1,6 +1,6 @@
 use super::{
     call::{InSpan, advance, resume},
-    context::Step,
+    context::StepContext,
     exception::{Exception, handle_exception, hold_back},
     item::Item,
     report::Turn,
@@ -32,7 +32,7 @@ use tracing::Span;
 
 /// Takes runs of messages from its step's queue, and calls the handler on each.
 pub(super) struct Worker<'a, I: Item, H: Handler<Message<I::Data>>> {
-    step: &'a Step<I, H>,
+    step: &'a StepContext<I, H>,
     reporter: Reporter<'a, I, H>,
     /// The message in the handler.
     current: Option<I>,
@@ -53,7 +53,7 @@ enum RunEnd {
 }
 
 impl<I: Item, H: Handler<Message<I::Data>>> Worker<'_, I, H> {
-    pub(super) async fn run(step: Arc<Step<I, H>>, id: usize) {
+    pub(super) async fn run(step: Arc<StepContext<I, H>>, id: usize) {
         let waker = poll_fn(|cx| Poll::Ready(cx.waker().clone())).await;
         let mut worker =
             Worker { step: &step, reporter: Reporter::new(&step, id, waker), current: None };
@@ -246,7 +246,7 @@ impl<I: Item, H: Handler<Message<I::Data>>> Worker<'_, I, H> {
 /// Where a message goes whose handler has returned this. The output is kept if it has a target.
 #[inline(always)]
 fn route<I: Item, H: Handler<Message<I::Data>>>(
-    step: &Step<I, H>,
+    step: &StepContext<I, H>,
     item: &mut I,
     output: H::Output,
 ) -> Result<(Option<H::Output>, Route), Exception> {

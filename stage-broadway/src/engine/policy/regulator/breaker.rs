@@ -62,11 +62,11 @@ pub(crate) struct Permit {
 /// The state of a circuit breaker.
 pub(crate) struct Breaker {
     settings: CircuitBreaker,
-    state: State,
+    state: Circuit,
     closings: u32,
 }
 
-enum State {
+enum Circuit {
     Closed {
         failures: u32,
         latest: Option<u64>,
@@ -84,24 +84,24 @@ enum State {
 
 impl Breaker {
     pub(crate) fn new(settings: CircuitBreaker) -> Self {
-        Self { settings, state: State::Closed { failures: 0, latest: None }, closings: 0 }
+        Self { settings, state: Circuit::Closed { failures: 0, latest: None }, closings: 0 }
     }
 
     #[inline]
     pub(crate) fn gate(&self) -> Gate {
         match self.state {
-            State::Closed { .. } => Gate::Everything,
-            State::Open { next_probe: None, .. } => Gate::Probe,
-            State::Open { .. } => Gate::Nothing,
+            Circuit::Closed { .. } => Gate::Everything,
+            Circuit::Open { next_probe: None, .. } => Gate::Probe,
+            Circuit::Open { .. } => Gate::Nothing,
         }
     }
 
     pub(crate) fn next_probe(&self) -> Option<Instant> {
-        if let State::Open { next_probe, .. } = self.state { next_probe } else { None }
+        if let Circuit::Open { next_probe, .. } = self.state { next_probe } else { None }
     }
 
     pub(crate) fn advance(&mut self, now: Instant) {
-        if let State::Open { next_probe, .. } = &mut self.state {
+        if let Circuit::Open { next_probe, .. } = &mut self.state {
             next_probe.take_if(|due| *due <= now);
         }
     }
@@ -110,7 +110,7 @@ impl Breaker {
     #[inline]
     pub(crate) fn begin_call(&mut self, now: impl FnOnce() -> Instant) -> Permit {
         let is_probe = self.gate() == Gate::Probe;
-        if is_probe && let State::Open { probes, next_probe, .. } = &mut self.state {
+        if is_probe && let Circuit::Open { probes, next_probe, .. } = &mut self.state {
             *probes = probes.saturating_add(1);
             let wait = self.settings.backoff.delay(probes.saturating_add(1));
             *next_probe = Some(after(now(), wait.unwrap_or_default()));
@@ -123,20 +123,20 @@ impl Breaker {
         let Permit { is_probe, closings } = permit;
         match (&mut self.state, verdict) {
             // A call that began before the outage says nothing of its end.
-            (State::Open { .. }, Verdict::Up) if !is_probe => false,
+            (Circuit::Open { .. }, Verdict::Up) if !is_probe => false,
             (state, Verdict::Up) => {
-                self.closings += u32::from(matches!(state, State::Open { .. }));
-                self.state = State::Closed { failures: 0, latest: None };
+                self.closings += u32::from(matches!(state, Circuit::Open { .. }));
+                self.state = Circuit::Closed { failures: 0, latest: None };
                 false
             }
             // It has failed in an outage that is over.
             (_, Verdict::Down(_)) if closings != self.closings => true,
-            (State::Closed { failures, latest }, Verdict::Down(id)) => {
+            (Circuit::Closed { failures, latest }, Verdict::Down(id)) => {
                 *failures += u32::from(latest.replace(id) != Some(id));
                 if *failures >= self.settings.failures {
                     let next_probe =
                         Some(after(now, self.settings.backoff.delay(1).unwrap_or_default()));
-                    self.state = State::Open {
+                    self.state = Circuit::Open {
                         probes: 0,
                         next_probe,
                         failed_at: None,
@@ -145,14 +145,14 @@ impl Breaker {
                 }
                 false
             }
-            (State::Open { failed_at, probed_for, .. }, Verdict::Down(id)) if is_probe => {
+            (Circuit::Open { failed_at, probed_for, .. }, Verdict::Down(id)) if is_probe => {
                 let own = probed_for.entry(id).or_default();
                 *own += now - failed_at.replace(now).unwrap_or(now);
                 *own < self.settings.lone_probe_timeout
             }
-            (State::Open { .. }, Verdict::Down(_)) => true,
+            (Circuit::Open { .. }, Verdict::Down(_)) => true,
             // Nothing was learnt, so the next probe need not wait.
-            (State::Open { probes, next_probe, .. }, Verdict::Unknown | Verdict::NotCalled)
+            (Circuit::Open { probes, next_probe, .. }, Verdict::Unknown | Verdict::NotCalled)
                 if is_probe =>
             {
                 (*probes, *next_probe) = (probes.saturating_sub(1), None);

@@ -65,7 +65,7 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
         }
     }
 
-    /// Some of the messages that wait may have another eligibility now.
+    /// Some of the messages that wait may be withdrawn now, or free to start.
     #[cold]
     pub(crate) fn review(&self) {
         self.update(|state, _| {

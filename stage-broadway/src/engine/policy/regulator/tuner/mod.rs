@@ -61,7 +61,7 @@ pub(crate) struct Tuner {
     safe_limit: usize,
     /// When a call last ended and left its place to another.
     replaced_at: Duration,
-    phase: Phase,
+    phase: TunerPhase,
     window: Window,
     /// For this many more windows, every call is a miss.
     windows_without_hits: u32,
@@ -76,7 +76,7 @@ pub(crate) struct Tuner {
 }
 
 #[derive(Clone, Copy, Debug)]
-enum Phase {
+enum TunerPhase {
     /// Growing by `step` or holding, `windows` after a probe. Overload returns to `previous`.
     Tracking { step: f64, windows: u32, previous: usize },
     /// Measuring at half of the `previous` limit, whose window had the mean `latency`, or `overall`
@@ -94,7 +94,7 @@ impl Tuner {
             target: min,
             safe_limit: min,
             replaced_at: Duration::ZERO,
-            phase: Phase::Tracking { step: 1.0, windows: 0, previous: min },
+            phase: TunerPhase::Tracking { step: 1.0, windows: 0, previous: min },
             window: Window::default(),
             windows_without_hits: 0,
             instants_count_from: Duration::ZERO,
@@ -148,7 +148,7 @@ impl Tuner {
             self.cooldown.saturating_add(COOLDOWN).min(self.limit.saturating_mul(MAX_COOLDOWN));
         // A wait sized for a high limit would take many round trips under a low one.
         self.window.skip_at_most(self.limit);
-        if let Phase::Tracking { step, .. } = &mut self.phase {
+        if let TunerPhase::Tracking { step, .. } = &mut self.phase {
             *step = FIRST_STEP;
         }
     }
@@ -165,10 +165,10 @@ impl Tuner {
         if let Some(misses) = self.window.measure(now, self.limit, self.windows_without_hits == 0) {
             self.windows_without_hits = self.windows_without_hits.saturating_sub(1);
             let (phase, target) = match self.phase {
-                Phase::Tracking { step, windows, previous } => {
+                TunerPhase::Tracking { step, windows, previous } => {
                     self.track(&misses, step, windows, previous)
                 }
-                Phase::Probing { previous, latency, overall } => {
+                TunerPhase::Probing { previous, latency, overall } => {
                     self.probe(&misses, previous, latency, overall)
                 }
             };
@@ -187,7 +187,7 @@ impl Tuner {
         step: f64,
         windows: u32,
         previous: usize,
-    ) -> (Phase, usize) {
+    ) -> (TunerPhase, usize) {
         let (error, saturated) = (misses.standard_error(), misses.is_saturated());
         let excess = misses.mean() - self.baseline;
         self.baseline = self.baseline.min(misses.mean() + misses.margin());
@@ -203,14 +203,14 @@ impl Tuner {
         } else {
             (FIRST_STEP, self.limit)
         };
-        (Phase::Tracking { step, windows, previous: self.limit }, target)
+        (TunerPhase::Tracking { step, windows, previous: self.limit }, target)
     }
 
-    fn halve(&self, misses: &Samples) -> (Phase, usize) {
+    fn halve(&self, misses: &Samples) -> (TunerPhase, usize) {
         // Halving a limit that was not in use proves nothing, so it always counts as a gain.
         let latency = if misses.is_saturated() { misses.mean() } else { f64::INFINITY };
         let overall = self.window.overall_mean();
-        (Phase::Probing { previous: self.limit, latency, overall }, self.limit.div_ceil(2))
+        (TunerPhase::Probing { previous: self.limit, latency, overall }, self.limit.div_ceil(2))
     }
 
     /// Halves the limit again if a queue may be left, or else takes the latency as the baseline.
@@ -220,7 +220,7 @@ impl Tuner {
         previous: usize,
         latency: f64,
         overall: f64,
-    ) -> (Phase, usize) {
+    ) -> (TunerPhase, usize) {
         // Calls got quicker and yet misses slower: quick calls have left a queue and pass for hits.
         let all_gained = overall - self.window.overall_mean() > QUEUE_GAIN.ln();
         if all_gained && misses.mean() - latency > OVERLOADED.ln() {
@@ -241,7 +241,7 @@ impl Tuner {
         }
         // After a gain, the capacity lies between this limit and the one before.
         let target = self.limit.saturating_add(if gained { self.limit / 2 } else { self.limit });
-        (Phase::Tracking { step: FIRST_STEP, windows: 0, previous }, target.min(previous))
+        (TunerPhase::Tracking { step: FIRST_STEP, windows: 0, previous }, target.min(previous))
     }
 }
 

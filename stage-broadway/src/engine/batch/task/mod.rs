@@ -1,12 +1,15 @@
+//! A batcher's task. `results` takes back what has been tried.
+
+mod results;
+
 use super::{
-    attempt::Attempt,
     backlog::{Backlog, Choice},
     calls::{Calls, Tried},
     closed::ClosedBatch,
     context::BatchContext,
     control::{BatcherControl, BatcherCounts, too_many_keys},
     early_close::EarlyClose,
-    failures::{Failing, Leftover, Retries},
+    failures::Leftover,
     grouping::{Closed, Grouped, Grouping},
     plan::{BatcherPlan, ItemOrderKey},
     turns::Free,
@@ -15,13 +18,11 @@ use crate::{
     Trigger,
     config::Config,
     engine::{
-        link::{
-            Alarm, BusyTime, Group, Inbox, Job, Phase, Receiver, Reviews, Scheduler, can_go_back,
-        },
+        link::{Alarm, BusyTime, Group, Inbox, Job, Phase, Receiver, Reviews, Scheduler},
         meters::{Counter, Gauge, Histogram},
         node::Started,
         order::KeyTable,
-        policy::{Call, FAILURE_CALLS, Gate, Regulator, Verdict},
+        policy::{FAILURE_CALLS, Gate, Regulator},
         room::Holdings,
         wiring::Wiring,
     },
@@ -35,7 +36,7 @@ use stage_core::{
 use std::{
     future::poll_fn,
     mem,
-    sync::{Arc, atomic::Ordering::SeqCst},
+    sync::Arc,
     task::{self, Poll},
     time::Duration,
 };
@@ -65,7 +66,7 @@ impl<T> Grouped for Job<T> {
 }
 
 /// Cuts a batcher's input into batches, and starts each when its turn has come.
-struct Batcher<T, U> {
+pub(super) struct BatcherTask<T, U> {
     index: usize,
     control: Arc<BatcherControl<T, U>>,
     inbox: Receiver<T, U>,
@@ -103,7 +104,7 @@ struct Batcher<T, U> {
 }
 
 /// What the policy has left of some messages, with their number and the keys that they held.
-struct Judged<T, U> {
+pub(super) struct Judged<T, U> {
     returned: Leftover<T, U>,
     count: usize,
     keys: Vec<u32>,
@@ -145,7 +146,7 @@ pub(crate) fn start_batcher<T: Send + 'static, U: Send + 'static>(
     let closed = |it: Trigger| {
         meters.with("trigger", it.as_str()).counter("stage_batches_total", "Batches closed")
     };
-    let batcher = Batcher {
+    let batcher = BatcherTask {
         index,
         control: control.clone(),
         inbox: Receiver(inbox.clone()),
@@ -179,7 +180,7 @@ pub(crate) fn start_batcher<T: Send + 'static, U: Send + 'static>(
     Started { input: inbox, node: control }
 }
 
-impl<T: Send + 'static, U: Send + 'static> Batcher<T, U> {
+impl<T: Send + 'static, U: Send + 'static> BatcherTask<T, U> {
     /// Runs until the input has ended and every batch is done with.
     async fn run(mut self) {
         let scheduler = self.context.wiring.scheduler.clone();
@@ -444,108 +445,6 @@ impl<T: Send + 'static, U: Send + 'static> Batcher<T, U> {
         }
     }
 
-    /// Takes back a batch after a try.
-    fn finish(&mut self, Tried { mut batch, attempt, had, keys, permit, .. }: Tried<T, U>) {
-        let (Attempt { findings, items, latency, span }, context) = (attempt, self.context.clone());
-        let verdict = match latency {
-            None => Verdict::NotCalled,
-            Some(_) => Verdict::of_findings(&findings, batch.number, |index| {
-                let receipt = Receipt::of(&batch.jobs()[index].message);
-                !permit.is_probe && context.wiring.policy.is_at_fault(receipt, &context.site)
-            }),
-        };
-        let call = Call { verdict, permit, latency: latency.unwrap_or_default() };
-        let is_uncounted = self.regulator.is_active() && self.regulator.record(call);
-        self.follow_regulator();
-        self.backlog.release(&keys);
-
-        self.counts.closed -= had;
-        if findings.is_empty() {
-            return self
-                .grouping
-                .reuse(mem::take(&mut batch.held.jobs), mem::take(&mut batch.batch.items));
-        }
-        let retries = if is_uncounted { Retries::Uncounted } else { Retries::AsSet };
-        let sorted = batch.sort_out(&context, (items, findings), (retries, permit.is_probe), &span);
-        self.start_failing(sorted.failing);
-        for (batch, due) in sorted.retries {
-            self.counts.closed += batch.len();
-            if context.has_exceptions() || context.wiring.stop.ends_before(due) {
-                self.reviews.request();
-            }
-            if is_uncounted {
-                self.backlog.push_front(batch)
-            } else {
-                self.backlog.delay(batch, due, &context)
-            }
-        }
-    }
-
-    /// They count among the closed until the policy is done with them.
-    fn start_failing(&mut self, all: Vec<Failing<T, U>>) {
-        for failing in all {
-            let (count, keys, context) = (failing.len(), failing.keys(), self.context.clone());
-            self.counts.closed += count;
-            self.behind_failing += count - 1;
-            self.backlog.hold(&keys);
-            self.failing.push(Box::pin(async move {
-                Judged { returned: failing.handle(context).await, count, keys }
-            }));
-        }
-    }
-
-    fn take_back(
-        &mut self,
-        Judged { returned: Leftover { waits, followers }, count, keys }: Judged<T, U>,
-    ) {
-        self.counts.closed -= count - followers.len() - usize::from(waits.is_some());
-        self.behind_failing -= count - 1;
-        self.backlog.release(&keys);
-        let is_left = followers.len() > 0 || waits.is_some();
-        if followers.len() > 0 {
-            self.backlog.push_followers(followers, &self.context);
-        }
-        if let Some((batch, due)) = waits {
-            self.backlog.delay(batch, due, &self.context);
-        }
-        if is_left && (self.context.has_exceptions() || self.context.wiring.stop.is_requested()) {
-            self.reviews.request();
-        }
-    }
-
-    /// Hands back what is withdrawn from every batch that is not running, and ends the waits
-    /// that a stop or a skip cuts short. True if that has given the policy more to see.
-    #[cold]
-    fn review(&mut self) -> bool {
-        let (context, mut released) = (self.context.clone(), Vec::new());
-        let stop = &context.wiring.stop;
-        if stop.is_impatient() && self.regulator.remove_breaker() {
-            context.was_open.store(true, SeqCst);
-        }
-        let sifts = context.has_exceptions() || !self.backlog.is_empty();
-        let (policy, now, failing) = (&context.wiring.policy, Instant::now(), self.failing.len());
-        for (due, mut batch) in self.backlog.take_parked(now) {
-            batch.withdraw(&context, &mut released);
-            if batch.len() == 0
-                || stop.cuts_short(due, batch.is_redelivery && receipts(&batch).any(can_go_back))
-            {
-                self.counts.closed -= batch.len();
-                self.start_failing(batch.give_up(&context));
-            } else if receipts(&batch).any(|it| policy.is_hurried(it)) {
-                self.backlog.push_front(batch);
-            } else {
-                self.backlog.put_back(batch, due, now);
-            }
-        }
-        if sifts {
-            self.backlog.change_waiting(|batch| batch.withdraw(&context, &mut released));
-            self.counts.closed -= released.len();
-            self.grouping.remove(|jobs, items| context.withdraw(jobs, items, &mut released));
-            context.conclude(released);
-        }
-        self.failing.len() > failing
-    }
-
     fn follow_regulator(&mut self) {
         let (index, concurrency) = (self.index, self.regulator.concurrency());
         if mem::replace(&mut self.counts.concurrency, concurrency) != concurrency {
@@ -567,11 +466,7 @@ impl<T: Send + 'static, U: Send + 'static> Batcher<T, U> {
     }
 }
 
-fn receipts<T, U>(batch: &ClosedBatch<T, U>) -> impl Iterator<Item = &Receipt> {
-    batch.jobs().iter().map(|job| Receipt::of(&job.message))
-}
-
-impl<T, U> Drop for Batcher<T, U> {
+impl<T, U> Drop for BatcherTask<T, U> {
     fn drop(&mut self) {
         let (BatcherCounts { batches, items, .. }, concurrency) =
             (self.counts, self.regulator.concurrency());
