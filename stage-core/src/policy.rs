@@ -93,7 +93,8 @@ impl FailurePolicy {
     /// Whether the source may drop a message that it has delivered too often. False by default.
     ///
     /// If so, a pipeline does not requeue a failing message, but holds it until its next try. The
-    /// source must renew its lease meanwhile.
+    /// source must renew its lease meanwhile. That try may begin at the first step again, so if a
+    /// handler could change the data, call [`keep_originals`](crate::Acker::keep_originals).
     pub const fn limits_deliveries(mut self, limits: bool) -> Self {
         self.limits_deliveries = limits;
         self

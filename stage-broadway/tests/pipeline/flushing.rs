@@ -2,7 +2,7 @@
 
 use crate::fixtures::*;
 use futures::StreamExt;
-use stage_broadway::{Message, Pipeline, PipelineBuilder, Trigger};
+use stage_broadway::{Pipeline, PipelineBuilder, Trigger};
 use stage_producers::BlockingQueue;
 use tokio::time::{Instant, sleep};
 
@@ -66,7 +66,6 @@ async fn a_reader_that_gathers_outputs_gets_the_end_of_its_stream() {
         while let Some(chunk) = chunks.next().await {
             sizes.push(chunk.len());
             for mut output in chunk {
-                let output: &mut Message<u64> = &mut output;
                 match fails_last && output.data == 249 {
                     true => output.fail("busy").await.unwrap(),
                     false => output.ack().await.unwrap(),
@@ -107,4 +106,20 @@ async fn a_later_pipeline_s_last_batch_is_flushed_too() {
         [250; 2]
     );
     assert!(began.elapsed() < SECOND);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_reader_that_takes_what_is_ready_is_given_its_failed_outputs_again() {
+    let (pipeline, outputs) = closed(5).await.1.process(pass).start_stream().await.unwrap();
+    let mut chunks = outputs.ready_chunks(100);
+    while let Some(chunk) = chunks.next().await {
+        sleep(SECOND).await;
+        for mut output in chunk {
+            match output.deliveries() {
+                1 => output.fail("busy").await.unwrap(),
+                _ => output.ack().await.unwrap(),
+            }
+        }
+    }
+    assert_eq!(pipeline.join().await.unwrap().succeeded, 5);
 }

@@ -2,7 +2,7 @@
 
 use crate::fixtures::*;
 use parking_lot::Mutex;
-use stage_broadway::{Message, Pipeline, PipelineBuilder, Producer, RateLimit};
+use stage_broadway::{Failure, Message, Pipeline, PipelineBuilder, Producer, RateLimit, Retry};
 use stage_core::Buffer;
 use stage_producers::BlockingQueue;
 use std::{sync::Arc, time::Duration};
@@ -174,4 +174,59 @@ async fn a_slow_rate_limit_is_no_stall() {
     let builder = builder.rate_limit(RateLimit::new(1, HOUR / 10));
     let log = logged(async { drop(builder.start().await.unwrap().join().await) }).await;
     assert!(log.contains("succeeded: 3") && !log.contains("stalled"), "{log}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_source_that_has_gone_quiet_does_not_keep_another_from_being_asked() {
+    let (first, second) = (BlockingQueue::unbounded(), BlockingQueue::unbounded());
+    let source =
+        |queue: &BlockingQueue<u64>| stage_producers::stream(queue.pop_stream()).map(Message::new);
+    let builder = Pipeline::builder("test").producer(source(&first)).producer(source(&second));
+    let builder =
+        builder.max_in_flight(16).concurrency(16).process(async |_| Ok(sleep(MS * 10).await));
+    let pipeline = builder.start().await.unwrap();
+    for (queue, handled) in [(&first, 5000), (&second, 10_000), (&first, 15_000)] {
+        queue.push_many(0..5000).await.unwrap();
+        sleep(SECOND * 20).await;
+        assert_eq!(pipeline.stats().succeeded, handled);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_near_source_gets_turns_under_a_rate_limit_beside_a_distant_one() {
+    let near = Recorder::new();
+    let builder = near.pipeline(0..).producer(distant(MS * 50)).process(pass).concurrency(4);
+    handled_in(SECOND * 10, builder.rate_limit(RateLimit::per_second(100).burst(1))).await;
+    assert!(near.tokens(Told::Ack).len() > 100, "{}", near.tokens(Told::Ack).len());
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_last_free_places_are_used_when_the_other_messages_wait_for_a_retry() {
+    let builder =
+        Recorder::new().pipeline(0..100).concurrency(2).max_waiting(0).process(async |it| {
+            sleep(MS).await;
+            if (5..20).contains(&it.data) { Err(Failure::retry_after("busy", HOUR)) } else { Ok(0) }
+        });
+    assert_eq!(handled_in(SECOND, builder.retry(Retry::attempts(2))).await, 85);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_pause_leaves_no_weighed_message_of_a_shared_stage_waiting() {
+    let stage = stage_core::producer(Buffer::new()).start().await.unwrap();
+    let start = || {
+        Pipeline::builder("test")
+            .subscribe_to(&stage)
+            .max_in_flight_weight(100, |it: &Message<u64>| it.data)
+            .process(slow)
+            .start()
+    };
+    let paused = start().await.unwrap();
+    for weight in [1, 90, 90, 90] {
+        stage.push(Message::new(weight)).await.unwrap();
+    }
+    quiesce().await;
+    paused.pause();
+    let running = start().await.unwrap();
+    sleep(SECOND * 10).await;
+    assert_eq!(paused.stats().succeeded + running.stats().succeeded, 4);
 }

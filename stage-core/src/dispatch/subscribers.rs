@@ -130,11 +130,15 @@ impl<T> Subscribers<T> {
     }
 
     /// Takes back all that a subscriber has asked for. Gives the unmet part, and the events that it
-    /// has been sent and has not fetched.
-    pub(crate) fn withdraw(&mut self, id: SubscriptionId) -> (usize, Vec<T>) {
+    /// has been sent and has not taken.
+    pub(crate) fn withdraw(
+        &mut self,
+        id: SubscriptionId,
+        fetched: &mut Fetched<T>,
+    ) -> (usize, Vec<T>) {
         let Some(slot) = self.slot_mut(id) else { return (0, Vec::new()) };
         let (asked, demand) = (mem::take(&mut slot.asked), mem::take(&mut slot.demand));
-        let sent = mem::take(&mut slot.delivered);
+        let sent = slot.take_back(fetched);
         self.total_demand -= demand;
         (asked + demand, sent)
     }

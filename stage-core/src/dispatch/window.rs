@@ -82,6 +82,13 @@ impl<T> Window<T> {
         if self.hungry { self.waker.take() } else { None }
     }
 
+    /// Takes back every event that the subscriber has not taken, oldest first.
+    pub(super) fn take_back(&mut self, fetched: &mut Fetched<T>) -> Vec<T> {
+        (self.handling, self.later) = (0, 0);
+        let earlier = std::mem::replace(fetched, Fetched::new()).events;
+        earlier.chain(self.delivered.drain(..)).collect()
+    }
+
     /// Gives the subscriber its next group, of at most `max`. With nothing for it, it waits.
     #[inline(always)]
     pub(super) fn take(&mut self, into: &mut Fetched<T>, max: usize, waker: &Waker) -> usize {

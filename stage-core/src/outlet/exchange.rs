@@ -1,7 +1,7 @@
 use crate::{
     Ending, Failure, Keep, PushError, SettingError, SubscribeOptions, SubscriptionId,
     contain::Contained,
-    dispatch::{Dispatcher, Fair, Subscribers},
+    dispatch::{Dispatcher, Fair, Fetched, Subscribers},
     isolate::catch_sync,
 };
 use std::{collections::VecDeque, mem};
@@ -163,11 +163,11 @@ impl<T: 'static> Exchange<T> {
     /// Takes back a subscriber's demand and what it was sent, and gives how many events that makes.
     ///
     /// Only the default dispatcher could give them to another subscriber.
-    pub(crate) fn withdraw(&mut self, id: SubscriptionId) -> usize {
+    pub(crate) fn withdraw(&mut self, id: SubscriptionId, fetched: &mut Fetched<T>) -> usize {
         if !self.fair || self.closing {
             return 0;
         }
-        let (demand, sent) = self.subscribers.withdraw(id);
+        let (demand, sent) = self.subscribers.withdraw(id, fetched);
         let count = demand + sent.len();
         sent.into_iter().rev().for_each(|event| self.buffer.push_front(event));
         self.dispatcher.cancel(id);

@@ -93,10 +93,10 @@ impl<T: 'static> Inbox<T> {
         self.hub.update(|exchange| exchange.subscribers.queued(self.subscription.id) > 0)
     }
 
-    /// Takes back its demand, and returns the events that it has not fetched, as far as other
+    /// Takes back its demand, and returns the events that it has not taken, as far as other
     /// subscribers could have those. Gives how many fewer it is owed.
     pub fn withdraw(&mut self) -> usize {
-        self.hub.update(|exchange| exchange.withdraw(self.subscription.id))
+        self.hub.update(|exchange| exchange.withdraw(self.subscription.id, &mut self.fetched))
     }
 
     /// What the producer has [requested](crate::StageContext::request_room_for_waiting), or 0.

@@ -220,7 +220,8 @@ async fn call<T, U>(
     let result = match result {
         Ok(()) => {
             let successes = batch.size - marked.iter().flatten().count();
-            Ok(wiring.policy.count_successes(site, epoch, successes))
+            wiring.policy.count_successes(site, epoch, successes);
+            Ok(())
         }
         Err(failure) if wiring.stop.is_fatal(&failure, |it| site.label(it)) => Err(failure),
         Err(failure) => Err(site.classify(failure)),

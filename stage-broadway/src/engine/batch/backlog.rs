@@ -57,6 +57,21 @@ impl Totals {
         self.change(batch, list, |total, count| *total -= count);
     }
 
+    /// Has a batch that is counted take in one that is not, at the cost of the latter alone.
+    fn merge<T, U>(
+        &mut self,
+        into: &mut ClosedBatch<T, U>,
+        batch: ClosedBatch<T, U>,
+        list: List,
+        context: &BatchContext<T, U>,
+    ) {
+        self.add(&batch, list);
+        self.new_probes -= usize::from(list == List::Waiting && batch.probes == 0);
+        self.fullness -= into.fullness() + batch.fullness();
+        into.take_in(batch, context);
+        self.fullness += into.fullness();
+    }
+
     #[inline]
     fn change<T, U>(
         &mut self,
@@ -160,16 +175,13 @@ impl<T, U> Backlog<T, U> {
     /// join their siblings that have come just before.
     pub(super) fn push_followers(
         &mut self,
-        mut batch: ClosedBatch<T, U>,
+        batch: ClosedBatch<T, U>,
         context: &BatchContext<T, U>,
     ) {
-        if self.waiting.front().is_some_and(|it| it.number == batch.number && it.is_untried())
-            && let Some(mut sibling) = self.remove(0)
-        {
-            sibling.take_in(batch, context);
-            batch = sibling;
+        match self.waiting.front_mut().filter(|it| it.number == batch.number && it.is_untried()) {
+            Some(sibling) => self.totals.merge(sibling, batch, List::Waiting, context),
+            None => self.push_front(batch),
         }
-        self.push_front(batch);
     }
 
     fn park(&mut self, batch: ClosedBatch<T, U>) -> Parked<T, U> {
@@ -204,9 +216,7 @@ impl<T, U> Backlog<T, U> {
         let keys = batch.keys();
         self.turns.hold(&keys);
         twin.keys.extend(keys);
-        self.totals.remove(&twin.batch, List::Parked);
-        twin.batch.take_in(batch, context);
-        self.totals.add(&twin.batch, List::Parked);
+        self.totals.merge(&mut twin.batch, batch, List::Parked, context);
     }
 
     pub(super) fn next_due(&self) -> Option<Instant> {

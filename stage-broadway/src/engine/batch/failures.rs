@@ -203,8 +203,9 @@ impl<T, U> Failing<T, U> {
     pub(super) async fn handle(mut self, context: Arc<BatchContext<T, U>>) -> Leftover<T, U> {
         let (wiring, mut waits) = (&context.wiring, None);
         let span = if self.span.is_none() { &wiring.span } else { &self.span };
+        let with_items = self.entries.iter().rev().take_while(|(item, _)| item.is_some()).count();
         while let Some((_, finding)) = self.entries.front() {
-            let has_items = self.entries.iter().all(|(item, _)| item.is_some());
+            let has_items = self.entries.len() <= with_items;
             let (job, can_wait) =
                 (&mut self.line.held.jobs[0], has_items && self.retries != Retries::CutShort);
             let outcome = match self.common.with(finding) {

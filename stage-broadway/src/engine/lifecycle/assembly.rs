@@ -27,7 +27,8 @@ pub(crate) struct Assembly<'a, T> {
     handling: Arc<Handling<T>>,
     tasks: &'a mut JoinSet<()>,
     classifiers: Vec<Classifier>,
-    join: Option<(Arc<Join<T>>, Arc<PartPolicy<T>>)>,
+    /// With its join, once messages are split.
+    part_policy: Option<Arc<PartPolicy<T>>>,
     /// Of the link that was started last: its level, and the quota and the reorder that it leads to.
     level: usize,
     next_quota: Option<Arc<Quota>>,
@@ -50,7 +51,7 @@ impl<'a, T: Send + 'static> Assembly<'a, T> {
             handling,
             tasks,
             classifiers,
-            join: None,
+            part_policy: None,
             level,
             next_quota: None,
             reorder: None,
@@ -83,15 +84,15 @@ impl<'a, T: Send + 'static> Assembly<'a, T> {
 
     /// That of the parts of the current level.
     pub(super) fn part_wiring(&mut self) -> Arc<Wiring<()>> {
-        let (join, policy) = self.join_and_policy();
+        let (join, policy) = (self.join(), self.part_policy());
         self.wiring.for_parts(self.level, join.exit(Some(self.level)), policy)
     }
 
     fn join(&mut self) -> Arc<Join<T>> {
-        self.join_and_policy().0
+        self.part_policy().join()
     }
 
-    fn join_and_policy(&mut self) -> (Arc<Join<T>>, Arc<PartPolicy<T>>) {
+    fn part_policy(&mut self) -> Arc<PartPolicy<T>> {
         let start = || {
             let name = if self.config.streams { "stream" } else { "parts" };
             let site =
@@ -99,10 +100,10 @@ impl<'a, T: Send + 'static> Assembly<'a, T> {
             let join = Join::new(&self.wiring, site);
             let policy = PartPolicy::new(join.clone(), self.handling.clone());
             self.tasks.spawn(self.wiring.scheduler.task(policy.clone().run(self.wiring.clone())));
-            self.nodes.push(join.clone());
-            (join, policy)
+            self.nodes.push(join);
+            policy
         };
-        self.join.get_or_insert_with(start).clone()
+        self.part_policy.get_or_insert_with(start).clone()
     }
 
     pub(super) fn step<I: Item, H: Handler<Message<I::Data>>>(

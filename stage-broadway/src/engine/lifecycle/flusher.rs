@@ -13,9 +13,9 @@ use crate::{
 use std::{future::poll_fn, sync::Arc, task::Poll, time::Duration};
 use tokio::time::Instant;
 
-/// A stream ends when its reader has waited this long for outputs that cannot come, and settled none
-/// of those that it has.
-const READER_WAIT: Duration = Duration::from_millis(100);
+/// A stream ends when its reader has waited twice this long for outputs that cannot come, and settled
+/// none of those that it has.
+const READER_WAIT: Duration = Duration::from_millis(50);
 
 /// While no more input is expected, flushes the open batches whenever nothing is on its way to them.
 /// It runs until it is cancelled.

@@ -92,7 +92,7 @@ async fn try_start<T: Send + 'static, U: Send + 'static, R>(
     config.has_prepare = plan.prepare.is_some();
     let scheduler = Scheduler::new(Handle::try_current()?.metrics().num_workers());
     let (first_signal, second_interrupt) =
-        plan.signals.then(|| listen_for_signals()).transpose()?.unzip();
+        plan.signals.then(listen_for_signals).transpose()?.unzip();
     plan.stops.extend(first_signal);
 
     let (sources, inboxes, closing) =
@@ -190,7 +190,7 @@ async fn try_start<T: Send + 'static, U: Send + 'static, R>(
     intake_task.spawn(monitor(running.clone(), &meters));
 
     tracing::info!(pipeline = running.name(), "pipeline started");
-    let stops = plan.stops.into_iter().map(|it| isolate_trigger(it)).collect();
+    let stops = plan.stops.into_iter().map(isolate_trigger).collect();
     let supervisor = Supervisor {
         running: running.clone(),
         intake: intake_task,

@@ -69,6 +69,8 @@ struct Feed<T: 'static> {
 /// One look at each source that is in line.
 struct Round {
     offer: Offer,
+    /// During a pause, the offer has no free places. These are what it would have.
+    free_if_paused: usize,
     /// The free places that no source has been asked to fill.
     unclaimed: usize,
     /// Read only if a source's pace depends on it.
@@ -139,8 +141,11 @@ impl<T: Send + 'static> Intake<T> {
         poll_fn(|cx| {
             self.woken.register(cx);
             loop {
-                let has_work = self.poll(cx);
-                let sweeps = has_work && self.asks.sharing() > 1 && self.mode != Mode::Paused;
+                let round = self.poll(cx);
+                let has_work = round.offer.unsettled > 0;
+                let sweeps = (has_work || round.unserved.is_some())
+                    && self.asks.sharing() > 1
+                    && self.mode != Mode::Paused;
                 let sweep_at = sweeps.then_some(self.next_sweep);
                 if !alarm.rings(cx, sweep_at.into_iter().chain(self.admission.release_at()).min()) {
                     if has_work {
@@ -170,8 +175,8 @@ impl<T: Send + 'static> Intake<T> {
         self.next_sweep = now + SWEEP_INTERVAL;
     }
 
-    /// Does all that can be done now. True if messages are in flight.
-    fn poll(&mut self, cx: &Context<'_>) -> bool {
+    /// Does all that can be done now. Gives the last round, which left nothing to do.
+    fn poll(&mut self, cx: &Context<'_>) -> Round {
         loop {
             self.follow_inlet(cx);
             self.woken.drain(|source| {
@@ -195,7 +200,7 @@ impl<T: Send + 'static> Intake<T> {
                 self.budget.set_shortage(shortage);
             }
             self.input.set_exhausted(self.open > 0 && self.exhausted == self.open);
-            return round.offer.unsettled > 0;
+            return round;
         }
     }
 
@@ -267,9 +272,7 @@ impl<T: Send + 'static> Intake<T> {
             allowances.push(Allowance { source, ..Allowance::default() });
         }
         let mut offer = self.budget.offer(cx, &mut allowances);
-        if self.mode == Mode::Paused {
-            offer.free = 0;
-        }
+        let free_if_paused = if self.mode == Mode::Paused { mem::take(&mut offer.free) } else { 0 };
         let mut unclaimed = offer.free.saturating_sub(self.reserved(&offer));
         if self.admission.weighs() {
             let delivered = allowances.iter().filter(|it| it.source < self.feeds.len());
@@ -283,6 +286,7 @@ impl<T: Send + 'static> Intake<T> {
             is_paced: false,
             has_changed: false,
             unserved: None,
+            free_if_paused,
         };
         for allowance in allowances.drain(..) {
             let source = allowance.source;
@@ -332,8 +336,8 @@ impl<T: Send + 'static> Intake<T> {
         }
         if let Some(limit) = offer.capacities.rate_limit {
             round.now.get_or_insert_with(Instant::now);
-            most =
-                most.min(feed.pace.lead(limit).saturating_sub(self.congestion.quotas()[0].ready()));
+            let ready = self.congestion.quotas()[0].ready().min(allowance.in_steps);
+            most = most.min(feed.pace.lead(limit).saturating_sub(ready));
             round.is_paced = true;
         }
         if !feed.inbox.allows_prefetch() {
@@ -448,7 +452,16 @@ impl<T: Send + 'static> Intake<T> {
 
     fn admit_weighed(&mut self, allowance: &Allowance, round: &mut Round) -> bool {
         let source = allowance.source;
+        // What has been weighed cannot go back to a shared stage, and must not wait out a pause.
+        let is_shared = self.inlet.sources().get(source).is_some_and(|it| !it.is_owned());
+        let ignores_pause = is_shared && self.mode == Mode::Paused;
+        if ignores_pause {
+            mem::swap(&mut round.offer.free, &mut round.free_if_paused);
+        }
         let messages = self.weighed[source].take(&mut round.offer, allowance);
+        if ignores_pause {
+            mem::swap(&mut round.offer.free, &mut round.free_if_paused);
+        }
         let count = messages.len();
         self.admission.admit_weighed(source, messages);
         round.has_changed |= count > 0;

@@ -84,6 +84,10 @@ impl<T: Send + 'static> PartPolicy<T> {
         Arc::new(Self { join, handling })
     }
 
+    pub(crate) fn join(&self) -> Arc<Join<T>> {
+        self.join.clone()
+    }
+
     /// The join's task. It applies the policy, until every message has gone to its settler.
     pub(crate) fn run(self: Arc<Self>, wiring: Arc<Wiring<T>>) -> impl Future<Output = ()> {
         let task = JoinTask { policy: self, wiring };

@@ -40,6 +40,8 @@ struct StreamState<U> {
     phase: Phase,
     /// It has ended before its input, for a reader that might settle nothing until then.
     has_ended_early: bool,
+    /// At the last signal to end, and no output has arrived since.
+    seemed_waiting: bool,
     reader: Option<Waker>,
 }
 
@@ -64,6 +66,7 @@ pub(crate) fn open_stream<T, U: Send + 'static>(
         arrived: Group::default(),
         phase: Phase::Open,
         has_ended_early: false,
+        seemed_waiting: false,
         reader: None,
     });
     let buffer = Arc::new(StreamBuffer {
@@ -115,7 +118,10 @@ impl<U> StreamBuffer<U> {
 impl<U: Send> Next<(), U> for StreamBuffer<U> {
     fn accept(&self, group: &mut Group<(), U>) {
         self.quota.add(group.jobs.len());
-        self.update(|state| state.arrived.append(group));
+        self.update(|state| {
+            state.seemed_waiting = false;
+            state.arrived.append(group);
+        });
     }
 
     fn close(&self) {
@@ -132,12 +138,13 @@ impl<U: Send> Node for StreamBuffer<U> {
     fn signal(&self, signal: Signal<'_>) {
         match signal {
             Signal::End => self.update(|state| state.phase = Phase::Ended),
-            // A reader that is not waiting may yet settle what it has.
+            // A reader that is busy may yet settle what it has. The first signal wakes it, so it is
+            // known to be waiting if it has polled again by the next.
             Signal::EndStream => self.update(|state| {
-                if state.phase == Phase::Open
+                let is_waiting = state.phase == Phase::Open
                     && state.reader.is_some()
-                    && state.arrived.jobs.is_empty()
-                {
+                    && state.arrived.jobs.is_empty();
+                if mem::replace(&mut state.seemed_waiting, is_waiting) && is_waiting {
                     (state.phase, state.has_ended_early) = (Phase::Ended, true);
                 }
             }),

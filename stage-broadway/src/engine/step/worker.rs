@@ -212,10 +212,10 @@ impl<I: Item, H: Handler<Message<I::Data>>> Worker<'_, I, H> {
         let (output, route) = route(self.step, item, output)?;
         let mut run = self.reporter.report.run.lock();
         run.add_output(output, route, self.step.output.usual());
-        if !(goes_on && run.advance(item)) {
-            if let Some(item) = self.current.take() {
-                run.finish(item);
-            }
+        if !(goes_on && run.advance(item))
+            && let Some(item) = self.current.take()
+        {
+            run.finish(item);
         }
         Ok(self.current.as_mut())
     }

@@ -127,7 +127,7 @@ impl Regulator {
         was_open
     }
 
-    /// True if the call has failed, and that uses up no attempt.
+    /// True if what has failed in the call uses up no attempt.
     pub(crate) fn record(&mut self, Call { verdict, permit, latency }: Call) -> bool {
         let (now, was_open) = (Instant::now(), self.gate() != Gate::Everything);
         // A call that fails for good may be quick without the service being so.
@@ -154,6 +154,8 @@ impl Regulator {
             (true, false) => {
                 tracing::info!(pipeline, name, "circuit breaker closed");
                 is_open.set(0.0);
+                // The outage may have ended during this call, after some of its items had failed.
+                return true;
             }
             _ => {}
         }

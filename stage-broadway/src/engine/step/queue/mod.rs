@@ -122,10 +122,12 @@ impl<I: Item, U: Send + 'static> Queue<I, U> {
         let have_started = self.quota.set_load(state.held, state.schedule.ready());
         let more_are_parked = self.quota.set_parked(state.parked());
         let sole_run = if wakers.len() == 1 { state.time_of_sole_run() } else { None };
+        let is_short_of_work = more_are_parked && state.schedule.ready() < state.workers.free();
         drop(state);
         if more_are_parked {
             self.congestion.note_more_parked();
-        } else if have_started && self.congestion.is_paced() {
+        }
+        if is_short_of_work || have_started && self.congestion.is_paced() {
             self.budget.review();
         }
         match sole_run {
