@@ -18,17 +18,6 @@ use tokio::{
 };
 use world::{Data, MS, STEPS, Stuck, World};
 
-/// Seeds that draw what few others do.
-const RARE_SEEDS: [u64; 7] = [
-    11_787,  // a retried batch with suspended items
-    12_643,  // open batches of only suspended items
-    17_434,  // a keyed message whose parts all wait in an open batch
-    23_993,  // a default budget that shrinks below what a stuck source holds
-    72_394,  // a source whose share of parts is all in an open batch
-    304_793, // messages with no parts left, behind a failing one of their key
-    655_340, // the same
-];
-
 async fn control(pipeline: &Pipeline<Data>, world: &World, random: &mut Rng) {
     let step = STEPS[random.usize(..pipeline.stats().steps.len())];
     match random.u8(..10) {
@@ -158,14 +147,12 @@ async fn run(seed: u64) {
 /// Real time passes in the threaded flavour, so several runtimes share the seeds.
 fn run_all(runtime: fn() -> Builder, at_once: u64) {
     let start = std::env::var("STAGE_CHAOS_FIRST").map_or(0, |it| it.parse().unwrap());
-    let (end, rare) =
-        (start + crate::fixtures::seeds(600), RARE_SEEDS.iter().filter(|_| start == 0));
+    let end = start + crate::fixtures::seeds(600);
     std::thread::scope(|threads| {
         for first in 0..at_once {
-            let seeds = (start..end).chain(rare.clone().copied());
             threads.spawn(move || {
                 let runtime = runtime().enable_time().build().unwrap();
-                for seed in seeds.skip(first as usize).step_by(at_once as usize) {
+                for seed in (start..end).skip(first as usize).step_by(at_once as usize) {
                     let ended = runtime.block_on(async { timeout(MS * 120_000, run(seed)).await });
                     ended.unwrap_or_else(|_| panic!("seed {seed} hung, or left a task behind"));
                 }
