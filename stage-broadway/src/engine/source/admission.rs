@@ -6,7 +6,7 @@ use crate::{
         meters::{Counter, step_counter},
         order::Order,
         policy::Policy,
-        room::Budget,
+        room::{Budget, Congestion},
         wiring::Wiring,
     },
 };
@@ -14,7 +14,7 @@ use stage_core::{
     contain::Contained,
     host::{Receipt, catch_sync},
 };
-use std::{sync::Arc, time::Duration};
+use std::{mem, sync::Arc, time::Duration};
 use tokio::time::Instant;
 use tracing::Span;
 
@@ -48,6 +48,7 @@ fn look<T, R>(at: &Look<T, R>, message: &mut Message<T>) -> Option<R> {
 /// Tags messages, and passes them to the first step.
 pub(super) struct Admission<T> {
     budget: Arc<Budget>,
+    congestion: Arc<Congestion>,
     order: Arc<Order>,
     policy: Arc<Policy>,
     input: Arc<InputState>,
@@ -56,6 +57,8 @@ pub(super) struct Admission<T> {
     /// Messages that go back unstarted, and when they do.
     turned_back: Held<T>,
     release_at: Option<Instant>,
+    /// How many of them wait for their key's stragglers. They must not keep other keys out.
+    parked: usize,
     /// They count as released by the first step.
     released: Counter,
     inspect: Inspect<T>,
@@ -81,6 +84,8 @@ impl<T: 'static> Admission<T> {
         Self {
             turned_back,
             release_at: None,
+            parked: 0,
+            congestion: wiring.congestion.clone(),
             policy: wiring.policy.clone(),
             sources,
             input: wiring.input.clone(),
@@ -122,6 +127,7 @@ impl<T: 'static> Admission<T> {
     pub(super) fn release(&mut self) {
         let gone = self.turned_back.jobs.extract_if(.., |job| !self.order.has_stragglers(job.tag));
         let gone = gone.map(|job| (job, Outcome::Released)).collect();
+        self.count_parked();
         self.exit.conclude(gone);
         self.release_at =
             (!self.turned_back.jobs.is_empty()).then(|| Instant::now() + GATHERING[1]);
@@ -133,10 +139,16 @@ impl<T: 'static> Admission<T> {
     /// Nothing more will arrive, so nothing can come again out of order.
     pub(super) fn close(&mut self) {
         self.release_at = None;
-        self.exit.conclude(
-            self.turned_back.jobs.drain(..).map(|job| (job, Outcome::Released)).collect(),
-        );
+        let gone = self.turned_back.jobs.drain(..).map(|job| (job, Outcome::Released)).collect();
+        self.count_parked();
+        self.exit.conclude(gone);
         self.next.close();
+    }
+
+    fn count_parked(&mut self) {
+        let parked = self.turned_back.jobs.len();
+        let before = mem::replace(&mut self.parked, parked);
+        self.congestion.add_parked(parked as isize - before as isize);
     }
 
     #[inline]

@@ -9,7 +9,7 @@ use crate::{
         node::{Node, Snapshot},
         order::Order,
         policy::{Policy, Site},
-        room::{Budget, Congestion, Leaving, PartRoom},
+        room::{Budget, Congestion, Leaving, PartRoom, SharedRoom},
         wiring::Wiring,
     },
 };
@@ -165,6 +165,12 @@ impl<T: Send + 'static> Join<T> {
 
         if !parts.is_empty() {
             self.rooms[level].end(parts.iter().copied(), level > 0 && done.len() == 0);
+        }
+        // While there is room for waiting, the first flatten limits a message's parts of all levels.
+        if let Some(first) = self.rooms.get(1).filter(|_| level != 1)
+            && self.congestion.parked_limit() > 0
+        {
+            first.review();
         }
         self.congestion.add_parked(done.more_behind);
         self.policy.count_successes(&self.site, self.site.epoch(), done.succeeded.len());

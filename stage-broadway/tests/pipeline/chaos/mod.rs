@@ -18,6 +18,12 @@ use tokio::{
 };
 use world::{Data, MS, STEPS, Stuck, World};
 
+/// Seeds that draw what few others do.
+const RARE_SEEDS: [u64; 2] = [
+    60_998, // a key's messages that are turned back, while an earlier one is stuck, fill the budget
+    93_194, // a message at its limit of parts, whose parts end at a later level
+];
+
 async fn control(pipeline: &Pipeline<Data>, world: &World, random: &mut Rng) {
     let step = STEPS[random.usize(..pipeline.stats().steps.len())];
     match random.u8(..10) {
@@ -147,12 +153,14 @@ async fn run(seed: u64) {
 /// Real time passes in the threaded flavour, so several runtimes share the seeds.
 fn run_all(runtime: fn() -> Builder, at_once: u64) {
     let start = std::env::var("STAGE_CHAOS_FIRST").map_or(0, |it| it.parse().unwrap());
-    let end = start + crate::fixtures::seeds(600);
+    let (end, rare) =
+        (start + crate::fixtures::seeds(600), RARE_SEEDS.iter().filter(|_| start == 0));
     std::thread::scope(|threads| {
         for first in 0..at_once {
+            let seeds = (start..end).chain(rare.clone().copied());
             threads.spawn(move || {
                 let runtime = runtime().enable_time().build().unwrap();
-                for seed in (start..end).skip(first as usize).step_by(at_once as usize) {
+                for seed in seeds.skip(first as usize).step_by(at_once as usize) {
                     let ended = runtime.block_on(async { timeout(MS * 120_000, run(seed)).await });
                     ended.unwrap_or_else(|_| panic!("seed {seed} hung, or left a task behind"));
                 }
