@@ -90,9 +90,13 @@ impl EarlyClose {
         // Any batch may hold up a message, so the budget counts for parts too.
         let budget =
             if self.own == 0 { own } else { self.rooms[0].watch(cx, self.watcher, interest, None) };
+        let own_room = &self.rooms[self.own..=self.own];
         let rooms = match (own.shortage, budget.shortage) {
             (Shortage::None, Shortage::None) => return None,
-            (_, Shortage::None) => &self.rooms[self.own..=self.own],
+            (Shortage::None, _) => &self.rooms[..],
+            (_, Shortage::None) => own_room,
+            // The budget may be full of messages that only wait for this room.
+            _ if own.closable * WORTH_CLOSING >= own.used => own_room,
             _ => &self.rooms[..],
         };
         let (mut used, mut all_closable, mut batchers) = (0, 0, 0);

@@ -19,9 +19,10 @@ use tokio::{
 use world::{Data, MS, STEPS, Stuck, World};
 
 /// Seeds that draw what few others do.
-const RARE_SEEDS: [u64; 2] = [
+const RARE_SEEDS: [u64; 3] = [
     60_998, // a key's messages that are turned back, while an earlier one is stuck, fill the budget
     93_194, // a message at its limit of parts, whose parts end at a later level
+    613_432, // a source's share of parts is in an open batch, and the budget waits for it
 ];
 
 async fn control(pipeline: &Pipeline<Data>, world: &World, random: &mut Rng) {
